@@ -1,0 +1,1 @@
+"""Random numbers, special laws and small linear algebra for compiled code."""

@@ -1,0 +1,76 @@
+"""Factorisations of one small matrix, in plain array operations.
+
+Under `vmap` these vectorise across lanes, where LAPACK would be called once for each lane.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_UNROLLED_UP_TO = 3
+
+
+def _repeat(count: int, body: Callable[[Any, Any], Any], state: Any) -> Any:
+    if count > _UNROLLED_UP_TO:
+        return lax.fori_loop(0, count, body, state)
+    for index in range(count):
+        state = body(index, state)
+    return state
+
+
+def triangle(matrix: Array) -> Array:
+    """A lower-triangular L with L'L = M'M, by modified Gram-Schmidt from the last column.
+
+    With the response in column 0, L[0, 0] is the norm of the least-squares residual. A column of
+    zeros gives a row of zeros.
+    """
+    width = matrix.shape[1]
+    columns = jnp.arange(width)
+
+    def eliminate(done: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, lower = state
+        k = width - 1 - done
+        pivot = rest[:, k]
+        products = jnp.sum(pivot[:, None] * rest, axis=0)
+        inverse = jnp.where(products[k] == 0.0, 0.0, lax.rsqrt(products[k]))
+        row = jnp.where(columns <= k, products * inverse, 0.0)
+        return rest - (pivot * inverse)[:, None] * row, lower.at[k].set(row)
+
+    return _repeat(width, eliminate, (matrix, jnp.zeros((width, width))))[1]
+
+
+def solve_lower(lower: Array, right: Array) -> Array:
+    """Forward substitution. An unknown with a zero on the diagonal is zero."""
+
+    def substitute(k: Any, solution: Array) -> Array:
+        value = (right[k] - jnp.sum(lower[k] * solution)) / lower[k, k]
+        return solution.at[k].set(jnp.where(lower[k, k] == 0.0, 0.0, value))
+
+    return _repeat(right.shape[0], substitute, jnp.zeros_like(right))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """A triangular W with W W' the inverse of a symmetric matrix, made definite where it is not.
+
+    Symmetric elimination takes the absolute value of each pivot, so W W' g is a descent direction
+    at a saddle too. The result does not depend on the units of the coordinates.
+    """
+    width = matrix.shape[0]
+    columns = jnp.arange(width)
+    floor = 1e-14 * jnp.abs(jnp.diagonal(matrix)) + 1e-300
+
+    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, root = state
+        pivot = jnp.maximum(jnp.abs(rest[k, k]), floor[k])
+        share = jnp.where(columns > k, rest[k] / pivot, 0.0)
+        root = (root - root[:, k, None] * share).at[:, k].set(root[:, k] * lax.rsqrt(pivot))
+        return rest - rest[:, k, None] * share, root
+
+    return _repeat(width, eliminate, (matrix, jnp.eye(width)))[1]
+
+
+def log_diagonal(lower: Array, active: Any = True) -> Array:
+    """The log determinant of a triangle, over its active rows."""
+    return jnp.sum(jnp.log(jnp.where(active, jnp.diagonal(lower), 1.0)))

@@ -1,0 +1,68 @@
+"""Counter-based random streams: one 64-bit word is the whole state of a lane.
+
+The hash is the SplitMix64 finaliser (Steele, Lea and Flood, 2014). On a CPU it costs a twentieth
+of JAX's Threefry and compiles several times faster. Every function works elementwise on keys.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_EXPONENT_OF_ONE = np.uint64(0x3FF0000000000000)
+
+
+@jax.jit
+def fold(key: Any, index: Any) -> Array:
+    """The child of `key` that has the number `index`."""
+    word = key + _GOLDEN * (jnp.asarray(index).astype(jnp.uint64) + np.uint64(1))
+    word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> 31)
+
+
+def spread(key: Any, count: int) -> Array:
+    """A vector of children of one key."""
+    return fold(key, np.arange(count))
+
+
+def uniform(key: Array) -> Array:
+    """The key read as a number strictly between 0 and 1. A key that is read has no children."""
+    between_one_and_two = lax.bitcast_convert_type((key >> 12) | _EXPONENT_OF_ONE, jnp.float64)
+    return jnp.maximum(between_one_and_two - 1.0, 2.0**-53)
+
+
+def index_below(key: Array, count: Any) -> Array:
+    """A uniform integer in [0, count)."""
+    return (uniform(key) * count).astype(jnp.int32)
+
+
+def as_jax_key(key: Array) -> Array:
+    """The same state as a key for `jax.random` and NumPyro."""
+    words = jnp.stack([key >> 32, key], axis=-1).astype(jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def first_accepted(
+    key: Array,
+    propose: Callable[[Array], tuple[Array, Array]],
+    skip: Any = False,
+    limit: int = 1000,
+) -> Array:
+    """Rejection sampling. The result is NaN where `skip` is set or `limit` proposals fail."""
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        attempt, value = state
+        return (attempt < limit) & jnp.any(jnp.isnan(value) & ~jnp.asarray(skip))
+
+    def attempt_once(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, value = state
+        candidate, accepted = propose(fold(key, attempt))
+        return attempt + 1, jnp.where(jnp.isnan(value) & accepted, candidate, value)
+
+    start = jnp.int32(0), jnp.full(jnp.shape(key), jnp.nan)
+    return jnp.where(skip, jnp.nan, lax.while_loop(unfinished, attempt_once, start)[1])

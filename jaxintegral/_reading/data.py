@@ -1,0 +1,117 @@
+"""Turn the user's data into plain NumPy arrays, and hand each program the entries that it names."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxintegral._errors import DataError, ModelError, name_rows
+
+
+def _as_array(value: Any) -> Any:
+    """Columns become arrays, with floats in float64. Anything else is left for the program."""
+    if hasattr(value, "columns"):
+        return value
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    if not isinstance(value, list | tuple | range | np.ndarray | jax.Array):
+        return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # ragged, such as a list of groups
+        return [_as_array(part) for part in value]
+    if array.dtype == object:
+        kind = pd.api.types.infer_dtype(array.ravel(), skipna=True)
+        missing = pd.isna(array)
+        if kind in ("integer", "boolean") and not missing.any():
+            return array.astype(np.int64 if kind == "integer" else bool)
+        if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
+            return np.where(missing, np.nan, array).astype(np.float64)
+    wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind)
+    return array if wide is None else array.astype(wide, copy=False)
+
+
+class Data:
+    """The entries of a mapping or a data frame, converted and checked when first asked for."""
+
+    def __init__(self, data: Any) -> None:
+        if hasattr(data, "columns"):
+            self._raw = {name: data[name] for name in data.columns}
+        elif isinstance(data, Mapping):
+            self._raw = dict(data)
+        else:
+            raise DataError(
+                "data must map the models' argument names to values, as in {'y': y}, or be a "
+                f"data frame, but got {type(data).__name__}."
+            )
+        self._checked: dict[str, Any] = {}
+
+    def arguments(self, name: str, program: Callable[..., Any]) -> dict[str, Any]:
+        """The entries that the signature of the model `name` asks for."""
+        bound = getattr(program, "keywords", {})  # what functools.partial has fixed stays fixed
+        wanted = []
+        for parameter in inspect.signature(program).parameters.values():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                wanted += [key for key in self._raw if isinstance(key, str) and key not in bound]
+            elif parameter.kind is parameter.VAR_POSITIONAL or parameter.name in bound:
+                continue
+            elif parameter.name in self._raw:
+                wanted.append(parameter.name)
+            elif parameter.default is parameter.empty:
+                raise DataError(
+                    f"Model {name!r} takes the argument {parameter.name!r}, but the data hold "
+                    f"only {list(self._raw)}."
+                )
+        return {key: self._entry(name, key) for key in wanted}
+
+    def _entry(self, name: str, key: str) -> Any:
+        if key not in self._checked:
+            value = _as_array(self._raw[key])
+            if isinstance(value, np.ndarray):
+                check_complete(value, f"The data entry {key!r}, used by model {name!r},")
+            self._checked[key] = value
+        return self._checked[key]
+
+
+def check_complete(values: np.ndarray, subject: str) -> None:
+    """Refuse missing and infinite values, naming their rows."""
+    if values.dtype.kind not in "fO" or values.size == 0:
+        return
+    faulty = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+    if np.any(faulty):
+        rows = name_rows(np.atleast_1d(faulty).reshape(len(np.atleast_1d(faulty)), -1).any(axis=1))
+        raise DataError(
+            f"{subject} is missing (NaN) or infinite in {rows}. Mend or remove those rows, so "
+            "that every model sees the same data."
+        )
+
+
+def text_entries(arguments: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The entries that hold text, which explain many failures of a program."""
+    return {
+        key: value
+        for key, value in arguments.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "OUS"
+    }
+
+
+def refuse_text(values: np.ndarray, subject: str) -> DataError:
+    """The error for text where numbers are needed."""
+    flat = values.ravel()
+    unreadable = pd.to_numeric(pd.Series(flat), errors="coerce").isna().to_numpy()
+    faulty = unreadable if unreadable.any() else np.ones(flat.size, bool)
+    return DataError(
+        f"{subject} holds text, such as {str(flat[faulty][0])!r} ({name_rows(faulty)}), where "
+        "numbers are needed. Convert it to numbers or to integer codes."
+    )
+
+
+def check_program(name: str, program: Any) -> None:
+    """Refuse anything that cannot be a NumPyro program."""
+    if not callable(program):
+        raise ModelError(f"Model {name!r} must be a function, but is a {type(program).__name__}.")

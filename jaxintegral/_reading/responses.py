@@ -1,0 +1,115 @@
+"""The observed sites of a program, joined end to end into one vector of independent rows."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxintegral._errors import DataError, ModelError
+from jaxintegral._reading import distributions
+from jaxintegral._reading.data import refuse_text
+
+if TYPE_CHECKING:
+    from jaxintegral._reading.trace import Trace
+
+
+@dataclass(frozen=True)
+class Block:
+    """One observed site."""
+
+    name: str
+    size: int
+    discrete: bool
+    law_name: str
+
+
+def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, Any]:
+    """Check that an observed site is a vector of independent rows; return it and its values."""
+    subject = f"Model {model!r}, site {name!r}"
+    if not isinstance(value, jax.core.Tracer):
+        value = np.asarray(value)
+        if value.dtype.kind not in "biuf":
+            raise refuse_text(value, f"{subject}: the response")
+    inner = distributions.unwrap(distribution)
+    if inner.event_shape:
+        raise ModelError(
+            f"{subject}: {type(inner).__name__} ties several responses together, as in a time "
+            "series or a multivariate law. Rows must be single numbers that are independent "
+            "given the parameters."
+        )
+    if distributions.is_improper(inner):
+        raise ModelError(f"{subject}: an observed site needs a normalised distribution.")
+    if value.size == 0:
+        raise DataError(f"{subject}: the sample is empty.")
+    if value.shape[1:] not in ((), (1,)):
+        raise ModelError(
+            f"{subject}: the response has shape {value.shape}, but each row must be one number. "
+            "Flatten it, and index the parameters by group."
+        )
+    shape = distribution.shape()
+    if int(np.prod(shape)) not in (1, value.size) or sum(length > 1 for length in shape) > 1:
+        raise ModelError(
+            f"{subject}: the distribution has shape {shape}, but the response has {value.size} "
+            "rows. Give each row one distribution."
+        )
+    block = Block(name, value.size, bool(inner.support.is_discrete), type(inner).__name__)
+    return block, value.reshape(-1)
+
+
+def _join(blocks: Sequence[Block], values: Sequence[Any]) -> Any:
+    """One value for each row, or a scalar that stands for them all."""
+    xp = jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
+    values = [xp.asarray(value, dtype=np.float64) for value in values]
+    values = [value.reshape(() if value.size == 1 else -1) for value in values]
+    if len(blocks) == 1:
+        return values[0]
+    pairs = zip(blocks, values, strict=True)
+    return xp.concatenate([xp.broadcast_to(value, (block.size,)) for block, value in pairs])
+
+
+def stage_responses(
+    trace: "Trace", observed: list[Any], values: list[Any], y: Any, words: Any
+) -> dict[Any, Any]:
+    """The law of every row: by its parameters if it has a name, else by NumPyro's own methods."""
+    blocks = trace.blocks
+    ends = zip(*(distributions.bounds(d.support) for d in observed), strict=True)
+    found: dict[Any, Any] = {
+        (side,): _join(blocks, parts)
+        for side, parts in zip(("floor", "ceiling"), ends, strict=True)
+    }
+    named = [law for law in map(distributions.named_law, observed) if law is not None]
+    if len(named) == len(observed) and len({law for law, _ in named}) == 1:
+        trace.law = named[0][0]
+        for index, parts in enumerate(zip(*(parameters for _, parameters in named), strict=True)):
+            found["parameter", index] = _join(blocks, parts)
+        return found
+
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    shaped = [v.reshape(d.shape()) if np.prod(d.shape()) > 1 else v for d, v in zip(observed, values, strict=True)]
+    found["log_prob",] = _join(blocks, [_log_prob(d, y) for d in observed])
+    found["row_log_likelihood",] = _join(blocks, list(map(_log_prob, observed, shaped)))
+    methods = {
+        "sample": lambda d: d.sample(key),
+        "cdf": lambda d: d.cdf(y),
+        "icdf": lambda d: d.icdf(y),
+        "mean": lambda d: d.mean,
+        "variance": lambda d: d.variance,
+    }
+    for label, method in methods.items():
+        # Each is optional in NumPyro; whoever needs a missing one says so.
+        with contextlib.suppress(NotImplementedError, AttributeError, ImportError):
+            found[label,] = _join(blocks, [method(d) for d in observed])
+    return found
+
+
+def _log_prob(distribution: Any, value: Any) -> Any:
+    """Validation is off, and without it NumPyro gives a density outside the support too."""
+    value = jnp.asarray(value, jnp.float64)
+    inside = distribution.support(value)
+    if distribution.support.is_discrete:
+        value = value.astype(jnp.int64)
+    return jnp.where(inside, distribution.log_prob(value), -jnp.inf)

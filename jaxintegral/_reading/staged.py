@@ -1,0 +1,141 @@
+"""Pieces of a traced program as pure functions whose constants are arguments.
+
+Two pieces are equal when they compute the same thing from their constants. That makes them safe
+keys for JAX's compilation cache: new data or a changed closed-over value can never meet a stale
+program, and models that differ only in constants share one.
+"""
+
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+_NESTED_KEYS: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
+
+
+def _value_key(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return _value_key(value.jaxpr), tuple(_value_key(np.asarray(c)) for c in value.consts)
+    if isinstance(value, core.Jaxpr):
+        if value not in _NESTED_KEYS:
+            _NESTED_KEYS[value] = _jaxpr_key(value)
+        return _NESTED_KEYS[value]
+    if isinstance(value, tuple | list):
+        return tuple(_value_key(item) for item in value)
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, value.tobytes()
+    if callable(value) or hasattr(value, "call_wrapped"):
+        return None  # a derivative rule, whose primal function is in the key
+    return repr(value)
+
+
+def _jaxpr_key(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atom(var: Any) -> Hashable:
+        if isinstance(var, core.Literal):
+            return _value_key(np.asarray(var.val))
+        return numbers.setdefault(var, len(numbers))
+
+    inputs = tuple((atom(v), v.aval.shape, v.aval.dtype) for v in (*jaxpr.constvars, *jaxpr.invars))
+    steps = tuple(
+        (
+            eqn.primitive.name,
+            tuple((name, _value_key(value)) for name, value in eqn.params.items()),
+            tuple(map(atom, eqn.invars)),
+            tuple(map(atom, eqn.outvars)),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(atom, jaxpr.outvars))
+
+
+def calls_host(jaxpr: Any) -> bool:
+    """Whether a host callback occurs at any depth."""
+    return any(
+        "callback" in eqn.primitive.name or any(map(calls_host, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+class Staged:
+    """A function of (constants, *inputs) that compares and hashes by its structure."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr = jaxpr
+        self._key = _jaxpr_key(jaxpr)
+        self._hash = hash(self._key)
+
+    def __call__(self, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*constants, *inputs)
+        return [jnp.asarray(output) for output in outputs]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Staged) and self._key == other._key
+
+
+class Piece:
+    """A staged function together with the values of its constants."""
+
+    def __init__(self, function: Staged, constants: list[np.ndarray], used: list[bool]) -> None:
+        self.function = function
+        self.constants = constants
+        self.used = used  # for each input, whether the outputs are computed from it
+
+    def same_as(self, other: "Piece") -> bool:
+        return self.function == other.function and all(
+            mine is theirs or np.array_equal(mine, theirs, equal_nan=True)
+            for mine, theirs in zip(self.constants, other.constants, strict=True)
+        )
+
+    def evaluate(self) -> list[np.ndarray]:
+        """The outputs of a piece that has no inputs."""
+        return [np.asarray(output) for output in _run(self.function, self.constants)]
+
+
+_run = jax.jit(lambda function, constants: function(constants), static_argnums=0)
+
+
+def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
+    """The part of a closed jaxpr that leads from some of its variables to some others."""
+    given = set(inputs)
+    needed = {var for var in outputs if not isinstance(var, core.Literal)}
+    kept = []
+    for eqn in reversed(closed.jaxpr.eqns):
+        if any(var in needed and var not in given for var in eqn.outvars):
+            kept.append(eqn)
+            needed.update(var for var in eqn.invars if not isinstance(var, core.Literal))
+
+    captured = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    constants: dict[Any, np.ndarray] = {}
+
+    def hoisted(var: Any) -> Any:
+        if isinstance(var, core.Literal):
+            value, var = var.val, core.Var(var.aval)
+            constants[var] = np.asarray(value, var.aval.dtype)
+        elif var in captured and var not in constants:
+            constants[var] = np.asarray(captured[var], var.aval.dtype)
+        return var
+
+    eqns = [eqn.replace(invars=[hoisted(var) for var in eqn.invars]) for eqn in reversed(kept)]
+    outvars = [hoisted(var) for var in outputs]
+    invars = [*constants, *inputs]
+    names = closed.jaxpr.debug_info._replace(
+        arg_names=("",) * len(invars), result_paths=("",) * len(outvars)
+    )
+    effects = frozenset().union(*(eqn.effects for eqn in eqns))
+    jaxpr = core.Jaxpr((), invars, outvars, eqns, effects, names)
+    return Piece(Staged(jaxpr), list(constants.values()), [var in needed for var in inputs])
+
+
+def stage(function: Any, *examples: Any) -> Piece:
+    """Trace a function of arrays that returns a list of arrays."""
+    closed = jax.make_jaxpr(function)(*examples)
+    return cut(closed, closed.jaxpr.invars, closed.jaxpr.outvars)

@@ -1,0 +1,302 @@
+"""Run a NumPyro program once, with abstract parameters and the real data.
+
+The data stay NumPy arrays, so a program may call `len(y)` or `np.unique(g)`. This is the only
+module that runs a user's program for the engine.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.primitives import Messenger
+
+from jaxintegral._errors import DataError, ModelError
+from jaxintegral._reading import distributions
+from jaxintegral._reading.data import refuse_text, text_entries
+from jaxintegral._reading.responses import Block, read_block, stage_responses
+from jaxintegral._reading.staged import Piece, cut, stage
+
+# Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
+current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
+
+
+@dataclass
+class Latent:
+    """A latent site as the program declared it."""
+
+    name: str
+    shape: tuple[int, ...]
+    improper: bool
+    tie: Any  # the constraint, where it ties elements together
+
+
+@dataclass
+class Trace:
+    """What one run of a program showed. `outputs` holds jaxpr variables, by meaning."""
+
+    name: str
+    latents: list[Latent] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    law: Any = None
+    jeffreys: bool = False
+    concrete: dict[Any, Any] = field(default_factory=dict)
+    outputs: dict[Any, Any] = field(default_factory=dict)
+    closed: Any = None
+
+    def piece(self, outputs: Sequence[Any], *extra_inputs: str) -> Piece:
+        """The named outputs as a function of the latent sites, then of any extra inputs."""
+        inputs = [("site", latent.name) for latent in self.latents] + list(extra_inputs)
+        return cut(self.closed, *([self.outputs[k] for k in keys] for keys in (inputs, outputs)))
+
+    def keys(self, kind: str) -> list[Any]:
+        return [key for key in self.outputs if key[0] == kind]
+
+    def fixed(self, key: Any) -> np.ndarray | None:
+        """The value of an output, or None if it depends on a latent site."""
+        if key in self.concrete:
+            return np.asarray(self.concrete[key])
+        if any(self.piece([key]).used):
+            return None
+        return cut(self.closed, [], [self.outputs[key]]).evaluate()[0]
+
+
+class _Recorder(Messenger):
+    """Gives each latent site a value, refuses what cannot be compared, and keeps the sites."""
+
+    def __init__(self, name: str, value_for: Callable[[dict[str, Any]], Any]) -> None:
+        super().__init__()
+        self.model_name, self.value_for = name, value_for
+        self.sites: dict[str, dict[str, Any]] = {}
+
+    def refuse(self, message: dict[str, Any], problem: str) -> ModelError:
+        return ModelError(f"Model {self.model_name!r}, site {message.get('name')!r}: {problem}")
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        kind = message["type"]
+        if kind in ("param", "mutable"):
+            raise self.refuse(message, f"a `{kind}` has no prior. Use `numpyro.sample`.")
+        if kind == "control_flow":
+            raise ModelError(
+                f"Model {self.model_name!r} samples inside `scan` or `cond`, as a time series "
+                "does. Rows must be independent given the parameters; write it with arrays."
+            )
+        if kind == "plate" and message["args"][1] not in (None, message["args"][0]):
+            raise self.refuse(message, "subsampling is not supported. Remove `subsample_size`.")
+        if kind != "sample":
+            return
+        if message["scale"] is not None and not _is_one(message["scale"]):
+            raise self.refuse(message, "`handlers.scale` and subsampling are not supported.")
+        if message["value"] is None:
+            if message["fn"].support.is_discrete:
+                raise self.refuse(
+                    message,
+                    "discrete latent sites are not supported. Sum it out, for instance with "
+                    "`MixtureSameFamily`, or pass `obs=` if it is the response.",
+                )
+            message["value"] = self.value_for(message)
+
+    def postprocess_message(self, message: dict[str, Any]) -> None:
+        if message["type"] in ("sample", "deterministic"):
+            if message["name"] in self.sites:
+                raise self.refuse(message, "two sites have this name.")
+            self.sites[message["name"]] = message.copy()
+
+
+def _is_one(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and bool(np.all(np.equal(value, 1)))
+
+
+def _run(
+    trace: Trace, program: Callable[[], Any], value_for: Callable[..., Any], eager: bool
+) -> _Recorder:
+    token = current_trace.set(trace)
+    evaluation = jax.ensure_compile_time_eval() if eager else contextlib.nullcontext()
+    try:
+        with evaluation, _Recorder(trace.name, value_for) as recorder:
+            program()
+    finally:
+        current_trace.reset(token)
+    return recorder
+
+
+def _site_shape(message: dict[str, Any]) -> tuple[int, ...]:
+    return message["fn"].shape(message["kwargs"].get("sample_shape", ()))
+
+
+def _record(trace: Trace, recorder: _Recorder, placeholders: Any, y: Any, key: Any) -> dict:
+    """Sort the sites by their meaning, and return every quantity that may be needed later."""
+    found: dict[Any, Any] = {"y": y, "key": key}
+    observed = []
+    for name, site in recorder.sites.items():
+        if site["type"] == "deterministic":
+            if isinstance(site["value"], jax.Array | np.ndarray | np.number | float | int):
+                found["deterministic", name] = site["value"]
+            continue
+        law, value = site["fn"], site["value"]
+        inner = distributions.unwrap(law)
+        masked = isinstance(inner, dist.MaskedDistribution)
+        if name in placeholders:
+            support = distributions.base_support(law.support)
+            if masked and not _masks_all(inner):
+                raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
+            tie = support if support.event_dim else None
+            trace.latents.append(Latent(name, value.shape, distributions.is_improper(law), tie))
+            found["site", name] = value
+            found["prior", name] = jnp.sum(law.log_prob(value))
+            found["low", name], found["high", name] = distributions.bounds(support)
+        elif masked:
+            raise recorder.refuse(site, "masks are not supported. Remove the masked rows instead.")
+        elif isinstance(inner, dist.Unit):
+            found["factor", name] = jnp.sum(law.log_prob(value))
+        else:
+            block, found["observed", name] = read_block(trace.name, name, law, value)
+            trace.blocks.append(block)
+            observed.append(inner)
+    if not observed:
+        hint = (
+            "A likelihood written as a `factor` cannot simulate training samples: use"
+            if any(key[0] == "factor" for key in found)
+            else "Check that the data hold the response, and use"
+        )
+        raise ModelError(
+            f"Model {trace.name!r} has no observed site. {hint} `numpyro.sample(..., obs=y)`."
+        )
+    values = [found["observed", block.name] for block in trace.blocks]
+    return found | stage_responses(trace, observed, values, y, key)
+
+
+def _masks_all(masked: Any) -> bool:
+    """`.mask(False)` has no public flag, but alone gives a log density that ignores its value."""
+    example = jax.ShapeDtypeStruct(masked.shape(), jnp.float64)
+    return not any(stage(lambda value: [masked.log_prob(value)], example).used)
+
+
+def _trace_once(name: str, program: Callable[[], Any], eager: bool) -> Trace:
+    trace = Trace(name)
+    keys: list[Any] = []
+
+    def run(origin: Any, y: Any, key: Any) -> list[Any]:
+        placeholders: dict[str, Any] = {}
+
+        def placeholder(message: dict[str, Any]) -> Any:
+            # A fresh variable, at which the jaxpr is later cut.
+            value = jax.lax.neg(jax.lax.broadcast(origin, _site_shape(message)))
+            return placeholders.setdefault(message["name"], value)
+
+        found = _record(trace, _run(trace, program, placeholder, eager), placeholders, y, key)
+        for label, value in found.items():
+            if label[0] in _OFTEN_CONCRETE and not isinstance(value, jax.core.Tracer):
+                trace.concrete[label] = value
+                if label[0] not in ("floor", "ceiling") or trace.law is not None:
+                    continue
+            keys.append(label)
+        return [found[label] for label in keys]
+
+    scalar = jax.ShapeDtypeStruct((), jnp.float64)
+    trace.closed = jax.make_jaxpr(run)(scalar, scalar, KEY_WORDS)
+    trace.outputs = dict(zip(keys, trace.closed.jaxpr.outvars, strict=True))
+    return trace
+
+
+_OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling")
+KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Reader:
+    """A program with its arguments, and the way of running it that works."""
+
+    def __init__(self, name: str, program: Callable[..., Any], arguments: Mapping[str, Any]):
+        self.name, self.program, self.arguments = name, program, dict(arguments)
+        self._eager = False
+
+    def first_trace(self) -> Trace:
+        """Trace the program, and explain any failure in the user's terms."""
+        columns = {
+            key: value[:, 0]
+            for key, value in self.arguments.items()
+            if isinstance(value, np.ndarray) and value.shape[1:] == (1,)
+        }
+        given, first_error = self.arguments, None
+        # A column may be a vector in disguise or a design matrix, so try each reading.
+        alone = [{key: column} for key, column in columns.items() if len(columns) > 1]
+        for flattened in [{}, *([columns] if columns else []), *alone]:
+            self.arguments = given | flattened
+            try:
+                return self.trace({})
+            except Exception as error:
+                first_error = first_error or error
+        assert first_error is not None
+        raise self._explain(first_error)
+
+    def trace(self, replaced: Mapping[str, Any]) -> Trace:
+        arguments = self.arguments | dict(replaced)
+        with numpyro.validation_enabled(False):
+            try:
+                return _trace_once(self.name, lambda: self.program(**arguments), self._eager)
+            except _NEEDS_VALUES:
+                if self._eager:
+                    raise
+        # Calls such as jnp.unique(g) need values. Evaluating eagerly is slower, so it comes second.
+        self._eager = True
+        return self.trace(replaced)
+
+    def prior_sampler(self, latents: Sequence[Latent]) -> Piece:
+        """The sites of a proper model as a function of the two words of a key."""
+
+        def run(words: Any) -> list[Any]:
+            key, drawn = jax.random.wrap_key_data(words, impl="threefry2x32"), {}
+
+            def draw(message: dict[str, Any]) -> Any:
+                shape = message["kwargs"].get("sample_shape", ())
+                value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
+                return drawn.setdefault(message["name"], value.astype(jnp.float64))
+
+            _run(Trace(self.name), lambda: self.program(**self.arguments), draw, self._eager)
+            return [drawn[latent.name] for latent in latents]
+
+        try:
+            with numpyro.validation_enabled(False):
+                return stage(run, KEY_WORDS)
+        except NotImplementedError as error:
+            raise ModelError(
+                f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "
+                "`sample` method, or declare it with `ji.Improper`."
+            ) from error
+
+    def _explain(self, error: Exception) -> Exception:
+        if isinstance(error, ModelError | DataError):
+            if repr(self.name) in str(error):
+                return error
+            return type(error)(f"Model {self.name!r}: {error}")
+        text = text_entries(self.arguments)
+        empty = [k for k, v in self.arguments.items() if isinstance(v, np.ndarray) and not v.size]
+        explained: Exception
+        if empty:
+            explained = DataError(f"The data entry {empty[0]!r} of model {self.name!r} is empty.")
+        elif text and isinstance(error, TypeError | IndexError):
+            key = next(iter(text))
+            explained = refuse_text(text[key], f"Model {self.name!r} failed, and its entry {key!r}")
+        elif isinstance(error, _NEEDS_VALUES):
+            explained = ModelError(
+                f"Model {self.name!r} uses a parameter in Python control flow or in a NumPy "
+                "function. Use `jax.numpy` and `jnp.where`, as NumPyro's own NUTS requires."
+            )
+        else:
+            explained = ModelError(
+                f"Model {self.name!r} failed on the data with {type(error).__name__}: {error}"
+            )
+        explained.__cause__ = error
+        return explained
