@@ -15,7 +15,6 @@ from numpyro import handlers
 from jaxintegral._errors import ModelError
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes
-
 from jaxintegral._reading import distributions
 from jaxintegral._reading.functions import log_root_determinant, root_information
 from jaxintegral._reading.staged import stage
@@ -73,7 +72,9 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
     """The prior on all rows, for NumPyro's own inference."""
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     values = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
-    observed = [name for name, site in sites.items() if site["is_observed"] and not _is_factor(site)]
+    observed = [
+        name for name, site in sites.items() if site["is_observed"] and not _is_factor(site)
+    ]
 
     def rerun(changed: dict[str, Any]) -> dict[str, Any]:
         with handlers.block(), numpyro.validation_enabled(False):
@@ -86,7 +87,9 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
 
     improper = [name for name in values if distributions.is_improper(sites[name]["fn"])]
     shaped = stage(prior_terms, *values.values()).used
-    flat = {n: values[n] for n, used in zip(values, shaped, strict=True) if n in improper and not used}
+    flat = {
+        n: values[n] for n, used in zip(values, shaped, strict=True) if n in improper and not used
+    }
     if not flat or not observed:
         return 0.0
     x, unravel = ravel_pytree(flat)

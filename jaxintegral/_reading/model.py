@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._errors import DataError, ModelError, name_rows
+from jaxintegral._errors import DataError, ModelError, name_rows, warn
 from jaxintegral._numerics import laws
 from jaxintegral._reading import distributions
 from jaxintegral._reading.data import check_complete
@@ -54,7 +54,7 @@ class Model:
     moving_support: bool
     functions: Functions
     constants: dict[str, np.ndarray]
-    deterministic_sizes: dict[str, int]
+    deterministic_shapes: dict[str, tuple[int, ...]]
 
     @property
     def law(self) -> laws.Law | None:
@@ -93,17 +93,29 @@ class Model:
         """Flat draws as {site: array}, with the deterministic sites that fit in memory."""
         values = self.functions.sites(points)
         draws = {site.name: value for site, value in zip(self.sites, values, strict=True)}
-        for name, size in self.deterministic_sizes.items():
-            if size * len(points) <= _LARGEST_DETERMINISTIC_OUTPUT:
-                piece = f"deterministic:{name}".replace("/", "|")
-                functions, constants = self.functions.only(piece), self.constants_for(piece)
-                draws[name] = np.asarray(_deterministic(functions, piece, constants, points))
+        for name, shape in self.deterministic_shapes.items():
+            size = int(np.prod(shape))
+            if size * len(points) > _LARGEST_DETERMINISTIC_OUTPUT:
+                warn(
+                    f"The deterministic site {name!r} is left out: its draws would take over 1 GB."
+                )
+                continue
+            piece = f"deterministic:{name}".replace("/", "|")
+            functions, constants = self.functions.only(piece), self.constants_for(piece)
+            compute = functools.partial(_deterministic, functions, piece, constants)
+            draws[name] = in_batches(compute, points, 1024 if size < 4096 else 16)
         return draws
+
+    def shape_of(self, name: str) -> tuple[int, ...] | None:
+        """The shape of a sampled or deterministic site, or None if the model lacks it."""
+        return ({site.name: site.shape for site in self.sites} | self.deterministic_shapes).get(
+            name
+        )
 
 
 def in_batches(function: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> np.ndarray:
     """Apply a compiled function to batches of one shape, so that it compiles once."""
-    padded = np.resize(points, (-(-len(points) // size) * size, *points.shape[1:]))
+    padded = points[np.arange(-(-len(points) // size) * size) % len(points)]
     parts = [function(padded[start : start + size]) for start in range(0, len(padded), size)]
     return np.concatenate(parts)[: len(points)]
 
@@ -262,7 +274,7 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
         moving,
         functions,
         constants_of(pieces),
-        {key[1]: trace.outputs[key].aval.size for key in trace.keys("deterministic")},
+        {key[1]: trace.outputs[key].aval.shape for key in trace.keys("deterministic")},
     )
     _check_support(model)
     return model

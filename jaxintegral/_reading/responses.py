@@ -89,7 +89,10 @@ def stage_responses(
         return found
 
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    shaped = [v.reshape(d.shape()) if np.prod(d.shape()) > 1 else v for d, v in zip(observed, values, strict=True)]
+    shaped = [
+        v.reshape(d.shape()) if np.prod(d.shape()) > 1 else v
+        for d, v in zip(observed, values, strict=True)
+    ]
     found["log_prob",] = _join(blocks, [_log_prob(d, y) for d in observed])
     found["row_log_likelihood",] = _join(blocks, list(map(_log_prob, observed, shaped)))
     methods = {

@@ -118,8 +118,9 @@ def _run(
 ) -> _Recorder:
     token = current_trace.set(trace)
     evaluation = jax.ensure_compile_time_eval() if eager else contextlib.nullcontext()
+    recorder = _Recorder(trace.name, value_for)
     try:
-        with evaluation, _Recorder(trace.name, value_for) as recorder:
+        with evaluation, recorder:
             program()
     finally:
         current_trace.reset(token)

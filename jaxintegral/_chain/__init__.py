@@ -1,0 +1,1 @@
+"""The Markov chain that passes imaginary training samples between the models."""

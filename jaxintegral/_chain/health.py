@@ -1,0 +1,53 @@
+"""How the inner runs went, summed over every training step of each model."""
+
+import numpy as np
+
+_DRIFT_IN_ERRORS = 4.0
+_HARMLESS_DRIFT = 0.03  # in units of log density
+_MOST_DIVERGENT, _MOST_FAILED = 0.1, 0.01
+
+
+class Health:
+    """Running totals by slot."""
+
+    def __init__(self, slots: int) -> None:
+        self._totals = np.zeros((slots, 5))
+
+    def add(self, slots: np.ndarray, health: np.ndarray) -> None:
+        divergent, drift, failed = health.T
+        failed = np.where(np.isfinite(drift), failed, 1.0)
+        drift = np.where(failed > 0, 0.0, drift)
+        np.add.at(
+            self._totals,
+            slots,
+            np.column_stack([np.ones(slots.size), divergent, failed, drift, drift**2]),
+        )
+
+    def figures(self, slot: int) -> dict[str, float]:
+        count, *sums = self._totals[slot]
+        divergent, failed, drift, square = np.array(sums) / max(count, 1.0)
+        error = np.sqrt(max(square - drift**2, 0.0) / max(count, 1.0))
+        return {"divergent": divergent, "failed": failed, "drift": drift, "drift_error": error}
+
+    def too_short(self, slot: int) -> bool:
+        """Whether the end of the runs still differs from their middle."""
+        figures = self.figures(slot)
+        return abs(figures["drift"]) > max(
+            _DRIFT_IN_ERRORS * figures["drift_error"], _HARMLESS_DRIFT
+        )
+
+    def doubts(self, slot: int) -> list[str]:
+        figures, doubts = self.figures(slot), []
+        if figures["divergent"] > _MOST_DIVERGENT:
+            doubts.append(f"{figures['divergent']:.1%} of its inner NUTS transitions diverged")
+        if figures["failed"] > _MOST_FAILED:
+            doubts.append(
+                f"{figures['failed']:.1%} of its training posteriors could not be sampled; they may "
+                "be improper (see `ji.jeffreys`), or a custom sampler may not match the model"
+            )
+        if self.too_short(slot):
+            doubts.append(
+                f"its inner NUTS runs are too short: the log density still drifts by "
+                f"{figures['drift']:.2f} between their middle and their end"
+            )
+        return doubts

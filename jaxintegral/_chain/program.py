@@ -1,0 +1,211 @@
+"""The compiled chain: one `lax.scan` over chunks of lanes that all take the same kind of step.
+
+A step gets a parameter, from an anchor or by training on its parent's sample. It then simulates a
+sample for the next model, or ends its path with a weight. The kind of step is one number for the
+whole chunk, so `lax.switch` runs one branch only, and lanes still follow independent orderings.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxintegral._families.base import Kernel, Sample, Trained
+from jaxintegral._inference.batches import map_lanes
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import fold
+
+
+class Page(NamedTuple):
+    """Chunks of steps. A parent is a step of an earlier chunk, numbered across the page."""
+
+    kinds: Any  # (chunk, 3): the source, the scheme and the sink
+    slots: Any  # (chunk, lane): the model that takes the step
+    targets: Any  # the model for which it simulates
+    parents: Any
+    seeds: Any  # with `key`, fixes each step's randomness
+    key: Any
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that the compiled chain depends on, other than the shapes of its constants.
+
+    A source is ("train", kernel), ("prior", kernel), ("copy", sampler) or ("none", 0). A sink is
+    ("simulate", kernel, whether it truncates) or ("finish", kernel, False).
+    """
+
+    kernels: tuple[Kernel, ...]
+    samplers: tuple[Any, ...]
+    schemes: tuple[Any, ...]
+    sources: tuple[tuple[str, int], ...]
+    sinks: tuple[tuple[str, int, bool], ...]
+    output: str  # "conditional", "monte_carlo", "chib" or "draws"
+
+    @property
+    def width(self) -> int:
+        return max(kernel.width for kernel in self.kernels)
+
+    @property
+    def size(self) -> int:
+        return max((scheme.size for scheme in self.schemes), default=1)
+
+    @property
+    def monitored(self) -> bool:
+        return any(kind == "train" and not self.kernels[k].exact for kind, k in self.sources)
+
+
+def _widen(values: Array, width: int, fill: Any = 0) -> Array:
+    return jnp.pad(values, ((0, 0), (0, width - values.shape[1])), constant_values=fill)
+
+
+def _cut(z: Sample, size: int) -> Sample:
+    return Sample(z.y[:, :size], z.rows[:, :size])
+
+
+def _lost(z: Sample) -> Array:
+    """The lanes whose sample descends from an overflow."""
+    return jnp.any(z.present & ~jnp.isfinite(z.y), axis=1)
+
+
+class _Step:
+    """The branches of one step, for one chunk."""
+
+    def __init__(self, layout: Layout, constants: Any, slots: Array, targets: Array, keys: Array):
+        self.layout, self.constants = layout, constants
+        self.slots, self.targets, self.keys = slots, targets, keys
+
+    def _over_lanes(
+        self, group: str, index: int, method: Callable[..., Any], *arguments: Any, touched: int = 0
+    ) -> Any:
+        """Apply `method(c, ...)` in each lane, with the constants of the lane's own model."""
+        stacked = self.constants[group][index]
+        places = self.constants["places"][group][self.targets if group == "schemes" else self.slots]
+        if group == "kernels" and self.layout.kernels[index].one_slot_at_a_time:
+            return map_lanes(
+                functools.partial(method, Slot(stacked, places[0])), touched, *arguments
+            )
+        return map_lanes(
+            lambda p, *rest: method(Slot(stacked, p), *rest), touched, places, *arguments
+        )
+
+    def source(self, kind: str, index: int, z: Sample) -> Trained:
+        layout, keys, zeros = self.layout, fold(self.keys, 0), jnp.zeros(self.keys.shape)
+        if kind == "train":
+            kernel = layout.kernels[index]
+            found = self._over_lanes("kernels", index, kernel.train, keys, _cut(z, kernel.size))
+            lost = _lost(z)
+            rest = (jnp.where(lost, 0.0, part) for part in found[1:])
+            return Trained(_widen(jnp.where(lost[:, None], jnp.nan, found.t), layout.width), *rest)
+        if kind == "copy":
+            t = self._over_lanes("samplers", index, layout.samplers[index].draw, keys)
+        elif kind == "prior":
+            t = self._over_lanes("kernels", index, layout.kernels[index].draw_prior, keys)  # type: ignore[attr-defined]
+        else:
+            t = zeros[:, None][:, :0]
+        return Trained(_widen(t, layout.width), zeros, zeros, zeros, zeros)
+
+    def rows(self, index: int | None, z: Sample) -> Array:
+        if index is None:
+            return z.rows
+        drawn = self._over_lanes(
+            "schemes", index, self.layout.schemes[index].draw, fold(self.keys, 1)
+        )
+        return _widen(drawn.astype(jnp.int32), self.layout.size, -1)
+
+    def sink(self, kind: str, index: int, truncates: bool, z: Sample, trained: Trained) -> Any:
+        kernel, keys = self.layout.kernels[index], fold(self.keys, 2)
+        t = trained.t[:, : kernel.width]
+        if kind == "finish":
+            return z.y, jnp.stack(
+                self._finish(index, keys, t, _cut(z, kernel.size), trained), axis=1
+            )
+        arguments = [keys, t, z.rows]
+        if truncates:
+            windows = self.constants["windows"]
+            ends = jax.vmap(lambda slot, rows: Slot(windows, slot).at("ends", rows))(
+                self.targets, z.rows
+            )
+            arguments.append((ends[..., 0], ends[..., 1]))
+        y = self._over_lanes("kernels", index, kernel.simulate, *arguments)
+        y = jnp.where(jnp.isfinite(t).all(axis=1, keepdims=True), y, jnp.nan)
+        return jnp.where(z.present, y, 0.0), jnp.zeros((len(keys), 2))
+
+    def _finish(
+        self, index: int, keys: Array, t: Array, z: Sample, trained: Trained
+    ) -> list[Array]:
+        """The log weight, NaN after an overflow, and a second value that depends on the output."""
+        kernel, output = self.layout.kernels[index], self.layout.output
+        zeros = jnp.zeros(keys.shape)
+
+        def call(method: Any, *arguments: Any, touched: int = 0) -> Array:
+            return self._over_lanes("kernels", index, method, *arguments, touched=touched)
+
+        if output == "monte_carlo":
+            fit = call(kernel.log_likelihood, t, touched=kernel.touched)
+            return [jnp.where(jnp.isfinite(t).all(axis=1), fit, jnp.nan), zeros]
+        if not kernel.size:  # a proper model, of which only draws are wanted
+            return [zeros, zeros]
+        marginal = call(kernel.log_training_marginal, z) if kernel.exact else trained.log_marginal
+        if output == "draws":
+            return [zeros, jnp.where(_lost(z), jnp.nan, marginal)]
+        weight = call(kernel.log_joint_marginal, keys, z) - marginal
+        density = zeros
+        if output == "chib":
+            pivots = self.constants["pivots"][self.slots, : kernel.width]
+            density = call(kernel.log_training_density, pivots, z) - marginal
+        return [jnp.where(_lost(z), jnp.nan, weight), density]
+
+
+def _run_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
+    chunks, lanes = page.slots.shape
+    scheme_choices = [None, *range(len(layout.schemes))]
+
+    def take_step(store: Sample, chunk: Any) -> tuple[Sample, dict[str, Array]]:
+        number, kinds, slots, targets, parents, seeds = chunk
+        z = Sample(*(part.at[parents].get(mode="promise_in_bounds") for part in store))
+        step = _Step(layout, constants, slots, targets, fold(page.key, seeds))
+        trained = lax.switch(
+            kinds[0], [functools.partial(step.source, *s) for s in layout.sources], z
+        )
+        rows = lax.switch(kinds[1], [functools.partial(step.rows, s) for s in scheme_choices], z)
+        idle = [lambda z, _: (z.y, jnp.zeros((lanes, 2)))]
+        sinks = idle + [functools.partial(step.sink, *s) for s in layout.sinks]
+        y, values = lax.switch(kinds[2], sinks, Sample(z.y, rows), trained)
+        outputs = {"values": values}
+        if layout.output == "draws":
+            outputs |= {"t": trained.t, "y": y, "rows": rows}
+        if layout.monitored:
+            outputs["health"] = jnp.stack(trained[2:], axis=1)
+        pairs = zip(store, (y, rows), strict=True)
+        return Sample(
+            *(lax.dynamic_update_slice_in_dim(*pair, number * lanes, 0) for pair in pairs)
+        ), outputs
+
+    shape = chunks * lanes, layout.size
+    empty = Sample(jnp.zeros(shape), jnp.full(shape, -1, jnp.int32))
+    outputs = lax.scan(take_step, empty, (jnp.arange(chunks), *page[:-1]))[1]
+    return {name: values.reshape(chunks * lanes, -1) for name, values in outputs.items()}
+
+
+run_page = jax.jit(_run_page, static_argnums=0)
+
+
+@functools.lru_cache(maxsize=32)
+def sharded_runner(layout: Layout, mesh: Any) -> Callable[..., Any]:
+    """Like `run_page`, for one page on each device of a mesh. Every process gets every result."""
+
+    def run_own(constants: Any, pages: Page) -> Any:
+        outputs = _run_page(layout, constants, jax.tree.map(lambda part: part[0], pages))
+        return jax.tree.map(lambda part: part[None], outputs)
+
+    whole, split = PartitionSpec(), PartitionSpec("pages")
+    mapped = jax.shard_map(
+        run_own, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))

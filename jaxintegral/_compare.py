@@ -1,0 +1,166 @@
+"""The front door: from NumPyro programs and data to a `Comparison`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxintegral._comparison import Comparison
+from jaxintegral._errors import AccuracyWarning, DataError, ModelError, warn
+from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
+from jaxintegral._evidence.rounds import estimate
+from jaxintegral._options import Models, Options, named_models
+from jaxintegral._problem import build_problem
+
+Result = TypeVar("Result", bound=Comparison)
+_WARNINGS_SHOWN = 5
+
+
+def run(
+    models: Models,
+    datasets: Sequence[Any],
+    options: Options,
+    result_type: type[Result],
+    goal: Goal | None = None,
+) -> list[Result]:
+    """The whole way through, for one data set or many. `goal` replaces the rule of `tol`."""
+    programs = named_models(models)
+    options.check_names(list(programs))
+    if options.num_draws is not None:
+        goal = FixedDraws(options.num_draws)
+    goal = goal or EvidenceTolerance(options.tol, options.log_prior_probs(list(programs)))
+    generator = np.random.default_rng(options.entropy())
+    labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
+    with jax.enable_x64(True):
+        problems = []
+        for label, data in zip(labels, datasets, strict=True):
+            try:
+                problems.append(build_problem(programs, data, options, generator))
+            except (ModelError, DataError) as error:
+                error.args = (f"{label}{error}",)
+                raise
+        if len({tuple(member.design is None for member in p.members) for p in problems}) > 1:
+            raise ModelError("The same models must be proper on every data set.")
+        outcomes = estimate(problems, options, goal, generator)
+    results = [
+        result_type(programs, data, options, problem, outcome)
+        for data, problem, outcome in zip(datasets, problems, outcomes, strict=True)
+    ]
+    doubts = [
+        label + text
+        for label, result in zip(labels, results, strict=True)
+        for text in result.warnings
+    ]
+    if doubts:
+        more = [f"And {len(doubts) - _WARNINGS_SHOWN} more."] * (len(doubts) > _WARNINGS_SHOWN)
+        warn(
+            "\n".join(["Do not trust this result.", *doubts[:_WARNINGS_SHOWN], *more]),
+            AccuracyWarning,
+        )
+    return results
+
+
+def compare(
+    models: Models,
+    data: Any,
+    *,
+    seed: Any = 0,
+    alpha: float = 0.05,
+    prior_probs: Mapping[str, float] | Sequence[float] | None = None,
+    tol: float = 0.01,
+    num_draws: int | None = None,
+    max_draws: int | None = None,
+    estimator: str = "auto",
+    sampler: str | Mapping[str, Any] = "auto",
+    copies: str = "auto",
+    compact_sets: Mapping[str, Mapping[str, tuple[Any, Any]]] | None = None,
+    constrain: bool | tuple[float, float] = False,
+    devices: int | Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Bayes factors and posterior probabilities of NumPyro models, under integral priors.
+
+    The models pass imaginary training samples to each other in a Markov chain. Its stationary laws
+    are proper priors, so improper default priors give a well-defined evidence.
+
+    Args:
+        models: NumPyro programs by name, or a sequence of them, which takes their own names.
+        data: A mapping or a data frame. Each program gets the entries that its signature names.
+        seed: An integer or a JAX key. The same seed gives the same result.
+        alpha: Compact sets span the marginal posterior quantiles alpha/2 and 1 - alpha/2.
+        prior_probs: Prior probabilities of the models, or weights; equal by default.
+        tol: Draw until the error of each log evidence is below this, or below ten times this for
+            a model whose probability is under 0.001.
+        num_draws: A fixed number of prior draws for each model, in place of `tol`.
+        max_draws: The budget of draws for each model under `tol`: by default 4,000,000, or
+            200,000 if some model is trained by NUTS.
+        estimator: "auto" or "conditional", which integrates the parameter out; "monte_carlo",
+            the mean likelihood over prior draws; or "chib".
+        sampler: "auto" or "nuts"; or a mapping from a model's name to either of those or to a
+            `TrainingSampler`.
+        copies: "auto" gives each improper model a compact copy unless some model is proper;
+            "always" does so regardless.
+        compact_sets: `{model: {site: (low, high)}}`, in place of the quantiles.
+        constrain: Keep training responses within `(low, high)`, in place of copies. True means
+            five standard deviations around the mean of the data.
+        devices: JAX devices, or how many local ones; all local ones by default. After
+            `jax.distributed.initialize`, pass `jax.devices()` in every process.
+        progress: Whether to show a bar; by default, on long runs in a terminal or a notebook.
+
+    Returns:
+        The `Comparison`. An `AccuracyWarning` says when it should not be trusted, and why.
+
+    Raises:
+        ModelError: A model cannot be compared as it is written.
+        DataError: The data cannot be used as they are.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> import jaxintegral as ji
+        >>> def zero(y):
+        ...     numpyro.sample("y", dist.Normal(0.0, 1.0), obs=y)
+        >>> def free(y):
+        ...     numpyro.sample("y", dist.Normal(numpyro.sample("mu", ji.Flat()), 1.0), obs=y)
+        >>> result = ji.compare([zero, free], {"y": [0.3, -0.4, 0.8, 0.1]})
+        >>> round(result.bayes_factor("zero", "free"))
+        3
+
+    Reference:
+        Salmerón, Cano and Robert, "On integral priors for multiple comparison in Bayesian model
+        selection", International Statistical Review, doi:10.1111/insr.70028.
+    """
+    options = Options(
+        seed=seed,
+        alpha=alpha,
+        prior_probs=prior_probs,
+        tol=tol,
+        num_draws=num_draws,
+        max_draws=max_draws,
+        estimator=estimator,
+        sampler=sampler,
+        copies=copies,
+        compact_sets=compact_sets,
+        constrain=constrain,
+        devices=devices,
+        progress=progress,
+    )
+    return run(models, [data], options, Comparison)[0]
+
+
+def compare_many(models: Models, datasets: Iterable[Any], **options: Any) -> list[Comparison]:
+    """Compare the same models on many data sets, in one vectorised chain.
+
+    Args:
+        models: As in `compare`.
+        datasets: Mappings or data frames, which may differ in length.
+        **options: The keywords of `compare`.
+
+    Returns:
+        One `Comparison` for each data set.
+    """
+    if isinstance(datasets, Mapping) or hasattr(datasets, "columns"):
+        raise DataError("datasets must be a sequence of data sets, as in [{'y': y1}, {'y': y2}].")
+    if not (datasets := list(datasets)):
+        raise DataError("datasets is empty.")
+    return run(models, datasets, Options.from_keywords(options), Comparison)

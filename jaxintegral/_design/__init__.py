@@ -1,0 +1,1 @@
+"""Which rows make up a training sample for each model."""

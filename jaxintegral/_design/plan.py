@@ -1,0 +1,173 @@
+"""Derive a model's training design from its scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxintegral._design.schemes import Partition, RankRule, Scheme
+from jaxintegral._errors import ModelError, UnidentifiedError
+from jaxintegral._numerics.laws import LocationScale
+from jaxintegral._reading.probing import Probe, RowClasses, classes_of, spanned
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the rows of a model's training samples are drawn."""
+
+    scheme: Scheme
+    constants: dict[str, np.ndarray]
+    least: int  # the fewest rows that a sample can have; `scheme.size` is the most
+    minimal: bool = True  # False if the user asked for more rows than the rule gives
+
+    def describe(self) -> str:
+        most = self.scheme.size
+        return (
+            f"{self.least} to {most} rows"
+            if self.least < most
+            else f"{most} row{'s' * (most != 1)}"
+        )
+
+
+class _NoDerivedSize(ModelError):
+    """The rank rule gives no training size, though the user may know one."""
+
+
+def _grouped(labels: np.ndarray) -> dict[str, np.ndarray]:
+    count = np.bincount(labels)
+    parts = np.argsort(labels, kind="stable"), np.cumsum(count) - count, count
+    return {
+        k: v.astype(np.int32) for k, v in zip(("members", "start", "count"), parts, strict=True)
+    }
+
+
+def _partition(own: np.ndarray, needs: np.ndarray, extra: int, size: int | None) -> Design:
+    """`needs[k]` rows from class k, then rows from anywhere."""
+    derived = int(needs.sum()) + extra
+    total = derived if size is None else size
+    groups, classes = _grouped(own), np.repeat(np.arange(needs.size), needs)
+    free = np.zeros(total - classes.size, np.int32)
+    constants = {
+        "members": groups["members"],
+        "start": np.concatenate([groups["start"][classes], free]),
+        "count": np.concatenate([groups["count"][classes], free + own.size]),
+    }
+    return Design(Partition(total), constants, total, total == derived)
+
+
+def _refuse_unidentified(probe: Probe, lacking: np.ndarray) -> Exception:
+    model = probe.model
+    trained = np.array(model.labels)[model.improper]
+    involved = ", ".join(trained[np.abs(lacking).max(axis=0) > 1e-6])
+    if model.moving_support:
+        return _NoDerivedSize(
+            f"Model {model.name!r}: the support of the response moves with the parameters, and the "
+            f"scores cannot identify {involved}, so no training size follows. Give them proper "
+            "priors, or pass a `ji.TrainingSampler` with a size."
+        )
+    unused = ~probe.slopes[..., model.improper].any(axis=(0, 1))
+    if unused.any():
+        return UnidentifiedError(
+            f"Model {model.name!r}: no row's distribution depends directly on "
+            f"{', '.join(trained[unused])}, so no training sample can make its improper prior "
+            "proper. If it belongs to a group or a column without data, remove it. If it governs "
+            "latent effects, as in a hierarchical model, give it a proper prior: a training sample "
+            "is defined for rows that are independent given the improper parameters."
+        )
+    return UnidentifiedError(
+        f"Model {model.name!r}: the rows cannot tell {involved} apart, so the posterior is "
+        "improper. The columns are collinear, or there are more parameters than distinct rows. "
+        "Remove a parameter, or give one a proper prior."
+    )
+
+
+def _refuse_latent_effects(probe: Probe) -> None:
+    """A prior's parameter that the likelihood sees only as a multiplier of latent effects."""
+    model = probe.model
+    scores = probe.slopes.reshape(-1, model.size)
+    for effects in model.sites:
+        block = scores[:, effects.span]
+        if not effects.proper or block.shape[1] < 2:
+            continue
+        # Non-centred effects: stretching them all is the same as changing their scale.
+        stretch = block @ probe.point[effects.span]
+        for index in np.flatnonzero(model.improper):
+            if stretch.any() and len(spanned(np.stack([stretch, scores[:, index]], axis=1))[1]):
+                raise ModelError(
+                    f"Model {model.name!r}: {model.labels[index]} is the scale of the latent "
+                    f"effects {effects.name!r}, as in a hierarchical model. The rank rule does not "
+                    "give it a proper training posterior. Give it a proper prior."
+                )
+
+
+def _scale_groups(probe: Probe) -> np.ndarray | None:
+    """Each class's unknown scale, if there are several."""
+    model = probe.model
+    if not isinstance(model.law, LocationScale):
+        return None
+    slopes = probe.slopes[:, 1, model.improper]
+    rank = spanned(slopes)[0].shape[1]
+    if rank < 2:
+        return None
+    groups = classes_of(list(slopes.T), len(slopes))
+    if np.count_nonzero(slopes[groups.first].any(axis=1)) > rank:
+        raise _NoDerivedSize(
+            f"Model {model.name!r}: the scale varies with a covariate through improper parameters, "
+            "and no training size is known to make that proper. Give those parameters proper "
+            "priors, or choose a size with `ji.TrainingSampler(size=...)`."
+        )
+    return groups.of(np.arange(len(slopes)))
+
+
+def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
+    model = probe.model
+    raw = probe.slopes[..., model.improper]
+    raw = raw[:, raw.any(axis=(0, 2)) | (np.arange(raw.shape[1]) == 0)]
+    classes, _, width = raw.shape
+    whitening, lacking = spanned(raw.reshape(-1, width))
+    if len(lacking):
+        raise _refuse_unidentified(probe, lacking)
+    _refuse_latent_effects(probe)
+    slopes = raw @ whitening
+    groups = _scale_groups(probe)
+
+    def checked(least: int) -> None:
+        if size is not None and size < least:
+            raise ModelError(
+                f"Model {model.name!r} needs training samples of at least {least} rows, but its "
+                f"sampler asks for {size}."
+            )
+
+    if classes <= 2 * width:
+        needs = np.sum(np.linalg.svd(slopes, compute_uv=False) > 1e-9, axis=1)
+        if needs.sum() == width or (groups is not None and groups.max() + 1 == classes):
+            checked(needs.sum())
+            return _partition(own, needs, 0, size)
+        if isinstance(model.law, LocationScale) and classes + 1 == width and np.all(needs == 2):
+            means = spanned(probe.slopes[:, 0, model.improper])[0].shape[1]
+            # One mean for each class and one scale: by symmetry the repeated class is uniform.
+            if means == classes and groups is None and np.ptp(np.bincount(own)) == 0:
+                checked(width)
+                return _partition(own, np.ones(classes, int), 1, size)
+
+    checked(width)
+    constants = {"slopes": slopes[own], "distinct": np.int32(own.size), "rank": np.int32(width)}
+    most = width
+    if groups is not None:
+        means = probe.slopes[:, 0, model.improper] @ whitening
+        most = sum(spanned(means[groups == g])[0].shape[1] + 1 for g in range(groups.max() + 1))
+        constants |= _grouped(groups[own])
+        constants |= {"means": means[own], "group": groups[own], "scales": groups.max() + 1}
+    constants["least"] = np.int32(size or 0)
+    scheme = RankRule(max(most, size or 0), groups is not None)
+    return Design(scheme, constants, size or width, size in (None, width))
+
+
+def plan_design(probe: Probe, distinct: RowClasses, size: int | None = None) -> Design:
+    """The design for one model, among the distinct rows of the whole comparison."""
+    own = probe.classes.of(distinct.first)
+    try:
+        return _derive(probe, own, size)
+    except _NoDerivedSize as error:
+        if size is None:
+            raise ModelError(str(error)) from None
+    return _partition(own, np.zeros(0, int), 0, size)

@@ -1,0 +1,101 @@
+"""Draw the rows of one training sample. Rows are numbered among the distinct rows; -1 is absent."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import fold, index_below, spread, uniform
+
+_NEW_DIRECTION = 1e-7
+_MOST_PROPOSALS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Each training row is uniform within a fixed class of rows.
+
+    This has the law of the rank rule when the model's classes each have their own parameters, and
+    needs no linear algebra.
+    """
+
+    size: int
+
+    def draw(self, c: Slot, key: Array) -> Array:
+        count = c["count"]
+        if c.length("members") == 1:
+            return jnp.where(count > 0, 0, -1).astype(jnp.int32)
+        place = c["start"] + index_below(spread(key, self.size), count)
+        return jnp.where(count > 0, c.at("members", place), -1)
+
+
+def _extend(basis: Array, rank: Array, vector: Array) -> tuple[Array, Array]:
+    """Add a vector to `rank` orthonormal rows if it leaves their span; say whether it did."""
+    rest = vector
+    for _ in range(2):  # the second pass removes what rounding left of the span
+        rest -= jnp.sum(jnp.sum(basis * rest, axis=1)[:, None] * basis, axis=0)
+    length = jnp.sum(rest * rest)
+    new = length > _NEW_DIRECTION**2 * jnp.sum(vector * vector)
+    here = new & (jnp.arange(len(basis)) == rank)
+    return jnp.where(here[:, None], rest * lax.rsqrt(length), basis), new
+
+
+@dataclass(frozen=True)
+class RankRule:
+    """Keep each uniformly drawn row whose score raises the rank, until the rank is full."""
+
+    size: int
+    several_scales: bool
+
+    def draw(self, c: Slot, key: Array) -> Array:
+        width = c.at("slopes", 0).shape[1]
+
+        def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            attempt, rank, basis, rows = state
+            own = fold(fold(key, 0), attempt)
+            row = index_below(fold(own, 0), c["distinct"])
+            slopes = c.at("slopes", row)
+            mixture = uniform(spread(fold(own, 1), len(slopes))) - 0.5
+            basis, new = _extend(basis, rank, jnp.sum(mixture[:, None] * slopes, axis=0))
+            return attempt + 1, rank + new, basis, self._put(rows, rank, row, new)
+
+        def short(state: tuple[Array, ...]) -> Array:
+            return (state[1] < c["rank"]) & (state[0] < _MOST_PROPOSALS)
+
+        start = (
+            jnp.int32(0),
+            jnp.int32(0),
+            jnp.zeros((width, width)),
+            jnp.full(self.size, -1, "int32"),
+        )
+        rows = lax.while_loop(short, propose, start)[3]
+        if self.several_scales:
+            rows = lax.fori_loop(
+                0, c["scales"], lambda g, rows: self._feed(c, fold(fold(key, 1), g), g, rows), rows
+            )
+        extra = index_below(spread(fold(key, 2), self.size), c["distinct"])
+        return jnp.where((rows < 0) & (np.arange(self.size) < c["least"]), extra, rows)
+
+    def _put(self, rows: Array, place: Any, row: Array, wanted: Any) -> Array:
+        return jnp.where(wanted & (np.arange(self.size) == place), row, rows)
+
+    def _feed(self, c: Slot, key: Array, group: Array, rows: Array) -> Array:
+        """Add rows of one scale until they outnumber the rank of their mean design."""
+        width = c.at("means", 0).shape[0]
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            place, rank, basis, rows, _ = state
+            member = c.at("start", group) + index_below(fold(key, place), c.at("count", group))
+            rows = self._put(rows, place, c.at("members", member), rows[place] < 0)
+            mine = c.at("group", rows[place]) == group
+            basis, new = _extend(basis, rank, mine * c.at("means", rows[place]))
+            return place + 1, rank + new, basis, rows, mine & ~new
+
+        start = jnp.int32(0), jnp.int32(0), jnp.zeros((width, width)), rows, jnp.bool_(False)
+        return lax.while_loop(lambda state: ~state[4] & (state[0] < self.size), step, start)[3]
+
+
+Scheme = Partition | RankRule

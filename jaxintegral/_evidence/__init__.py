@@ -1,0 +1,1 @@
+"""Evidence and integral posteriors from the draws of the chain."""

@@ -1,0 +1,92 @@
+"""A log evidence, its error and its diagnostics, from one model's independent weights."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxintegral._evidence.metropolis import independence_chain
+from jaxintegral._numerics import weights as weighting
+
+_FEWEST_EFFECTIVE = 100.0
+_EFFECTIVE_DESPITE_TAIL = 1000.0
+_BATCHES = 64
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`noise` falls with more draws; `set_up` is the error of the constants, which does not."""
+
+    log_evidence: float
+    noise: float = 0.0
+    set_up: float = 0.0
+    draws: int = 0
+    ess: float = np.nan
+    pareto_k: float = np.nan
+    overflow: float = 0.0
+    acceptance: float = np.nan
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot(self.noise, self.set_up))
+
+    @property
+    def supported(self) -> bool:
+        """Whether the weights can support the stated error."""
+        heavy = self.pareto_k > weighting.HEAVY_TAIL and self.ess < _EFFECTIVE_DESPITE_TAIL
+        return not self.draws or (self.ess >= _FEWEST_EFFECTIVE and not heavy)
+
+
+def zero_after_overflow(log_weights: np.ndarray) -> np.ndarray:
+    return np.where(log_weights < np.inf, log_weights, -np.inf)
+
+
+def mean_of_weights(log_weights: np.ndarray) -> Estimate:
+    """Equation 1 if the weights are likelihoods; the conditional estimator if they are integrated."""
+    found = weighting.summarise(zero_after_overflow(log_weights))
+    overflow = 1.0 - np.count_nonzero(log_weights < np.inf) / log_weights.size
+    return Estimate(
+        found.log_mean, found.error, 0.0, log_weights.size, found.ess, found.pareto_k, overflow
+    )
+
+
+def chib(
+    log_weights: np.ndarray, log_densities: np.ndarray, generator: np.random.Generator
+) -> Estimate:
+    """Chib's identity at one point, with both densities averaged over training samples.
+
+    With d the training posterior's density at the point and w the conditional weight, the prior
+    density is the mean of d, and the posterior density over the likelihood is the mean of d / w
+    along the Metropolis-Hastings chain. The chain takes the first half of the samples.
+    """
+    base, count = mean_of_weights(log_weights), log_weights.size
+    log_densities = zero_after_overflow(np.where(np.isnan(log_weights), np.nan, log_densities))
+    proposals = zero_after_overflow(log_weights[: count // 2])
+    if not (np.isfinite(proposals).any() and np.isfinite(log_densities).any()):
+        return replace(base, log_evidence=-np.inf, noise=np.inf, ess=0.0)
+    states = independence_chain(proposals, generator)
+    log_ratios = log_densities[states] - proposals[states]
+    prior, posterior = weighting.summarise(log_densities), weighting.summarise(log_ratios)
+    if not np.isfinite(posterior.log_mean):
+        return replace(base, log_evidence=-np.inf, noise=np.inf, ess=0.0)
+
+    # Batch sums of each sample's influence see the chain's memory and the samples that both share.
+    influence = weighting.normalised(log_densities) - 1.0 / count
+    influence[: states.size] -= weighting.normalised(log_ratios) - 1.0 / states.size
+    sums = [part.sum() for part in np.array_split(influence[: states.size], _BATCHES)]
+    variance = np.var(sums, ddof=1) * _BATCHES + np.sum(influence[states.size :] ** 2)
+    moves = np.count_nonzero(np.diff(states))
+    return replace(
+        base,
+        log_evidence=prior.log_mean - posterior.log_mean,
+        noise=float(np.sqrt(variance)),
+        ess=min(prior.ess, base.ess / 2, moves),
+        pareto_k=max(prior.pareto_k, base.pareto_k),
+        acceptance=moves / max(states.size - 1, 1),
+    )
+
+
+def model_probabilities(estimates: list[Estimate], log_prior: np.ndarray) -> np.ndarray:
+    log_posterior = np.array([estimate.log_evidence for estimate in estimates]) + log_prior
+    if not np.isfinite(log_posterior).any():
+        return np.full(len(estimates), np.nan)
+    return weighting.normalised(log_posterior)

@@ -1,0 +1,187 @@
+"""Draws and densities of the integral priors and posteriors of a finished comparison."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxintegral._chain.runner import Chain
+from jaxintegral._errors import AccuracyWarning, warn
+from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
+from jaxintegral._evidence.metropolis import independence_chain
+from jaxintegral._evidence.rounds import budget
+from jaxintegral._families.base import Sample
+from jaxintegral._inference.batches import batched
+from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._options import Options
+from jaxintegral._problem import Problem
+from jaxintegral._reading.model import in_batches
+
+_SAMPLES_AT_ONCE = 2**17
+_DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_density_sums(kernel: Any, stacked: Any, points: Any, z: Sample, log_marginals: Any) -> Any:
+    def at(t: Any) -> Any:
+        terms = (
+            jax.vmap(lambda z: kernel.log_training_density(Slot(stacked), t, z))(z) - log_marginals
+        )
+        return jax.nn.logsumexp(jnp.where(terms < jnp.inf, terms, -jnp.inf))
+
+    return jax.lax.map(at, points)
+
+
+class Explorer:
+    """Runs the chain again for one model. Every point is in declared coordinates, end to end."""
+
+    def __init__(
+        self, problem: Problem, options: Options, slot: int, generator: np.random.Generator
+    ):
+        self.member, self._slot, self._generator = problem.members[slot], slot, generator
+        self._problem, self._options, self._family = problem, options, self.member.family
+
+    @functools.cached_property
+    def _chain(self) -> Chain:
+        return Chain([self._problem], "draws", self._options.chosen_devices())
+
+    def _draw(self, count: int) -> dict[str, np.ndarray]:
+        return self._chain.draw(
+            count * (np.arange(len(self._problem.members)) == self._slot), self._generator
+        )
+
+    def _declared(self, t: np.ndarray) -> np.ndarray:
+        return self._family.axes.declared(t[:, : self.member.model.size])
+
+    def _samples(self, count: int) -> tuple[Sample, np.ndarray]:
+        """Independent training samples, and log mN of each, which is NaN after an overflow."""
+        found, size = self._draw(count), self._family.kernel.size
+        return Sample(found["y"][:, :size], found["rows"][:, :size]), found["values"][:, 1]
+
+    def _given_both(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
+        keys = self._generator.integers(2**64, size=len(z.y), dtype=np.uint64)
+        return batched(self._family.kernel, "draw_posterior", self._family.constants, False)(
+            keys, z
+        )
+
+    def prior(self, count: int) -> np.ndarray:
+        return (
+            self._declared(self._draw(count)["t"])
+            if self.member.model.size
+            else np.zeros((count, 0))
+        )
+
+    def trajectory(self, count: int) -> np.ndarray:
+        """Prior draws from successive sweeps of one chain, which depend on each other."""
+        if self._chain.depth >= 0:
+            raise ValueError("A chain of constrained training samples is not run sweep by sweep.")
+        return self._declared(self._chain.trajectory(self._slot, count, self._generator)["t"])
+
+    def posterior(self, count: int, estimate: Estimate) -> np.ndarray:
+        """Metropolis-Hastings on (parameter, training sample), thinned until nearly independent."""
+        posterior = self._family.posterior
+        if self.member.design is None:
+            assert posterior is not None
+            return self._declared(
+                self._generator.permutation(posterior.resample(self._generator, count))
+            )
+        pilot, log_marginals = self._samples(2048)
+        ess = weighting.summarise(
+            zero_after_overflow(self._given_both(pilot)[1] - log_marginals)
+        ).ess
+        share = ess / 2048
+        if self._options.estimator in ("auto", "conditional") and estimate.draws > 2048:
+            share = estimate.ess / estimate.draws
+        most = max(budget(self._chain, Options(max_draws=self._options.max_draws)) // 4, count)
+        thinning = int(np.clip(5.0 / max(share, 1e-9), 1, most // count))
+        kept, effective = [], 0.0
+        per_block = max(_SAMPLES_AT_ONCE // thinning, 1)
+        for start in range(0, count, per_block):
+            wanted = min(per_block, count - start)
+            z, log_marginals = self._samples(max(wanted * thinning, 2048))
+            t, log_joint = self._given_both(z)
+            log_weights = zero_after_overflow(log_joint - log_marginals)
+            effective += weighting.summarise(log_weights).ess
+            states = independence_chain(log_weights, self._generator)[thinning - 1 :: thinning][
+                :wanted
+            ]
+            # A closed form gives a fresh parameter even where the chain has not moved.
+            kept.append(
+                t[states] if posterior else self._given_both(Sample(z.y[states], z.rows[states]))[0]
+            )
+        if effective < min(count / 4, 200):
+            warn(
+                f"The posterior draws of model {self.member.model.name!r} rest on only {effective:.0f} "
+                "effective training samples. Raise max_draws.",
+                AccuracyWarning,
+            )
+        return self._declared(np.concatenate(kept))
+
+    def flatten(self, points: Mapping[str, Any]) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Values by site as rows of declared coordinates, and the shape that they broadcast to."""
+        model = self.member.model
+        names = [site.name for site in model.sites]
+        if not names or not isinstance(points, Mapping) or set(points) != set(names):
+            raise ValueError(
+                f"points must map each site of model {model.name!r}, {names}, to values."
+            )
+        values, shapes = [np.asarray(points[name], float) for name in names], []
+        for site, value in zip(model.sites, values, strict=True):
+            shapes.append(value.shape[: value.ndim - len(site.shape)])
+            if shapes[-1] + site.shape != value.shape:
+                raise ValueError(f"points[{site.name!r}] must end in the shape {site.shape}.")
+        shape = np.broadcast_shapes(*shapes)
+        pairs = zip(model.sites, values, strict=True)
+        columns = [
+            np.broadcast_to(v, shape + s.shape).reshape(int(np.prod(shape)), -1) for s, v in pairs
+        ]
+        return np.concatenate(columns, axis=1), shape
+
+    def log_density(self, x: np.ndarray, count: int, given_data: bool) -> np.ndarray:
+        """The training posteriors' densities, averaged over `count` training samples."""
+        family, model = self._family, self.member.model
+        t = family.axes.working(x)
+        inside = np.all((model.low <= x) & (x <= model.high) & np.isfinite(t), axis=1)
+        for site in model.sites:
+            if site.tie is not None:
+                obeyed = np.asarray(site.tie(x[:, site.span].reshape(-1, *site.shape)))
+                inside &= obeyed.reshape(len(x), -1).all(axis=1)
+        if self.member.design is None:
+            assert family.posterior is not None
+            found, log_evidence = family.log_prior(t), family.posterior.log_marginal
+        else:
+            z, log_marginals = self._samples(count)
+            padding = (0, -count % _DENSITY_SAMPLES)
+            padded = [np.pad(part, (padding, (0, 0)), mode="edge") for part in z]
+            padded.append(np.pad(log_marginals, padding, constant_values=np.inf))
+            stacked, found = jax.device_put(stack([family.constants])), np.full(len(t), -np.inf)
+            for start in range(0, count, _DENSITY_SAMPLES):
+                y, rows, marginals = (part[start : start + _DENSITY_SAMPLES] for part in padded)
+                sums = functools.partial(
+                    _log_density_sums,
+                    family.kernel,
+                    stacked,
+                    z=Sample(y, rows),
+                    log_marginals=marginals,
+                )
+                found = np.logaddexp(found, in_batches(sums, t, _DENSITY_POINTS) - np.log(count))
+            if given_data:
+                log_weights = zero_after_overflow(self._given_both(z)[1] - log_marginals)
+                summary = weighting.summarise(log_weights)
+                log_evidence = summary.log_mean
+                if summary.ess < 100:
+                    warn(
+                        f"The posterior density of model {model.name!r} rests on only "
+                        f"{summary.ess:.0f} effective training samples. Raise num_draws.",
+                        AccuracyWarning,
+                    )
+        if given_data:
+            found = (
+                found + batched(family.kernel, "log_likelihood", family.constants)(t) - log_evidence
+            )
+        with np.errstate(invalid="ignore"):
+            return np.where(inside, found - family.axes.log_slopes(t).sum(axis=1), -np.inf)

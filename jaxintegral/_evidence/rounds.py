@@ -1,0 +1,202 @@
+"""Run the chain in rounds until a goal is met or the budget is spent."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._chain.runner import Chain
+from jaxintegral._evidence.estimators import Estimate, chib, mean_of_weights
+from jaxintegral._evidence.goals import Goal
+from jaxintegral._options import Options
+from jaxintegral._problem import Member, Problem
+
+EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
+_LIKELIHOOD_TERMS_BUDGET = 10**10
+_MOST_DOUBLINGS = 3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The estimates for one problem, and every reason to doubt them."""
+
+    estimates: list[Estimate]
+    figures: list[dict[str, float]]
+    doubts: list[tuple[str | None, str]]
+
+
+@contextlib.contextmanager
+def _progress(wanted: bool | None) -> Iterator[tuple[Callable[[int], Any], Callable[[int], Any]]]:
+    """Two functions: one announces more draws, and one reports draws that are done."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        yield (lambda _: None), (lambda _: None)
+        return
+    from tqdm import tqdm
+
+    delay = 0 if wanted else 5
+    with tqdm(total=0, desc="prior draws", unit_scale=True, delay=delay, leave=bool(wanted)) as bar:
+        yield (lambda count: setattr(bar, "total", bar.total + count)), bar.update
+
+
+def _pool_variance(member: Member, ess: float) -> float:
+    """A generous variance for standing a pool of effective size `ess` in for a density.
+
+    An integral prior carries about the information of a training sample, so it changes little
+    across a posterior or a box: by less than half its value, and less as the rows grow.
+    """
+    return min(0.25, 9.0 * member.model.size / member.model.y.size) / max(ess, 1.0)
+
+
+def _set_up_errors(problem: Problem, output: str) -> list[float]:
+    members, shared = problem.members, 0.0
+    for member in members:
+        if member.copy and problem.has_copies:
+            shared += _pool_variance(member, member.copy.ess)
+            shared += (
+                _pool_variance(member, member.family.posterior.ess)
+                if member.family.posterior
+                else 0
+            )
+    errors = []
+    for member in members:
+        posterior, own = member.family.posterior, 0.0
+        if posterior and output != "monte_carlo":
+            own = posterior.error**2 + (
+                _pool_variance(member, posterior.ess) if member.design else 0
+            )
+        errors.append(float(np.sqrt(own + (shared / len(members) ** 2 if member.design else 0.0))))
+    return errors
+
+
+def budget(chain: Chain, options: Options) -> int:
+    """The most draws that one model may get."""
+    if options.num_draws or options.max_draws:
+        return options.num_draws or options.max_draws or 0
+    most = NUTS_BUDGET if chain.roster.layout.monitored else EXACT_BUDGET
+    if chain.output == "monte_carlo":
+        touched = max(kernel.touched for kernel in chain.roster.layout.kernels)
+        most = min(most, max(_LIKELIHOOD_TERMS_BUDGET // max(touched, 1), 4096))
+    return most
+
+
+class _Rounds:
+    def __init__(
+        self, problems: Sequence[Problem], options: Options, generator: np.random.Generator
+    ):
+        self.generator = generator
+        self.output = "conditional" if options.estimator == "auto" else options.estimator
+        members = [member for problem in problems for member in problem.members]
+        pivots = None
+        if self.output == "chib":
+            pivots = [
+                m.family.quantiles(np.array([0.5]))[0] if m.design else np.zeros(0) for m in members
+            ]
+        self.chain = Chain(problems, self.output, options.chosen_devices(), pivots)
+        self.set_up = [
+            error for problem in problems for error in _set_up_errors(problem, self.output)
+        ]
+        # The evidence of a proper model is an ordinary integral, which the set-up has taken.
+        self.drawn = np.array(
+            [bool(m.design or (m.model.size and self.output == "monte_carlo")) for m in members]
+        )
+        self.forget()
+
+    def forget(self) -> None:
+        self.values = [np.zeros((0, 2))] * self.drawn.size
+        self.estimates = [
+            Estimate(
+                member.family.posterior.log_marginal if member.family.posterior else 0.0, 0.0, error
+            )
+            for member, error in zip(self.chain.members, self.set_up, strict=True)
+        ]
+
+    def draw(self, counts: np.ndarray, advance: Callable[[int], Any]) -> None:
+        values = self.chain.draw(counts, self.generator, advance)["values"]
+        for slot, part in enumerate(np.split(values, np.cumsum(counts)[:-1])):
+            if len(part):
+                own = np.concatenate([self.values[slot], part]) if len(self.values[slot]) else part
+                found = (
+                    chib(*own.T, self.generator)
+                    if self.output == "chib"
+                    else mean_of_weights(own[:, 0])
+                )
+                self.values[slot], self.estimates[slot] = (
+                    own,
+                    replace(found, set_up=self.set_up[slot]),
+                )
+
+    def lengthen_inner_runs(self) -> bool:
+        """Double the inner runs that still drift, and say whether there were any."""
+        chain = self.chain
+        short = [m for slot, m in enumerate(chain.members) if chain.health.too_short(slot)]
+        for member in short:
+            member.family.constants["inner_steps"] *= np.int32(2)
+        if short:
+            chain.load()
+            self.forget()
+        return bool(short)
+
+    def unsettled(self) -> list[bool]:
+        """For a chain without anchors: which estimates change when it runs twice as long."""
+        first = list(self.estimates)
+        self.forget()
+        self.chain.depth *= 2
+        self.draw(np.array([min(e.draws, 16384) for e in first]), lambda _: None)
+        second, self.estimates = self.estimates, first
+        return [
+            abs(a.log_evidence - b.log_evidence) > 4.0 * np.hypot(a.noise, b.noise)
+            for a, b in zip(first, second, strict=True)
+        ]
+
+
+def estimate(
+    problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
+) -> list[Outcome]:
+    """The evidence of every model of every problem, from one compiled chain."""
+    rounds = _Rounds(problems, options, generator)
+    chain, size = rounds.chain, len(problems[0].members)
+    spans = [slice(start, start + size) for start in range(0, len(chain.members), size)]
+    most, doublings = budget(chain, options), 0
+    first = (
+        np.minimum(np.repeat([goal.first_round(p) for p in problems], size), most) * rounds.drawn
+    )
+    with _progress(options.progress) as (announce, advance):
+        counts = np.minimum(first, 1024) if chain.roster.layout.monitored else first
+        while counts.any():
+            announce(int(counts.sum()))
+            rounds.draw(counts, advance)
+            if doublings < _MOST_DOUBLINGS and rounds.lengthen_inner_runs():
+                counts, doublings = np.minimum(first, 1024), doublings + 1
+                continue
+            wanted = [
+                goal.wanted(p, rounds.estimates[span])
+                for p, span in zip(problems, spans, strict=True)
+            ]
+            done = np.array([e.draws for e in rounds.estimates])
+            counts = np.maximum(np.minimum(np.concatenate(wanted), most) - done, 0) * rounds.drawn
+    unsettled = rounds.unsettled() if chain.depth >= 0 else [False] * len(chain.members)
+
+    outcomes = []
+    for problem, span in zip(problems, spans, strict=True):
+        doubts, figures = goal.doubts(problem, rounds.estimates[span]), []
+        for slot, member in enumerate(problem.members, span.start):
+            posterior, own = member.family.posterior, chain.health.doubts(slot)
+            if posterior and (member.design or rounds.output != "monte_carlo"):
+                own += posterior.doubts
+            if member.copy and member.copy.ess < 256:
+                own.append("its prior is too uneven on its compact set to be drawn accurately")
+            if unsettled[slot]:
+                own.append("the constrained chain has not reached its stationary law; use copies")
+            doubts += [(member.model.name, doubt) for doubt in own]
+            inner = (
+                chain.health.figures(slot)
+                if member.design and not member.family.kernel.exact
+                else {}
+            )
+            figures.append(inner | (posterior.checks if posterior else {}))
+        outcomes.append(Outcome(rounds.estimates[span], figures, doubts))
+    return outcomes

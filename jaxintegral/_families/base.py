@@ -1,0 +1,170 @@
+"""The one extension point: a family of training posteriors.
+
+A `Family` lives on the host and holds one model's constants. Its `Kernel` is the compiled part: it
+is hashable, holds no data, and is shared by models that differ only in constants.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._design.plan import Design
+from jaxintegral._inference.importance import Posterior
+from jaxintegral._numerics.axes import Axes
+from jaxintegral._numerics.laws import Law, Parameters
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import fold, index_below, spread, uniform
+from jaxintegral._reading.model import Model
+from jaxintegral._reading.probing import Probe, RowClasses
+
+_POOL_DRAWS = 8
+
+
+class Sample(NamedTuple):
+    """A training sample: responses, and their distinct rows. A row of -1 is absent."""
+
+    y: Any
+    rows: Any
+
+    @property
+    def present(self) -> Any:
+        return self.rows >= 0
+
+
+class Trained(NamedTuple):
+    """A draw from a training posterior. Only a sampler that is not exact fills in the rest."""
+
+    t: Any
+    log_marginal: Any = 0.0  # its negative exponential is unbiased for 1 / mN(z)
+    divergent: Any = 0.0  # the share of transitions that diverged
+    drift: Any = 0.0  # has mean zero if the run was long enough
+    failed: Any = 0.0  # 1 if the posterior could not be located or the run did not move
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Pure functions for one lane. `t` is the parameter in the family's working coordinates.
+
+    `log_training_density` and both marginals may leave out one common factor that depends on the
+    training sample alone. Kernels that differ only in the three sizes are merged, and their
+    constants are padded with zeros.
+    """
+
+    width: int  # coordinates of t
+    size: int  # most rows of a training sample
+    touched: int  # numbers that one evaluation of the likelihood reads
+    law: Law | None
+
+    exact: ClassVar[bool] = True  # whether `log_training_marginal` exists
+    one_slot_at_a_time: ClassVar[bool] = False  # for constants too large to gather in each lane
+
+    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
+        """The parameters of `law` on some distinct rows."""
+        raise NotImplementedError
+
+    def simulate(self, c: Slot, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
+        """Responses for some distinct rows, conditional on lying in `window` if there is one."""
+        assert self.law is not None
+        keys, parameters = spread(key, rows.size), self.parameters(c, t, rows)
+        if window is None:
+            return self.law.draw(keys, parameters)
+        return self.law.draw_between(keys, parameters, *window)
+
+    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+        """A draw from the default posterior given z."""
+        raise NotImplementedError
+
+    def log_likelihood(self, c: Slot, t: Array) -> Array:
+        """log f(x | t) for the real data, with every constant."""
+        raise NotImplementedError
+
+    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+        """log f(z | t) + log prior(t)."""
+        raise NotImplementedError
+
+    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+        """log mN(z), the integral of the training density."""
+        raise NotImplementedError
+
+    def log_joint_marginal(self, c: Slot, key: Array, z: Sample) -> Array:
+        """log mN(x, z), or the logarithm of an unbiased estimate of it."""
+        return self.draw_posterior(c, key, z)[1]
+
+    def draw_posterior(self, c: Slot, key: Array, z: Sample) -> tuple[Array, Array]:
+        """A draw given both x and z, properly weighted by the estimate of log mN(x, z) beside it.
+
+        This default reweights a few draws from a pool that stands for the posterior given x.
+        """
+        chosen = index_below(spread(fold(key, 0), _POOL_DRAWS), c["pool_size"])
+        points = c.at("pool", chosen)
+        terms = jax.vmap(lambda t: self.log_training_density(c, t, z))(points)
+        terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - c.at("pool_log_prior", chosen)
+        pick = jnp.argmax(terms - jnp.log(-jnp.log(uniform(spread(fold(key, 1), _POOL_DRAWS)))))
+        return points[pick], c["log_marginal"] + jax.nn.logsumexp(terms) - np.log(_POOL_DRAWS)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a family is given to work with."""
+
+    probe: Probe
+    distinct: RowClasses  # the distinct rows of the whole comparison
+    design: Design | None  # None for a proper model
+    effort: int  # the number of points for anything that has no closed form
+    generator: np.random.Generator
+
+    @property
+    def model(self) -> Model:
+        return self.probe.model
+
+    @property
+    def size(self) -> int:
+        return 0 if self.design is None else self.design.scheme.size
+
+    @property
+    def points(self) -> int:
+        """`effort`, less where the rows are so many that the posterior is nearly normal."""
+        affordable = max(2048, 2**28 // self.model.y.size)
+        return min(self.effort, 1 << (affordable.bit_length() - 1))
+
+    def on_distinct(self, by_class: np.ndarray) -> np.ndarray:
+        """A table over the model's own classes of rows, spread over the distinct rows."""
+        if len(by_class) == self.distinct.first.size:
+            return by_class
+        return by_class[self.probe.classes.of(self.distinct.first)]
+
+
+@dataclass
+class Family:
+    """One model with its sampler, and its default posterior given the data."""
+
+    model: Model
+    axes: Axes
+    kernel: Kernel
+    constants: dict[str, Any]
+    description: str
+    posterior: Posterior | None = None  # weighted draws, where there is no closed form
+
+    def log_prior(self, t: np.ndarray) -> np.ndarray:
+        """The default prior's log density in working coordinates, at many points."""
+        return self.model.log_prior(self.axes.declared(t)) + self.axes.log_slopes(t).sum(axis=-1)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Marginal posterior quantiles in working coordinates, as (level, coordinate)."""
+        assert self.posterior is not None
+        return self.posterior.quantiles(levels)
+
+    def adopt(self, posterior: Posterior, generator: np.random.Generator, size: int) -> None:
+        """Take weighted draws as the posterior, and give the kernel its pool."""
+        self.posterior = posterior
+        pool = posterior.resample(generator, size)
+        self.constants |= {
+            "pool": pool,
+            "pool_size": np.int32(size),
+            "pool_log_prior": self.log_prior(pool),
+            "log_marginal": posterior.log_marginal,
+        }

@@ -1,0 +1,37 @@
+"""Give a model the best sampler that its densities allow."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._families import conjugate, glm, location_scale, normal
+from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.structure import find_linear
+
+# In order of preference. Each returns a family and the form of its prior, or None.
+_RECOGNISERS = (normal.recognise, conjugate.recognise, location_scale.recognise)
+_CONFIRMED_LEVELS = np.array([0.01, 0.3, 0.7, 0.99])
+
+
+def _exact_family(setting: Setting) -> Family | None:
+    linear = find_linear(setting.probe)
+    for recognise in _RECOGNISERS if linear is not None else ():
+        assert linear is not None
+        if (found := recognise(setting, linear)) is not None:
+            family, prior = found
+            # A program may agree far and wide, yet differ just where the posterior lies.
+            points = family.axes.declared(family.quantiles(_CONFIRMED_LEVELS))
+            if linear.holds_at(points[[0, -1]]) and prior.holds_at(points):
+                return family
+    return glm.recognise(setting, linear)
+
+
+def choose_family(setting: Setting, sampler: Any) -> Family:
+    """An exact family if the `sampler` option allows one and one matches; never a guess."""
+    trained, draw = not setting.model.proper, getattr(sampler, "draw", None)
+    if trained and sampler != "nuts" and draw is None and (family := _exact_family(setting)):
+        return family
+    from jaxintegral._families import custom, program  # these import Optax, which is slow
+
+    family = program.build(setting)
+    return custom.with_custom_draws(family, draw) if trained and draw is not None else family

@@ -1,0 +1,130 @@
+"""Any program, through its own densities and an inner NUTS run."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from jaxintegral._families.base import Kernel, Sample, Trained
+from jaxintegral._inference import inner
+from jaxintegral._inference.standardise import Frame, Potential, guarded, standardise
+from jaxintegral._numerics.axes import link, unlink
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import as_jax_key, fold
+from jaxintegral._reading.functions import Functions
+
+
+@dataclass(frozen=True)
+class Tie:
+    """A site whose constraint ties its elements together, and its place among the coordinates."""
+
+    start: int
+    shape: tuple[int, ...]
+    text: str
+    constraint: Any = field(compare=False)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return biject_to(self.constraint).inverse_shape(self.shape)
+
+
+@dataclass(frozen=True)
+class ProgramKernel(Kernel):
+    """Working coordinates t are unbounded except in tied sites, which keep their declared values.
+
+    Samplers move in free coordinates u. These untie the sites too, and are arranged so that the
+    coordinates that govern the spread of the others come last.
+    """
+
+    functions: Functions
+    data_rows: int
+    ties: tuple[Tie, ...]
+    arrangement: tuple[int, ...]  # the natural place of each free coordinate
+    spreads: int
+    widened: tuple[bool, ...]
+
+    exact: ClassVar[bool] = False
+    one_slot_at_a_time: ClassVar[bool] = True
+
+    def _declared(self, c: Slot, t: Array) -> tuple[Array, Array]:
+        value, log_slopes = unlink(c["kind"], t, jnp)
+        return c["origin"] + c["unit"] * value, jnp.sum(log_slopes + jnp.log(jnp.abs(c["unit"])))
+
+    def _working(self, c: Slot, sites: list[Array]) -> Array:
+        x = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(site) for site in sites)])
+        return link(c["kind"], (x - c["origin"]) / c["unit"], jnp)
+
+    def tied(self, c: Slot, u: Array) -> tuple[Array, Array]:
+        """The working point for free coordinates, and the log Jacobian."""
+        rest, parts, log_jacobian, done = u[np.argsort(self.arrangement)], [], jnp.zeros(()), 0
+        for tie in self.ties:
+            length = int(np.prod(tie.free_shape))
+            before, free, rest = jnp.split(rest, [tie.start - done, tie.start - done + length])
+            transform, free = biject_to(tie.constraint), free.reshape(tie.free_shape)
+            value = transform(free)
+            log_jacobian += jnp.sum(transform.log_abs_det_jacobian(free, value))
+            parts += [before, value.ravel()]
+            done = tie.start + tie.size
+        return jnp.concatenate([*parts, rest]), log_jacobian
+
+    def untied(self, t: Array) -> Array:
+        parts, done = [], 0
+        for tie in self.ties:
+            value = t[tie.start : tie.start + tie.size].reshape(tie.shape)
+            parts += [t[done : tie.start], biject_to(tie.constraint).inv(value).ravel()]
+            done = tie.start + tie.size
+        return jnp.concatenate([*parts, t[done:]])[np.array(self.arrangement)]
+
+    def simulate(self, c: Slot, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
+        x = self._declared(c, t)[0]
+        return self.functions.simulate(c, key, x, c.at("distinct_rows", rows), window)
+
+    def draw_prior(self, c: Slot, key: Array) -> Array:
+        """A draw from the prior of a proper model."""
+        if not self.width:
+            return jnp.zeros(0)
+        words = jax.random.key_data(as_jax_key(key))
+        return self._working(c, self.functions.call("draw_prior", c, words))
+
+    def log_likelihood(self, c: Slot, t: Array) -> Array:
+        return jnp.sum(self.functions.row_log_likelihood(c, self._declared(c, t)[0]))
+
+    def log_joint(self, c: Slot, u: Array) -> Array:
+        """The unnormalised log posterior given the data, in free coordinates."""
+        t, log_jacobian = self.tied(c, u)
+        x, log_slope = self._declared(c, t)
+        return self.log_likelihood(c, t) + self.functions.log_prior(c, x) + log_slope + log_jacobian
+
+    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+        x, log_slope = self._declared(c, t)
+        # An absent row repeats the first, so that its masked term has a finite gradient.
+        y, rows = (jnp.where(z.present, part, part[0]) for part in z)
+        rows = c.at("distinct_rows", rows)
+        fit = jnp.sum(jnp.where(z.present, self.functions.log_prob(c, x, y, rows), 0.0))
+        return fit + self.functions.log_prior(c, x, rows, 1.0 * z.present) + log_slope
+
+    def log_free_training_density(self, c: Slot, u: Array, z: Sample) -> Array:
+        t, log_jacobian = self.tied(c, u)
+        return self.log_training_density(c, t, z) + log_jacobian
+
+    def _standardised(self, c: Slot, z: Sample) -> tuple[Frame, Potential]:
+        potential = guarded(functools.partial(self.log_free_training_density, c, z=z))
+        frame = standardise(potential, c["start"], self.spreads, self.widened)
+        return frame, inner.standard_potential(potential, frame)
+
+    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+        frame, potential = self._standardised(c, z)
+        v, log_marginal, divergent, drift, stuck = inner.run_nuts(
+            fold(key, 0), potential, len(self.arrangement), c["inner_steps"]
+        )
+        t = self.tied(c, frame.place(v)[0])[0]
+        return Trained(t, log_marginal, divergent, drift, 1.0 * (stuck | ~frame.found))

@@ -1,0 +1,146 @@
+"""Find a density's mode, and coordinates in which it is close to a standard normal.
+
+Training samples arrive at every scale, so nothing here depends on the units of a coordinate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxintegral._numerics import linalg
+
+Potential = Callable[[Array], Array]
+_LADDER = 3.0 ** np.arange(-7, 6)
+_MOST_NEWTON_STEPS = 200
+_TAIL_KNEE = 2.5
+
+
+def guarded(log_density: Potential) -> Potential:
+    """The potential, infinite wherever the density is not a finite number."""
+
+    def potential(u: Array) -> Array:
+        value = -log_density(u)
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    return potential
+
+
+def _newton_direction() -> optax.GradientTransformationExtraArgs:
+    """A damped Newton step, at the best of a ladder of lengths.
+
+    The ladder climbs out of an exponential wall in one step, where Newton's method alone would
+    gain one unit at a time.
+    """
+
+    def update(grad: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
+        potential, value = given["value_fn"], given["value"]
+        damping = jnp.diag((grad / jnp.sqrt(64.0 + 4.0 * jnp.abs(value))) ** 2)
+        root = linalg.inverse_root(given["curvature"] + damping)
+        step = -jnp.sum(root * jnp.sum(root * grad[:, None], axis=0), axis=1)
+        values = lax.map(lambda length: potential(params + length * step), _LADDER)
+        return jnp.asarray(_LADDER)[jnp.argmin(values)] * step, state
+
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+
+
+def _derivatives(potential: Potential, u: Array) -> tuple[Array, Array, Array]:
+    def gradient(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, grad = jax.value_and_grad(potential)(u)
+        return grad, (value, grad)
+
+    curvature, (value, grad) = jax.jacfwd(gradient, has_aux=True)(u)
+    return value, grad, jnp.where(jnp.isfinite(curvature), curvature, 0.0)
+
+
+def find_mode(potential: Potential, start: Array) -> tuple[Array, Array, Array, Array]:
+    """The mode, the potential and the curvature there, and whether the search settled."""
+    safeguard = optax.scale_by_backtracking_linesearch(
+        12, decrease_factor=0.1, increase_factor=np.inf
+    )
+    optimiser = optax.chain(_newton_direction(), safeguard)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, u, last_value, _, _, state = carry
+        value, grad, curvature = _derivatives(potential, u)
+        move, state = optimiser.update(
+            grad, state, u, value=value, grad=grad, value_fn=potential, curvature=curvature
+        )
+        onward = u + jnp.where(jnp.isfinite(move), move, 0.0)
+        moving = last_value - value > 1e-3
+        return count + 1, u, onward, value, curvature + jnp.diag(grad**2), moving, state
+
+    def unsettled(carry: tuple[Any, ...]) -> Array:
+        return carry[5] & (carry[0] < _MOST_NEWTON_STEPS)
+
+    first = 0, start, start, jnp.inf, jnp.eye(start.size), True, optimiser.init(start)
+    _, mode, _, value, curvature, moving, _ = lax.while_loop(unsettled, step, first)
+    return mode, value, curvature, ~moving & jnp.isfinite(value)
+
+
+class Frame(NamedTuple):
+    """A map from nearly standard normal coordinates v to the density's own coordinates."""
+
+    centre: Array
+    root: Array  # upper triangular
+    flare: Array  # how the log spread of each coordinate grows with the last ones
+    found: Array
+
+    def place(self, v: Array) -> tuple[Array, Array]:
+        """The point for v, and the log Jacobian. The sinh pulls heavy tails in."""
+        plain = _TAIL_KNEE * jnp.sinh(v / _TAIL_KNEE)
+        growth = jnp.sum(self.flare * plain[v.size - self.flare.shape[1] :], axis=1)
+        log_jacobian = jnp.sum(jnp.log(jnp.cosh(v / _TAIL_KNEE)) + growth)
+        point = self.centre + jnp.sum(self.root * (plain * jnp.exp(growth)), axis=1)
+        return point, log_jacobian + linalg.log_diagonal(self.root)
+
+    def locate(self, point: Array) -> Array:
+        """The inverse of `place`. The last coordinates do not flare, so they are known first."""
+        flared = linalg.solve_lower(self.root[::-1, ::-1], (point - self.centre)[::-1])[::-1]
+        growth = jnp.sum(self.flare * flared[point.size - self.flare.shape[1] :], axis=1)
+        return _TAIL_KNEE * jnp.arcsinh(flared * jnp.exp(-growth) / _TAIL_KNEE)
+
+
+def _reach(potential: Potential, mode: Array, value: Array, directions: Array) -> Array:
+    """The log of the multiple of each direction at which the potential has risen by one."""
+
+    def bisect(step: Any, log_length: Array) -> Array:
+        rise = jax.vmap(potential)(mode + jnp.exp(log_length)[:, None] * directions) - value
+        return log_length + jnp.where(rise < 1.0, 1.0, -1.0) * 200.0 * 0.5**step
+
+    return lax.fori_loop(0, 13, bisect, jnp.zeros(len(directions)))
+
+
+def standardise(
+    potential: Potential, start: Array, spreads: int = 0, widened: tuple[bool, ...] = ()
+) -> Frame:
+    """Centre and whiten a density, and straighten its funnel.
+
+    The last `spreads` coordinates govern the spread of those marked in `widened`, as a log scale
+    does for a mean. That dependence is measured and divided out.
+    """
+    mode, value, curvature, settled = find_mode(potential, start)
+    root = linalg.inverse_root(curvature)
+    # Curvature misleads at a kink or on a plateau, so each axis is scaled by its actual fall.
+    log_reach = _reach(potential, mode, value, jnp.concatenate([root.T, -root.T]))
+    ahead, behind = jnp.exp(log_reach).reshape(2, -1)
+    centre = mode + jnp.sum(root * (ahead - behind), axis=1) / 4.0
+    root = root * (ahead + behind) / np.sqrt(8.0)
+    flare = jnp.zeros((start.size, 0))
+    if spreads and any(widened):
+
+        def log_bend(point: Array) -> Array:
+            around = jax.vmap(potential)(point + jnp.concatenate([root.T, -root.T])).reshape(2, -1)
+            return jnp.log(around.sum(axis=0) - 2.0 * potential(point))
+
+        steps = root.T[-spreads:]
+        wide, narrow = jax.vmap(log_bend)(mode + jnp.concatenate([steps, -steps])).reshape(
+            2, spreads, -1
+        )
+        flare = (narrow - wide).T / 4.0
+        flare = jnp.where(np.array(widened)[:, None] & jnp.isfinite(flare), flare, 0.0)
+    return Frame(centre, root, jnp.clip(flare, -1.5, 1.5), settled & jnp.all(log_reach < 390.0))

@@ -1,0 +1,80 @@
+"""Monotone changes of single coordinates, which therefore map boxes to boxes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+IDENTITY, LOG, LOGIT = 0, 1, 2
+
+
+def link(kind: Any, value: Any, xp: Any = np) -> Any:
+    """The value, its logarithm or its logit, by `kind`."""
+    return xp.where(
+        kind == IDENTITY, value, xp.log(value) - xp.where(kind == LOGIT, xp.log1p(-value), 0.0)
+    )
+
+
+def unlink(kind: Any, value: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The inverse of `link`, and the logarithm of its derivative."""
+    # Unused branches get zeros, so that they cannot overflow into a gradient.
+    logged, odds = xp.where(kind == LOG, value, 0.0), xp.where(kind == LOGIT, value, 0.0)
+    log_share, log_rest = -xp.logaddexp(0.0, -odds), -xp.logaddexp(0.0, odds)
+    inverse = xp.where(kind == IDENTITY, value, xp.exp(xp.where(kind == LOG, logged, log_share)))
+    return inverse, xp.where(kind == LOGIT, log_share + log_rest, logged)
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Working coordinates t[i] = shift[i] + gain[i] * link((x[order[i]] - origin[i]) / unit[i])."""
+
+    kind: np.ndarray
+    origin: np.ndarray
+    unit: np.ndarray
+    shift: np.ndarray
+    gain: np.ndarray
+    order: np.ndarray
+
+    @classmethod
+    def of(cls, kind: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> "Axes":
+        return cls(
+            kind, origin, unit, np.zeros(kind.size), np.ones(kind.size), np.arange(kind.size)
+        )
+
+    @classmethod
+    def unbounded(cls, low: np.ndarray, high: np.ndarray) -> "Axes":
+        """Coordinates that range over the whole line."""
+        has_low, has_high = np.isfinite(low), np.isfinite(high)
+        origin = np.where(has_low, low, np.where(has_high, high, 0.0))
+        unit = np.where(has_high, np.where(has_low, high - origin, -1.0), 1.0)
+        return cls.of(has_low.astype(int) + has_high, origin, unit)
+
+    def arranged(self, order: Any, gain: Any = 1.0, shift: Any = 0.0) -> "Axes":
+        """The coordinates in another order, then multiplied by `gain` and moved by `shift`."""
+        order = np.asarray(order, int)
+        moved = Axes(*(field[order] for field in vars(self).values()))
+        return replace(moved, gain=moved.gain * gain, shift=moved.shift * gain + shift)
+
+    def working(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            scaled = (x[..., self.order] - self.origin) / self.unit
+            return self.shift + self.gain * link(self.kind, scaled)
+
+    def declared(self, t: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            x = self.origin + self.unit * unlink(self.kind, (t - self.shift) / self.gain)[0]
+        return x[..., np.argsort(self.order)]
+
+    def log_slopes(self, t: np.ndarray) -> np.ndarray:
+        """log |dx / dt| of each coordinate."""
+        with np.errstate(all="ignore"):
+            inner = unlink(self.kind, (t - self.shift) / self.gain)[1]
+        return inner + np.log(np.abs(self.unit / self.gain))
+
+    def working_box(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = np.sort(self.working(np.stack([low, high])), axis=0)
+        return ends[0], ends[1]
+
+    def declared_box(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = np.sort(self.declared(np.stack([low, high])), axis=0)
+        return ends[0], ends[1]

@@ -1,0 +1,192 @@
+"""The keywords of `compare`, checked."""
+
+import functools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxintegral._errors import ModelError
+from jaxintegral._reading.data import check_program
+from jaxintegral._training_sampler import TrainingSampler
+
+Program = Callable[..., Any]
+Models = Mapping[str, Program] | Sequence[Program]
+
+
+def named_models(models: Models) -> dict[str, Program]:
+    """The programs by name."""
+    if isinstance(models, Mapping):
+        pairs = list(models.items())
+    elif isinstance(models, Sequence) and not isinstance(models, str):
+        pairs = [(_name_of(program), program) for program in models]
+    elif callable(models):
+        pairs = [(_name_of(models), models)]
+    else:
+        raise ModelError(f"models must map names to NumPyro programs, but is {models!r}.")
+    for name, program in pairs:
+        check_program(name, program)
+    names = [name for name, _ in pairs]
+    if len(names) < 2:
+        raise ModelError(f"A comparison needs at least two models, but got {len(names)}.")
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ModelError(f"Two models are named {repeated!r}. Pass a mapping with distinct names.")
+    return dict(pairs)
+
+
+def _name_of(program: Any) -> str:
+    if isinstance(program, functools.partial) and not hasattr(program, "__name__"):
+        fixed = [
+            *program.args,
+            *(f"{k}={v}" for k, v in program.keywords.items() if np.isscalar(v)),
+        ]
+        shown = ", ".join(str(part) for part in fixed if np.isscalar(part))
+        return _name_of(program.func) + (f"({shown})" if shown else "")
+    return getattr(program, "__name__", type(program).__name__)
+
+
+def _is_number(value: Any, kind: type = numbers.Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _require(holds: Any, name: str, wanted: str, value: Any) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
+
+
+def _one_of(name: str, value: Any, *choices: str) -> None:
+    _require(isinstance(value, str) and value in choices, name, f"one of {choices}", value)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `compare` for the meaning of each."""
+
+    seed: Any = 0
+    alpha: float = 0.05
+    prior_probs: Any = None
+    tol: float = 0.01
+    num_draws: int | None = None
+    max_draws: int | None = None
+    estimator: str = "auto"
+    sampler: Any = "auto"
+    copies: str = "auto"
+    compact_sets: Any = None
+    constrain: Any = False
+    devices: Any = None
+    progress: bool | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in keywords if name not in known]:
+            raise TypeError(
+                f"Unknown keyword {unknown[0]!r}. The options of `compare` are {known}."
+            )
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        _require(
+            _is_number(self.alpha) and 0 < self.alpha < 1, "alpha", "between 0 and 1", self.alpha
+        )
+        _require(
+            _is_number(self.tol) and 0 < self.tol < np.inf, "tol", "a positive number", self.tol
+        )
+        for name in ("num_draws", "max_draws"):
+            value = getattr(self, name)
+            whole = _is_number(value, numbers.Integral) and value >= 2
+            _require(value is None or whole, name, "an integer of at least 2", value)
+        _one_of("estimator", self.estimator, "auto", "conditional", "monte_carlo", "chib")
+        _one_of("copies", self.copies, "auto", "always")
+        _require(
+            self.progress in (None, True, False), "progress", "a boolean or None", self.progress
+        )
+        if not isinstance(self.constrain, bool):
+            ends = self.constrain if isinstance(self.constrain, tuple | list) else ()
+            ordered = len(ends) == 2 and all(map(_is_number, ends)) and ends[0] < ends[1]
+            finite = ordered and np.isfinite(ends).all()
+            _require(finite, "constrain", "a boolean or a finite (low, high)", self.constrain)
+        if self.constrain and self.copies == "always":
+            raise ValueError("constrain takes the place of copies, so it excludes copies='always'.")
+        self.entropy()
+        self.chosen_devices()
+
+    def entropy(self) -> list[int]:
+        """The seed as words for NumPy's generators."""
+        if _is_number(self.seed, numbers.Integral):
+            return [int(self.seed) % 2**64]
+        words: Any = self.seed
+        if isinstance(words, jax.Array) and jax.dtypes.issubdtype(words.dtype, jax.dtypes.prng_key):
+            words = jax.random.key_data(words)
+        is_key = getattr(words, "dtype", None) == np.uint32 and np.ndim(words) == 1
+        _require(is_key, "seed", "an integer or one JAX key", self.seed)
+        return np.asarray(words).tolist()
+
+    def chosen_devices(self) -> tuple[Any, ...]:
+        local = jax.local_devices()
+        if self.devices is None:
+            return tuple(local)
+        if _is_number(self.devices, numbers.Integral):
+            _require(
+                1 <= self.devices <= len(local), "devices", f"from 1 to {len(local)}", self.devices
+            )
+            return tuple(local[: self.devices])
+        listed = list(self.devices) if isinstance(self.devices, list | tuple) else [self.devices]
+        valid = (
+            listed
+            and all(isinstance(d, jax.Device) for d in listed)
+            and len(set(listed)) == len(listed)
+        )
+        _require(valid, "devices", "a number or a list of distinct JAX devices", self.devices)
+        return tuple(listed)
+
+    @property
+    def effort(self) -> int:
+        """Points for each integral that the set-up takes numerically, so its error is minor."""
+        return 1 << int(np.ceil(np.log2(np.clip(2.0 / self.tol**2, 2**11, 2**19))))
+
+    def check_names(self, names: list[str]) -> None:
+        """Refuse an option that names an unknown model, before any model is read."""
+        for option in ("sampler", "compact_sets", "prior_probs"):
+            value = getattr(self, option)
+            if hasattr(value, "keys") and (unknown := [k for k in value.keys() if k not in names]):  # noqa: SIM118
+                raise ValueError(f"{option} names {unknown}, but the models are {names}.")
+        sets = self.compact_sets
+        nested = isinstance(sets, Mapping) and all(isinstance(v, Mapping) for v in sets.values())
+        _require(sets is None or nested, "compact_sets", "{model: {site: (low, high)}}", sets)
+        if not isinstance(self.sampler, Mapping):
+            _require(
+                isinstance(self.sampler, str), "sampler", "text or a mapping by model", self.sampler
+            )
+        for name in names if isinstance(self.sampler, Mapping) else names[:1]:
+            if not isinstance(choice := self.sampler_for(name), TrainingSampler):
+                _one_of("sampler", choice, "auto", "nuts")
+        self.log_prior_probs(names)
+
+    def sampler_for(self, name: str) -> Any:
+        choice = (
+            self.sampler.get(name, "auto") if isinstance(self.sampler, Mapping) else self.sampler
+        )
+        return TrainingSampler(choice) if callable(choice) else choice
+
+    def log_prior_probs(self, names: list[str]) -> np.ndarray:
+        given = self.prior_probs
+        if given is None:
+            return np.full(len(names), -np.log(len(names)))
+        if hasattr(given, "keys"):
+            if missing := [name for name in names if name not in given]:
+                raise ValueError(f"prior_probs lacks the models {missing}.")
+            given = [given[name] for name in names]
+        wanted = f"{len(names)} non-negative numbers, one for each model, and not all zero"
+        try:
+            values = np.asarray(given, float)
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        valid = values.shape == (len(names),) and np.all(values >= 0) and 0 < values.sum() < np.inf
+        _require(valid, "prior_probs", wanted, self.prior_probs)
+        with np.errstate(divide="ignore"):
+            return np.log(values / values.sum())

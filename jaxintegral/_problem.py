@@ -1,0 +1,175 @@
+"""One comparison, made ready for the chain: each model's design, sampler and copy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._compact import Copy, make_copy
+from jaxintegral._design.plan import Design, plan_design
+from jaxintegral._errors import DataError, ModelError, name_rows, warn
+from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.choose import choose_family
+from jaxintegral._options import Options, Program
+from jaxintegral._reading.data import Data
+from jaxintegral._reading.model import Model, read_model
+from jaxintegral._reading.probing import Probe, RowClasses
+from jaxintegral._training_sampler import TrainingSampler
+
+_CONSTRAINED_DEVIATIONS = 5.0
+
+
+@dataclass(frozen=True)
+class Member:
+    """One model of a comparison."""
+
+    family: Family
+    design: Design | None  # None for a proper model
+    copy: Copy | None
+    window: np.ndarray  # (distinct row or 1, 2): the range of the responses that it can train on
+    truncates: bool  # whether it can simulate responses outside another model's window
+
+    @property
+    def model(self) -> Model:
+        return self.family.model
+
+    def describe(self) -> str:
+        trained = f"; trained on {self.design.describe()}" if self.design else ""
+        return self.family.description + trained
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The members, and what anchors their priors."""
+
+    members: list[Member]
+    distinct: RowClasses
+    constraint: tuple[float, float] | None  # the range of constrained training samples
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether the copies are part of the chain. Constrained chains only start from them."""
+        return self.constraint is None and any(member.copy for member in self.members)
+
+
+def _check_comparable(models: list[Model]) -> None:
+    first = models[0]
+    for model in models[1:]:
+        pair = f"Models {first.name!r} and {model.name!r}"
+        if model.functions.discrete != first.functions.discrete:
+            raise ModelError(
+                f"{pair}: one is discrete and the other continuous, so their likelihoods are a "
+                "probability and a density and cannot be compared."
+            )
+        if model.y.size != first.y.size:
+            difference = f"{first.y.size} and {model.y.size} rows"
+        elif not np.array_equal(model.y, first.y):
+            difference = f"different values in {name_rows(model.y != first.y)}"
+        else:
+            model.y = first.y  # one copy of a long response is enough
+            continue
+        raise ModelError(
+            f"{pair} observe {difference}, but all models must observe the same values in the same "
+            "order. To model log(y), observe y under a law such as LogNormal."
+        )
+
+
+def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
+    """Every model at a generic point, and the rows that some model tells apart."""
+    entries = Data(data)
+    models = [
+        read_model(name, program, entries.arguments(name, program))
+        for name, program in programs.items()
+    ]
+    _check_comparable(models)
+    probes = [Probe(model) for model in models]
+    distinct = probes[0].classes
+    for probe in probes[1:]:
+        distinct = distinct.refined_by(probe.classes)
+    for model in models:
+        if model.functions.jeffreys:
+            model.constants |= {"distinct_rows": distinct.first, "distinct_counts": distinct.counts}
+    return probes, distinct
+
+
+def _constraint(options: Options, y: np.ndarray) -> tuple[float, float] | None:
+    if options.constrain is not True:
+        return (
+            (float(options.constrain[0]), float(options.constrain[1]))
+            if options.constrain
+            else None
+        )
+    if y.size < 2 or not np.ptp(y):
+        raise DataError("constrain=True needs responses that vary. Give it as (low, high) instead.")
+    reach = _CONSTRAINED_DEVIATIONS * y.std(ddof=1)
+    return float(y.mean() - reach), float(y.mean() + reach)
+
+
+def _support(model: Model, distinct: RowClasses) -> np.ndarray:
+    ends = [end[distinct.first] if end.ndim else end[None] for end in (model.floor, model.ceiling)]
+    return np.column_stack(np.broadcast_arrays(*ends))
+
+
+def _warn_of_unused_options(options: Options, models: list[Model], copied: bool) -> None:
+    proper = [model.name for model in models if model.proper]
+    given = ["alpha"] * (options.alpha != Options.alpha) + ["compact_sets"] * bool(
+        options.compact_sets
+    )
+    if given and not copied:
+        cause = (
+            f"the proper model {proper[0]!r} anchors the priors" if proper else "constrain is set"
+        )
+        remedy = " Pass copies='always' to add them." * (
+            len(proper) < len(models) and not options.constrain
+        )
+        warn(f"{' and '.join(given)} had no effect: {cause}, so no copies are made.{remedy}")
+    elif unused := [name for name in options.compact_sets or {} if name in proper]:
+        warn(f"compact_sets had no effect on {unused}: a proper model has no copy.")
+    elif "alpha" in given and all(
+        model.proper
+        or {s.name for s in model.sites} <= set((options.compact_sets or {}).get(model.name, ()))
+        for model in models
+    ):
+        warn("alpha had no effect: compact_sets gives every compact set.")
+    if unused := [
+        name for name in proper if isinstance(options.sampler_for(name), TrainingSampler)
+    ]:
+        warn(f"sampler had no effect on {unused}: a proper model is drawn from its prior.")
+
+
+def build_problem(
+    programs: Mapping[str, Program], data: Any, options: Options, generator: np.random.Generator
+) -> Problem:
+    """Read the programs and do all the work that does not need the chain."""
+    probes, distinct = read_probes(programs, data)
+    models = [probe.model for probe in probes]
+    choices = [options.sampler_for(model.name) for model in models]
+    designs = [
+        None if probe.model.proper else plan_design(probe, distinct, getattr(choice, "size", None))
+        for probe, choice in zip(probes, choices, strict=True)
+    ]
+    constraint, anchored = _constraint(options, models[0].y), any(m.proper for m in models)
+    needs_copies = options.copies == "always" or not anchored
+    _warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
+
+    supports = [_support(model, distinct) for model in models]
+    limits = constraint or (-np.inf, np.inf)
+    windows = [np.clip(support, *limits) for support in supports]
+    narrowest = np.array([[-np.inf, np.inf]])
+    for window in (window for window, design in zip(windows, designs, strict=True) if design):
+        if np.any(window[:, 0] >= window[:, 1]):
+            raise ValueError(f"constrain={constraint} leaves no room in the responses' support.")
+        narrowest = np.clip(narrowest, window[:, :1], window[:, 1:])
+
+    members = []
+    for probe, design, choice, support, window in zip(
+        probes, designs, choices, supports, windows, strict=True
+    ):
+        setting = Setting(probe, distinct, design, options.effort, generator)
+        family, copy = choose_family(setting, choice), None
+        if design and needs_copies:
+            given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
+            copy = make_copy(family, options.alpha, given, setting.points, generator)
+        members.append(Member(family, design, copy, window, bool(np.any(support != narrowest))))
+    return Problem(members, distinct, constraint)

@@ -1,0 +1,122 @@
+"""A comparison as text for a terminal and as HTML for a notebook."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._options import Options
+from jaxintegral._problem import Problem
+
+_MOST_ROWS, _LEADING_ROWS, _MOST_NOTES = 20, 10, 8
+# Jeffreys (1961), Appendix B: grades half a power of ten apart.
+_GRADES = ((2.0, "decisive"), (1.5, "very strong"), (1.0, "strong"), (0.5, "substantial"))
+
+Table = list[list[str]]  # the first row is the header, and the first column holds names
+
+
+@dataclass(frozen=True)
+class Report:
+    """Paragraphs and tables, in order."""
+
+    parts: list[str | Table]
+
+    def as_text(self) -> str:
+        return "\n".join(
+            textwrap.fill(part, 100) if isinstance(part, str) else f"\n{_text_table(part)}\n"
+            for part in self.parts
+        )
+
+    def as_html(self) -> str:
+        parts = (
+            f"<p>{html.escape(p)}</p>" if isinstance(p, str) else _html_table(p) for p in self.parts
+        )
+        return f"<div>{''.join(parts)}</div>"
+
+
+def _text_table(table: Table) -> str:
+    first, *others = (max(map(len, column)) for column in zip(*table, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip()
+        for name, *cells in table
+    )
+
+
+def _html_table(table: Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        sides = ["left"] + ["right"] * len(cells)
+        return "<tr>{}</tr>".format(
+            "".join(
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=False)
+            )
+        )
+
+    body = "".join(row(cells, "td") for cells in table[1:])
+    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{value:.3f} +- {error:.3f}"
+
+
+def _factor(log_value: float) -> str:
+    """A Bayes factor from its logarithm, which may be far beyond the range of a float."""
+    if not np.isfinite(log_value) or abs(log_value) < np.log(995.0):
+        return f"{np.exp(log_value):.3g}"
+    exponent = int(np.floor(log_value / np.log(10.0) + 0.002))
+    return f"{np.exp(log_value - exponent * np.log(10.0)):.1f}e{exponent:+d}"
+
+
+def _verdict(summary: pd.DataFrame) -> str:
+    (best, second), log_factor = summary.index[:2], -summary["log_bayes_factor"].iloc[1]
+    if np.isnan(log_factor):
+        return "No model's evidence could be estimated."
+    grades = (name for power, name in _GRADES if abs(log_factor) >= power * np.log(10.0))
+    grade = next(grades, "barely worth mentioning")
+    direction = " in favour of the second" if log_factor < 0 else ""
+    return (
+        f"The best model is {best!r}, with probability {summary['probability'].iloc[0]:.3f}. Its Bayes "
+        f"factor against the next, {second!r}, is {_factor(log_factor)}: on Jeffreys' scale, "
+        f"evidence{direction} that is {grade}."
+    )
+
+
+def describe_anchors(problem: Problem, options: Options) -> str:
+    proper = [member.model.name for member in problem.members if member.design is None]
+    if len(proper) == len(problem.members):
+        return "Every model is proper, so each keeps its own prior."
+    anchors = []
+    if proper:
+        anchors.append(f"the proper model{'s' * (len(proper) > 1)} {', '.join(map(repr, proper))}")
+    if problem.has_copies:
+        given = "compact_sets, else " if options.compact_sets else ""
+        anchors.append(f"a compact copy of each improper model ({given}alpha = {options.alpha:g})")
+    if problem.constraint:
+        anchors.append(
+            "training samples constrained to [{:.4g}, {:.4g}]".format(*problem.constraint)
+        )
+    return f"The integral priors are anchored by {' and by '.join(anchors)}."
+
+
+def report(summary: pd.DataFrame, used: int, dropped: int, notes: list[str]) -> Report:
+    """The verdict, the leading rows, and notes; every note after the first is a warning."""
+    shown = summary if len(summary) <= _MOST_ROWS else summary.head(_LEADING_ROWS)
+    table = [["model", "probability", "log evidence", "log Bayes factor", "Bayes factor"]]
+    for name, (p, p_error, evidence, error, log_factor, log_factor_error) in shown.iterrows():
+        pairs = (p, p_error), (evidence, error), (log_factor, log_factor_error)
+        table.append([str(name), *(with_error(*pair) for pair in pairs), _factor(log_factor)])
+    parts: list[str | Table] = [_verdict(summary), table]
+    if len(shown) < len(summary):
+        rest = summary["probability"].iloc[len(shown) :]
+        parts.append(
+            f"{rest.size:,} more models share the probability {rest.sum():.3f}; see summary()."
+        )
+    parts.append("Bayes factors are against the best model; +- is one Monte Carlo standard error.")
+    parts += [f"Rows: {used:,} used, {dropped:,} dropped.", notes[0]]
+    parts += [f"Warning: {note}" for note in notes[1:_MOST_NOTES]]
+    if len(notes) > _MOST_NOTES:
+        parts.append(f"{len(notes) - _MOST_NOTES} more warnings are in the attribute `warnings`.")
+    return Report(parts)
