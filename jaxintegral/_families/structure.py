@@ -64,7 +64,7 @@ def _links(low: float, high: float) -> list[tuple[int, float, float]]:
     """Candidates (kind, origin, unit) that are defined on the whole support of a coordinate."""
     links = [(IDENTITY, 0.0, 1.0)]
     links += [(LOG, 0.0, 1.0)] * (low >= 0) + [(LOGIT, 0.0, 1.0)] * (low >= 0 and high <= 1)
-    return links + [(LOG, low, 1.0)] * (np.isfinite(low) and low != 0)
+    return links + [(LOG, low, 1.0)] * (low not in (-np.inf, 0.0))
 
 
 def _choose_link(probe: Probe, index: int) -> tuple[int, float, float]:

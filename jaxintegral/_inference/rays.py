@@ -22,12 +22,9 @@ def open_direction(
         finite = np.isfinite(along)
         # Beyond the first overflow a program's arithmetic means nothing.
         stop = len(along) if finite.all() else int(finite.argmin())
-        mass = along[:stop] + np.log(_DISTANCES[:stop])
-        if stop and _DISTANCES[stop - 1] >= 16.0 and mass[-1] > mass.max() - 0.5:
-            # A proper density may be wider than the overflow allows only if it is still falling.
-            if (
-                along[stop - 1]
-                > along[stop - 2] - np.log(_DISTANCES[stop - 1] / _DISTANCES[stop - 2]) - 0.1
-            ):
-                return direction
+        if not stop or _DISTANCES[stop - 1] < 16.0:
+            continue
+        mass = along[:stop] + np.log(_DISTANCES[:stop])  # in one octave of distance
+        if mass[-1] > mass.max() - 0.5 and mass[-1] > mass[-2] - 0.1:
+            return direction
     return None

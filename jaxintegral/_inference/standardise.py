@@ -37,8 +37,8 @@ def _newton_direction() -> optax.GradientTransformationExtraArgs:
     gain one unit at a time.
     """
 
-    def update(grad: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
-        potential, value = given["value_fn"], given["value"]
+    def update(_: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
+        potential, value, grad = given["value_fn"], given["value"], given["grad"]
         damping = jnp.diag((grad / jnp.sqrt(64.0 + 4.0 * jnp.abs(value))) ** 2)
         root = linalg.inverse_root(given["curvature"] + damping)
         step = -jnp.sum(root * jnp.sum(root * grad[:, None], axis=0), axis=1)
