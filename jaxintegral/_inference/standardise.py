@@ -31,16 +31,16 @@ def guarded(log_density: Potential) -> Potential:
 
 
 def _newton_direction() -> optax.GradientTransformationExtraArgs:
-    """A damped Newton step, at the best of a ladder of lengths.
+    """From the curvature to a damped Newton step, at the best of a ladder of lengths.
 
     The ladder climbs out of an exponential wall in one step, where Newton's method alone would
     gain one unit at a time.
     """
 
-    def update(_: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
+    def update(curvature: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
         potential, value, grad = given["value_fn"], given["value"], given["grad"]
         damping = jnp.diag((grad / jnp.sqrt(64.0 + 4.0 * jnp.abs(value))) ** 2)
-        root = linalg.inverse_root(given["curvature"] + damping)
+        root = linalg.inverse_root(curvature + damping)
         step = -jnp.sum(root * jnp.sum(root * grad[:, None], axis=0), axis=1)
         values = lax.map(lambda length: potential(params + length * step), _LADDER)
         return jnp.asarray(_LADDER)[jnp.argmin(values)] * step, state
@@ -68,7 +68,7 @@ def find_mode(potential: Potential, start: Array) -> tuple[Array, Array, Array, 
         count, _, u, last_value, _, _, state = carry
         value, grad, curvature = _derivatives(potential, u)
         move, state = optimiser.update(
-            grad, state, u, value=value, grad=grad, value_fn=potential, curvature=curvature
+            curvature, state, u, value=value, grad=grad, value_fn=potential
         )
         onward = u + jnp.where(jnp.isfinite(move), move, 0.0)
         moving = last_value - value > 1e-3
