@@ -1,6 +1,9 @@
 """Bayes factors for NumPyro models with improper priors, by integral priors."""
 
 from jaxintegral import datasets
+from jaxintegral._analyses.distribution import select_distribution
+from jaxintegral._analyses.regression import anova, select_variables
+from jaxintegral._analyses.ttest import ttest
 from jaxintegral._compare import compare, compare_many
 from jaxintegral._comparison import Comparison
 from jaxintegral._errors import AccuracyWarning, DataError, ModelError
@@ -19,8 +22,12 @@ __all__ = [
     "LogFlat",
     "ModelError",
     "TrainingSampler",
+    "anova",
     "compare",
     "compare_many",
     "datasets",
     "jeffreys",
+    "select_distribution",
+    "select_variables",
+    "ttest",
 ]

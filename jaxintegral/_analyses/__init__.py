@@ -1,0 +1,1 @@
+"""Ready-made analyses: thin builders of NumPyro programs over the one engine."""

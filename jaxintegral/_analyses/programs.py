@@ -1,0 +1,110 @@
+"""The NumPyro programs behind the analyses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from jaxintegral._jeffreys import jeffreys
+from jaxintegral._options import Program
+from jaxintegral._priors import Flat, Improper, LogFlat
+
+
+def bind(program: Program, *, use_jeffreys: bool = False, **fixed: Any) -> Program:
+    """One model from a program of this module, whose rows the engine then need not check."""
+    bound: Any = functools.partial(program, **fixed)
+    bound = jeffreys(bound) if use_jeffreys else bound
+    bound._rows_are_independent = True
+    return bound
+
+
+def zero_mean(y: np.ndarray) -> None:
+    numpyro.sample("y", dist.Normal(0.0, numpyro.sample("sigma", LogFlat())), obs=y)
+
+
+def free_mean(y: np.ndarray, low: float | None = None, high: float | None = None) -> None:
+    mu = numpyro.sample("mu", Flat(low, high))
+    numpyro.sample("y", dist.Normal(mu, numpyro.sample("sigma", LogFlat())), obs=y)
+
+
+def two_samples(x: np.ndarray, y: np.ndarray, difference: str, equal_var: bool) -> None:
+    """`difference` is that of the means: "zero", "nonzero", "negative" or "positive"."""
+    if difference == "zero":
+        mu_x = mu_y = numpyro.sample("mu", Flat())
+    elif difference == "nonzero":
+        mu_x, mu_y = numpyro.sample("mu_x", Flat()), numpyro.sample("mu_y", Flat())
+    else:
+        # The mean of all rows, so that neither sample is the baseline.
+        mu, share = numpyro.sample("mu", Flat()), len(x) / (len(x) + len(y))
+        delta = numpyro.sample("delta", Flat(high=0.0) if difference == "negative" else Flat(0.0))
+        mu_x, mu_y = mu + (1.0 - share) * delta, mu - share * delta
+    if equal_var:
+        sigma_x = sigma_y = numpyro.sample("sigma", LogFlat())
+    else:
+        sigma_x = numpyro.sample("sigma_x", LogFlat())
+        sigma_y = numpyro.sample("sigma_y", LogFlat())
+    numpyro.sample("x", dist.Normal(mu_x, sigma_x), obs=x)
+    numpyro.sample("y", dist.Normal(mu_y, sigma_y), obs=y)
+
+
+def _observe(y: np.ndarray, predictor: Any, family: str) -> None:
+    if family == "normal":
+        numpyro.sample("y", dist.Normal(predictor, numpyro.sample("sigma", LogFlat())), obs=y)
+    elif family == "binomial":
+        numpyro.sample("y", dist.Bernoulli(logits=predictor), obs=y)
+    else:
+        numpyro.sample("y", dist.Poisson(jnp.exp(predictor)), obs=y)
+
+
+def regression(y: np.ndarray, x: np.ndarray, columns: tuple[int, ...], family: str) -> None:
+    """Subsets with equally many `columns` differ only in constants, and so compile once."""
+    predictor = numpyro.sample("intercept", Flat())
+    if columns:
+        beta = numpyro.sample("beta", Flat().expand([len(columns)]))
+        predictor = predictor + jnp.dot(x[:, list(columns)], beta)
+    _observe(y, predictor, family)
+
+
+def common_mean(y: np.ndarray, family: str) -> None:
+    _observe(y, numpyro.sample("mu", Flat()), family)
+
+
+def group_means(y: np.ndarray, group: np.ndarray, family: str) -> None:
+    mu: Any = numpyro.sample("mu", Flat().expand([int(group.max()) + 1]))
+    _observe(y, mu[group], family)
+
+
+def poisson(y: np.ndarray) -> None:
+    rate = numpyro.sample("rate", Improper(constraints.positive, lambda r: -0.5 * jnp.log(r)))
+    numpyro.sample("y", dist.Poisson(rate), obs=y)
+
+
+def negative_binomial(y: np.ndarray, size: int) -> None:
+    """Failures before `size` successes, each of probability theta, under Jeffreys' prior."""
+    prior = Improper(constraints.unit_interval, lambda p: -jnp.log(p) - 0.5 * jnp.log1p(-p))
+    theta: Any = numpyro.sample("theta", prior)
+    numpyro.sample("y", dist.NegativeBinomialProbs(size, 1.0 - theta), obs=y)
+
+
+def exponential(y: np.ndarray) -> None:
+    numpyro.sample("y", dist.Exponential(numpyro.sample("rate", LogFlat())), obs=y)
+
+
+def weibull(y: np.ndarray) -> None:
+    scale, shape = numpyro.sample("scale", LogFlat()), numpyro.sample("shape", LogFlat())
+    numpyro.sample("y", dist.Weibull(scale, shape), obs=y)
+
+
+def gamma(y: np.ndarray) -> None:
+    shape, rate = numpyro.sample("shape", LogFlat()), numpyro.sample("rate", LogFlat())
+    numpyro.sample("y", dist.Gamma(shape, rate), obs=y)
+
+
+def location_scale(y: np.ndarray, law: Callable[..., Any]) -> None:
+    location, scale = numpyro.sample("location", Flat()), numpyro.sample("scale", LogFlat())
+    numpyro.sample("y", law(location, scale), obs=y)
