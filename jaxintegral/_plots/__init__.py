@@ -1,0 +1,1 @@
+"""The plots, and the reruns that some of them need."""

@@ -1,0 +1,54 @@
+"""What all plots share: their axes, and the checks on their arguments."""
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+from jaxintegral._comparison import Comparison
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ERRORS_SHOWN = 2.0  # the reach of an error bar, in Monte Carlo standard errors
+
+
+def check_arguments(result: Any, ax: Any, **counts: Any) -> None:
+    """Refuse what cannot be plotted, before any long computation and before a figure exists."""
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise ImportError(
+            "Plots need Matplotlib. Install it, or the `plot` extra of jaxintegral."
+        ) from error
+    if not isinstance(result, Comparison):
+        raise TypeError(f"result must be a Comparison, but is a {type(result).__name__}.")
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one Matplotlib Axes, but is a {type(ax).__name__}.")
+    for name, count in counts.items():
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
+            raise ValueError(f"{name} must be a positive integer, but is {count!r}.")
+
+
+def axes_or_new(ax: "Axes | None", rows: int | None = None) -> "Axes":
+    """The user's axes, or those of a new figure with room for `rows` labelled rows."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    height = 3.8 if rows is None else max(2.2, 1.2 + 0.3 * rows)
+    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+
+
+def literal(name: Any) -> str:
+    """A name as Matplotlib will print it unchanged."""
+    return str(name).replace("$", r"\$")
+
+
+def legend(ax: "Axes", **keywords: Any) -> None:
+    """A small legend without a frame."""
+    ax.legend(frameon=False, fontsize="small", **keywords)
+
+
+def flag_doubts(ax: "Axes", result: Comparison) -> None:
+    """A figure travels without the warning that was printed, so it carries its own."""
+    if result.warnings:
+        ax.set_title("Not to be trusted: see the warnings", loc="right", color="C3", size="small")

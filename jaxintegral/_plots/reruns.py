@@ -1,0 +1,139 @@
+"""The same comparison again, with another alpha or on its first rows, all in one chain."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxintegral._comparison import Comparison
+from jaxintegral._errors import AccuracyWarning, DataError, ModelError, warn
+from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
+from jaxintegral._evidence.rounds import estimate
+from jaxintegral._problem import Problem, build_problem
+
+_WARNINGS_SHOWN = 5
+
+
+def _finish(
+    result: Comparison, problems: Mapping[str, Problem], generator: np.random.Generator
+) -> list[Comparison]:
+    """One result for each problem. Their keys name them in the warning."""
+    options = result._options
+    goal: Goal = (
+        FixedDraws(options.num_draws)
+        if options.num_draws
+        else EvidenceTolerance(options.tol, options.log_prior_probs(list(result.models)))
+    )
+    outcomes = estimate(list(problems.values()), options, goal, generator)
+    reruns = [
+        Comparison(result.models, result.data, options, problem, outcome)
+        for problem, outcome in zip(problems.values(), outcomes, strict=True)
+    ]
+    doubts = [f"{k}: {text}" for k, r in zip(problems, reruns, strict=True) for text in r.warnings]
+    if doubts:
+        more = [f"And {len(doubts) - _WARNINGS_SHOWN} more."] * (len(doubts) > _WARNINGS_SHOWN)
+        lines = ["Do not trust the points marked with a cross.", *doubts[:_WARNINGS_SHOWN], *more]
+        warn("\n".join(lines), AccuracyWarning)
+    return reruns
+
+
+def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]:
+    """The comparison under each alpha."""
+    variants = [dataclasses.replace(result._options, alpha=alpha) for alpha in alphas]
+    given = result._options.compact_sets or {}
+    if not any(set(box) - set(given.get(name, ())) for name, box in result.compact_sets.items()):
+        raise ValueError(
+            "alpha has no effect on this comparison: "
+            + (
+                "compact_sets gives every compact set."
+                if result.compact_sets
+                else "it has no copies, since a proper model or constrain anchors the priors."
+            )
+        )
+    generator = result._generator("sensitivity", 0, None)
+    with jax.enable_x64(True):
+        problems = {
+            f"At alpha = {own.alpha!r}": build_problem(result.models, result.data, own, generator)
+            for own in variants
+        }
+        return _finish(result, problems, generator)
+
+
+def _shares(blocks: Sequence[int], size: int) -> dict[int, int]:
+    """How many rows to keep of an entry of each length. Several samples grow in proportion."""
+    total = sum(blocks)
+    kept = {block: max(round(block * size / total), 1) for block in blocks}
+    return kept | {total: sum(kept[block] for block in blocks)}
+
+
+def _first_rows(value: Any, kept: Mapping[int, int]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _first_rows(entry, kept) for key, entry in value.items()}
+    is_sequence = isinstance(value, list | tuple | range)
+    length = len(value) if is_sequence or getattr(value, "shape", ()) else None
+    if length in kept:
+        return getattr(value, "iloc", value)[: kept[length]]
+    if isinstance(value, list | tuple) and length and all(np.ndim(part) for part in value):
+        return [_first_rows(part, kept) for part in value]  # such as a list of groups
+    return value
+
+
+def _with_first_rows(program: Any, kept: Mapping[int, int]) -> Any:
+    """Cut the arrays that `functools.partial` has fixed. Short tuples there are settings."""
+    if not isinstance(program, functools.partial):
+        return program
+
+    def cut(value: Any) -> Any:
+        return _first_rows(value, kept) if hasattr(value, "shape") else value
+
+    keywords = {key: cut(value) for key, value in program.keywords.items()}
+    shorter = functools.partial(program.func, *map(cut, program.args), **keywords)
+    vars(shorter).update(vars(program))
+    return shorter
+
+
+def _prefix(result: Comparison, kept: Mapping[int, int], generator: np.random.Generator) -> Problem:
+    data = result.data
+    entries = {key: data[key] for key in data.columns} if hasattr(data, "columns") else data
+    programs = {name: _with_first_rows(program, kept) for name, program in result.models.items()}
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", ".* had no effect")  # the comparison has said so
+        problem = build_problem(programs, _first_rows(entries, kept), result._options, generator)
+    wanted, found = kept[result.rows_used], problem.members[0].model.y.size
+    if found != wanted:
+        raise ModelError(f"The models observe {found} rows when they are given {wanted}.")
+    return problem
+
+
+def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Comparison | None]:
+    """The comparison by number of rows, or None where those rows do not allow one."""
+    blocks = max(([b.size for b in m.model.blocks] for m in result._problem.members), key=len)
+    shares = {kept[result.rows_used]: kept for kept in (_shares(blocks, size) for size in sizes)}
+    generator = result._generator("accumulation", 0, None)
+    found: dict[int, Comparison | None] = dict.fromkeys(shares)
+    problems, failure = {}, None
+    with jax.enable_x64(True):
+        for size, kept in shares.items():
+            if size == result.rows_used:
+                found[size] = result
+                continue
+            try:
+                problems[size] = _prefix(result, kept, generator)
+            except (DataError, ModelError) as error:
+                failure = error
+        if problems:
+            labelled = {f"With {size} rows": problem for size, problem in problems.items()}
+            found.update(zip(problems, _finish(result, labelled, generator), strict=True))
+        elif isinstance(failure, DataError) and any(found.values()):
+            pass  # every shorter prefix is a gap
+        elif failure is not None:
+            raise type(failure)(
+                "The models cannot be compared on any of these prefixes. If a program closes over "
+                "an array with one value for each row, pass that array in the data instead. The "
+                f"longest prefix failed with: {failure}"
+            ) from failure
+    return found

@@ -1,0 +1,14 @@
+"""Plots of a `Comparison`. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
+
+from jaxintegral._plots.bars import inclusion, probabilities
+from jaxintegral._plots.draws import autocorrelation, prior_posterior
+from jaxintegral._plots.lines import accumulation, sensitivity
+
+__all__ = [
+    "accumulation",
+    "autocorrelation",
+    "inclusion",
+    "prior_posterior",
+    "probabilities",
+    "sensitivity",
+]
