@@ -43,11 +43,12 @@ class Health:
         if figures["failed"] > _MOST_FAILED:
             doubts.append(
                 f"{figures['failed']:.1%} of its training posteriors could not be sampled; they may "
-                "be improper (see `ji.jeffreys`), or a custom sampler may not match the model"
+                "be improper (see `ji.jeffreys` and `ji.TrainingSampler`)"
             )
         if self.too_short(slot):
             doubts.append(
-                f"its inner NUTS runs are too short: the log density still drifts by "
-                f"{figures['drift']:.2f} between their middle and their end"
+                f"its training draws are not from their posterior: further steps change their log "
+                f"density by {-figures['drift']:.2f}. The inner NUTS runs are too short, or a custom "
+                "sampler does not match the model"
             )
         return doubts

@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._inference.batches import map_lanes
+from jaxintegral._numerics.compiling import compiled, compiler_options
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import fold
 
@@ -162,7 +163,7 @@ class _Step:
         return [jnp.where(_lost(z), jnp.nan, weight), density]
 
 
-def _run_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
+def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
     chunks, lanes = page.slots.shape
     scheme_choices = [None, *range(len(layout.schemes))]
 
@@ -193,7 +194,7 @@ def _run_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
     return {name: values.reshape(chunks * lanes, -1) for name, values in outputs.items()}
 
 
-run_page = jax.jit(_run_page, static_argnums=0)
+run_page = compiled(0)(scan_page)
 
 
 @functools.lru_cache(maxsize=32)
@@ -201,11 +202,13 @@ def sharded_runner(layout: Layout, mesh: Any) -> Callable[..., Any]:
     """Like `run_page`, for one page on each device of a mesh. Every process gets every result."""
 
     def run_own(constants: Any, pages: Page) -> Any:
-        outputs = _run_page(layout, constants, jax.tree.map(lambda part: part[0], pages))
+        outputs = scan_page(layout, constants, jax.tree.map(lambda part: part[0], pages))
         return jax.tree.map(lambda part: part[None], outputs)
 
     whole, split = PartitionSpec(), PartitionSpec("pages")
     mapped = jax.shard_map(
         run_own, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
+    return jax.jit(
+        mapped, out_shardings=NamedSharding(mesh, whole), compiler_options=compiler_options()
+    )

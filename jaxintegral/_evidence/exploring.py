@@ -16,6 +16,7 @@ from jaxintegral._evidence.rounds import budget
 from jaxintegral._families.base import Sample
 from jaxintegral._inference.batches import batched
 from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
@@ -25,7 +26,7 @@ _SAMPLES_AT_ONCE = 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _log_density_sums(kernel: Any, stacked: Any, points: Any, z: Sample, log_marginals: Any) -> Any:
     def at(t: Any) -> Any:
         terms = (

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.compiling import compiled
 
 _BLOCK = 8192
 
 
-@jax.jit
+@compiled()
 def _accept(current: Any, log_weights: Any, log_uniforms: Any) -> Any:
     def step(current: Any, proposal: Any) -> Any:
         log_weight, log_uniform = proposal

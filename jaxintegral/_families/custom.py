@@ -13,14 +13,12 @@ from jax import Array
 from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family, Sample, Trained
 from jaxintegral._families.program_kernel import ProgramKernel
-from jaxintegral._inference.inner import Scouts
+from jaxintegral._inference.inner import check_draw
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import as_jax_key, fold, spread
+from jaxintegral._numerics.streams import as_jax_key, fold
 from jaxintegral._reading.functions import constants_of
 from jaxintegral._reading.staged import calls_host, stage
 from jaxintegral._reading.trace import KEY_WORDS
-
-_DRAWS_FOR_CONSTANT = 8
 
 
 @dataclass(frozen=True)
@@ -30,19 +28,11 @@ class CustomKernel(ProgramKernel):
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         rows = jnp.where(z.present, c.at("distinct_rows", z.rows), -1)
 
-        def draw(key: Array) -> Array:
-            words = jax.random.key_data(as_jax_key(key))
-            return self._working(c, self.functions.call("custom", c, words, z.y, rows))
-
-        points = jax.vmap(draw)(spread(fold(key, 0), _DRAWS_FOR_CONSTANT))
-        frame, potential = self._standardised(c, z)
-        scouts = Scouts(fold(key, 1), potential, self.width)
-        v = jax.vmap(lambda t: frame.locate(self.untied(t)))(points)
-        energies = jax.vmap(potential)(v)
-        # A draw from the right posterior is as likely as a weighted scout, within a few units.
-        misplaced = ~(jnp.min(energies) < potential(scouts.start) + 10.0 + self.width)
-        log_marginal = scouts.log_marginal(jnp.mean(scouts.ratio(v, energies)))
-        return Trained(points[0], log_marginal, failed=1.0 * (misplaced | ~frame.found))
+        words = jax.random.key_data(as_jax_key(fold(key, 0)))
+        t = self._working(c, self.functions.call("custom", c, words, z.y, rows))
+        atlas = self._atlas(c, fold(key, 1), z)[0]
+        log_marginal, drift = check_draw(fold(key, 2), atlas, self.untied(t))
+        return Trained(t, log_marginal, drift=drift, failed=1.0 * ~atlas.found)
 
 
 def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) -> Family:

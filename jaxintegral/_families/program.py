@@ -1,6 +1,5 @@
 """The general family: it fits any program to the data, and checks that its posteriors exist."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,16 +8,30 @@ import numpy as np
 from jaxintegral._errors import DataError, ModelError, UnidentifiedError
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._families.program_kernel import ProgramKernel, Tie
+from jaxintegral._families.structure import find_linear
 from jaxintegral._inference.batches import batched
 from jaxintegral._inference.full_data import laplace, nuts_posterior
 from jaxintegral._inference.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._inference.rays import open_direction
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import IDENTITY, Axes
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 
 _STARTS = 6
 _MOST_SPREADS = 8
+
+
+def _starts(setting: Setting, spreads: int) -> int:
+    """One search for the mode is enough only where no two sources of information can conflict."""
+    model, law = setting.model, setting.model.law
+    if model.proper:
+        return 0
+    several_scales = isinstance(law, laws.LocationScale) and spreads > 1
+    plain = law is not None and law.name not in ("student", "cauchy") and model.improper.all()
+    if plain and not several_scales and find_linear(setting.probe) is not None:
+        return 1
+    return max(3, min(spreads, 5) + 1)
 
 
 def _kernel_and_axes(setting: Setting) -> tuple[ProgramKernel, Axes]:
@@ -50,8 +63,13 @@ def _kernel_and_axes(setting: Setting) -> tuple[ProgramKernel, Axes]:
         arrangement=tuple(arrangement.tolist()),
         spreads=int(governs.sum()),
         widened=tuple(widened[arrangement].tolist()),
+        starts=_starts(setting, int(governs.sum())),
     )
     return kernel, axes
+
+
+def _free(kernel: ProgramKernel, t: np.ndarray) -> np.ndarray:
+    return np.asarray(kernel.untied(t)) if kernel.ties else t[list(kernel.arrangement)]
 
 
 def _names_along(family: Family, direction: np.ndarray) -> str:
@@ -62,7 +80,7 @@ def _names_along(family: Family, direction: np.ndarray) -> str:
     return ", ".join(labels)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _some_rows(scheme: Any, stacked: Any) -> Any:
     return scheme.draw(Slot(stacked), np.uint64(0))
 
@@ -196,8 +214,7 @@ def build(setting: Setting) -> Family:
             f"Model {model.name!r}: the posterior is improper, because {model.y.size} rows are too "
             f"few for {model.improper.sum()} parameters. Add rows or remove parameters."
         )
-    origin = axes.working(setting.probe.point)
-    origin = np.asarray(kernel.untied(origin)) if kernel.ties else origin[list(kernel.arrangement)]
+    origin = _free(kernel, axes.working(setting.probe.point))
     if not model.proper and model.functions.discrete:
         _check_training_is_proper(setting, family, origin)
     posterior = _fit(setting, family, origin)
@@ -206,8 +223,9 @@ def build(setting: Setting) -> Family:
         return family
     family.adopt(posterior, setting.generator, setting.points)
     middle = posterior.quantiles(np.array([0.5]))[0]
-    constants["start"] = (
-        np.asarray(kernel.untied(middle)) if kernel.ties else middle[list(kernel.arrangement)]
+    constants["start"] = _free(kernel, middle)
+    constants["start_spread"] = np.abs(
+        _free(kernel, posterior.quantiles(np.array([0.99]))[0]) - constants["start"]
     )
-    constants["inner_steps"] = np.int32(4 * (5 + model.size // 2))
+    constants["inner_steps"] = np.int32(4 * (3 + model.size // 2))
     return family

@@ -13,10 +13,13 @@ from numpyro.distributions.transforms import biject_to
 from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._inference import inner
 from jaxintegral._inference.standardise import Frame, Potential, guarded, standardise
+from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import link, unlink
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import as_jax_key, fold
+from jaxintegral._numerics.streams import as_jax_key, fold, spread
 from jaxintegral._reading.functions import Functions
+
+_STEERING = 8.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class ProgramKernel(Kernel):
     arrangement: tuple[int, ...]  # the natural place of each free coordinate
     spreads: int
     widened: tuple[bool, ...]
+    starts: int  # searches for a mode of each training posterior
 
     exact: ClassVar[bool] = False
     one_slot_at_a_time: ClassVar[bool] = True
@@ -116,15 +120,25 @@ class ProgramKernel(Kernel):
         t, log_jacobian = self.tied(c, u)
         return self.log_training_density(c, t, z) + log_jacobian
 
-    def _standardised(self, c: Slot, z: Sample) -> tuple[Frame, Potential]:
+    def _atlas(self, c: Slot, key: Array, z: Sample) -> tuple[inner.Atlas, Potential]:
+        """Frames from each start. All but the first make one spread small and the others large,
+        which leads to the mode that fits that spread's rows best."""
         potential = guarded(functools.partial(self.log_free_training_density, c, z=z))
-        frame = standardise(potential, c["start"], self.spreads, self.widened)
-        return frame, inner.standard_potential(potential, frame)
+        width = len(self.arrangement)
+        place = np.arange(width) - (width - self.spreads)  # among the spreads, or negative
+        favoured = np.arange(self.starts)[:, None] - 1
+        moves = np.where(place < 0, 0.0, np.where(place == favoured, -_STEERING, _STEERING))
+        noise = variates.normal(spread(key, moves.size)).reshape(moves.shape)
+        moves = moves + (place < 0) * noise * (2.0 * jnp.abs(c["start"]) + c["start_spread"])
+        starts = c["start"] + jnp.where(favoured < 0, 0.0, moves)
+
+        def frame(start: Array, steered: Array) -> Frame:
+            return standardise(potential, start, self.spreads, self.widened, steered)
+
+        return inner.Atlas(jax.vmap(frame)(starts, favoured[:, 0] >= 0), potential), potential
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
-        frame, potential = self._standardised(c, z)
-        v, log_marginal, divergent, drift, stuck = inner.run_nuts(
-            fold(key, 0), potential, len(self.arrangement), c["inner_steps"]
-        )
-        t = self.tied(c, frame.place(v)[0])[0]
-        return Trained(t, log_marginal, divergent, drift, 1.0 * (stuck | ~frame.found))
+        atlas, potential = self._atlas(c, fold(key, 0), z)
+        u, *found = inner.run_nuts(fold(key, 1), atlas, potential, c["inner_steps"])
+        t = jnp.where(atlas.found, self.tied(c, u)[0], jnp.nan)
+        return Trained(t, *found, failed=1.0 * ~atlas.found)  # type: ignore[misc]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 
 _BATCH = 512
@@ -22,7 +23,7 @@ def map_lanes(function: Callable[..., Any], touched: int, *arguments: Any) -> An
     return jax.lax.map(lambda parts: function(*parts), arguments, batch_size=group)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled(0, 1, 2)
 def _apply(kernel: Any, method: str, touched: int, stacked: Any, arguments: Any) -> Any:
     return map_lanes(functools.partial(getattr(kernel, method), Slot(stacked)), touched, *arguments)
 

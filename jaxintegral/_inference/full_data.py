@@ -19,20 +19,21 @@ from jaxintegral._inference.importance import (
     weighted,
 )
 from jaxintegral._inference.standardise import guarded, standardise
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot
 
 _CHAINS, _WARM_UP, _DRAWS = 4, 150, 250
 _RUNS_WHEN_HARD = 16
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def laplace(kernel: Any, stacked: Any, start: Any) -> tuple[Any, Any, Any]:
     """The centre and root of a normal approximation near `start`, and whether a mode was found."""
     frame = standardise(guarded(functools.partial(kernel.log_joint, Slot(stacked))), start)
     return frame.centre, frame.root, frame.found
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _chain(kernel: Any, stacked: Any, centre: Any, root: Any, start: Any, seed: Any) -> Any:
     potential = guarded(lambda v: kernel.log_joint(Slot(stacked), centre + root @ v))
     nuts = NUTS(potential_fn=potential, target_accept_prob=0.9, max_tree_depth=8)

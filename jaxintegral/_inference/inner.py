@@ -1,6 +1,6 @@
 """The inner run: NumPyro's NUTS on one standardised training posterior, and 1 / mN(z) from it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,80 +12,138 @@ from jaxintegral._inference.standardise import Frame, Potential, guarded
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.streams import as_jax_key, fold, spread, uniform
 
-_SCOUTS = 32
-_WIDE, _NARROW = 1.15, 0.85  # standard deviations of the scouts and of the reference density
-_LARGEST_RATIO = 4.0
+_SCOUTS = 48
+_SCOUT_DEVIATION = 1.1
+_SCOUTS_PER_STEP = 2
 _STEP_SIZES = (0.25, 0.9)
 
 
-def standard_potential(potential: Potential, frame: Frame) -> Potential:
-    """The potential in the frame's coordinates."""
+def _pick(key: Array, log_weights: Array) -> Array:
+    return jnp.argmax(log_weights - jnp.log(variates.exponential(spread(key, log_weights.size))))
+
+
+class Point(NamedTuple):
+    """A point with its potential, and its log weight: the posterior over the atlas's density."""
+
+    u: Array
+    energy: Array
+    log_weight: Array
+
+
+class Atlas:
+    """Frames at the modes of one posterior, read as a mixture of near-normal laws."""
+
+    def __init__(self, frames: Frame, potential: Potential) -> None:
+        self._frames, self._potential = frames, potential
+        self.count, self.width = frames.centre.shape
+        self.found = frames.found.any()
+        masses = jnp.where(frames.found, frames.log_mass, -jnp.inf)
+        # A light mode keeps some share, since its mass is only a normal approximation.
+        masses = jnp.maximum(masses - masses.max(), -3.0)
+        self._log_shares = jax.nn.log_softmax(jnp.where(frames.found, masses, -jnp.inf))
+
+    def frame(self, index: Any) -> Frame:
+        return jax.tree.map(lambda part: part[index if self.count > 1 else 0], self._frames)
+
+    def log_terms(self, u: Array) -> Array:
+        """Each frame's part of the mixture's density."""
+
+        def log_density(frame: Frame) -> Array:
+            v, log_jacobian = frame.locate(u)
+            constant = np.log(_SCOUT_DEVIATION * np.sqrt(2 * np.pi))
+            return -jnp.sum(0.5 * (v / _SCOUT_DEVIATION) ** 2 + constant) - log_jacobian
+
+        terms = jax.vmap(log_density)(self._frames) + self._log_shares
+        return jnp.where(jnp.isnan(terms), -jnp.inf, terms)
+
+    def weigh(self, u: Array) -> Point:
+        energy = self._potential(u)
+        log_weight = -energy - jax.nn.logsumexp(self.log_terms(u))
+        return Point(u, energy, jnp.where(energy < jnp.inf, log_weight, -jnp.inf))
+
+    def draw(self, key: Array) -> Array:
+        v = _SCOUT_DEVIATION * variates.normal(spread(fold(key, 0), self.width))
+        return self.frame(_pick(fold(key, 1), self._log_shares)).place(v)[0]
+
+    def scouts(self, key: Array, count: int) -> Point:
+        return jax.vmap(lambda key: self.weigh(self.draw(key)))(spread(key, count))
+
+
+def log_marginal(draw: Point, scouts: Point) -> Array:
+    """A value whose negative exponential is unbiased for 1 / mN(z).
+
+    Put one posterior draw among independent draws of any density. The reciprocal of their mean
+    importance weight then has the mean 1 / mN(z), by symmetry, and very little variance.
+    """
+    log_weights = jnp.append(scouts.log_weight, draw.log_weight)
+    return jax.nn.logsumexp(log_weights) - np.log(log_weights.size)
+
+
+def _resampled(key: Array, atlas: Atlas, u: Array, count: int) -> tuple[Point, Point]:
+    """The point and `count` scouts, and one of them by weight.
+
+    This move keeps the posterior, and can cross between its modes.
+    """
+    fresh = jax.vmap(atlas.draw)(spread(fold(key, 0), count))
+    options = jax.vmap(atlas.weigh)(jnp.concatenate([u[None], fresh]))
+    chosen = _pick(fold(key, 1), options.log_weight)
+    return options, jax.tree.map(lambda part: part[chosen], options)
+
+
+def _nuts_move(key: Array, atlas: Atlas, potential: Potential, u: Array) -> tuple[Array, Array]:
+    """One transition in a frame that suits the point, and whether it diverged."""
+    terms = jax.nn.log_softmax(atlas.log_terms(u))
+    index = _pick(fold(key, 0), terms)
+    frame = atlas.frame(index)
 
     def log_density(v: Array) -> Array:
-        u, log_jacobian = frame.place(v)
-        return log_jacobian - potential(u)
+        point, log_jacobian = frame.place(v)
+        return log_jacobian - potential(point)
 
-    return guarded(log_density)
-
-
-def _log_normal(v: Array, deviation: float) -> Array:
-    return -jnp.sum(0.5 * (v / deviation) ** 2 + np.log(deviation * np.sqrt(2 * np.pi)), axis=-1)
-
-
-class Scouts:
-    """Independent normal points, which give the run its start and the constant its bound.
-
-    For any density g and set A, the posterior mean of g 1_A / p is g(A) / mN(z). A is where that
-    ratio is moderate, so the estimate is bounded, and (N + 1) / (hits + 1) is unbiased for
-    1 / g(A) up to the chance that none of N + 1 points hits.
-    """
-
-    def __init__(self, key: Array, potential: Potential, width: int) -> None:
-        deviations = np.array([_WIDE, _NARROW])[:, None, None]
-        normals = variates.normal(spread(fold(key, 0), 2 * _SCOUTS * width))
-        points = deviations * normals.reshape(2, _SCOUTS, width)
-        wide, narrow = jax.vmap(jax.vmap(potential))(points)
-        log_weights = -wide - _log_normal(points[0], _WIDE)
-        noise = jnp.log(variates.exponential(spread(fold(key, 1), _SCOUTS)))
-        self.start = points[0, jnp.argmax(log_weights - noise)]
-        self._log_bound = np.log(_LARGEST_RATIO * _SCOUTS) - jax.nn.logsumexp(log_weights)
-        self._hits = jnp.sum(self.ratio(points[1], narrow) > 0.0)
-
-    def ratio(self, v: Array, energy: Array) -> Array:
-        """g / p as a share of the bound, or zero outside A."""
-        log_ratio = _log_normal(v, _NARROW) + energy - self._log_bound
-        return jnp.where(log_ratio <= 0.0, jnp.exp(log_ratio), 0.0)
-
-    def log_marginal(self, mean_ratio: Array) -> Array:
-        return -jnp.log(mean_ratio * (_SCOUTS + 1.0) / (self._hits + 1.0)) - self._log_bound
-
-
-def run_nuts(key: Array, potential: Potential, width: int, steps: Any) -> tuple[Array, ...]:
-    """The last of `steps` states, then log mN(z), the divergent share, the drift and failure.
-
-    The drift compares the last quarter of the run with the second. The constant is estimated from
-    the second half.
-    """
-    scouts = Scouts(fold(key, 0), potential, width)
     kernel = NUTS(
-        potential_fn=potential,
+        potential_fn=guarded(log_density),
         adapt_step_size=False,
         adapt_mass_matrix=False,
-        max_tree_depth=3 if width < 8 else 4,
+        max_tree_depth=3 if atlas.width < 8 else 4,
     )
-    first = kernel.init(as_jax_key(fold(key, 1)), 0, scouts.start)
-    shortest, longest = np.log(_STEP_SIZES) - 0.25 * np.log(max(width / 2.0, 1.0))
+    state = kernel.init(as_jax_key(fold(key, 1)), 0, frame.locate(u)[0])
+    # A random step size reaches both the necks and the mouths of what funnel is left.
+    shortest, longest = np.log(_STEP_SIZES) - 0.25 * np.log(max(atlas.width / 2.0, 1.0))
+    size = jnp.exp(shortest + (longest - shortest) * uniform(fold(key, 2)))
+    state = state._replace(adapt_state=state.adapt_state._replace(step_size=size))
+    state = kernel.sample(state, (), {})
+    moved = frame.place(state.z)[0]
+    if atlas.count > 1:  # the frame was chosen by the point, which the move must answer for
+        odds = jax.nn.log_softmax(atlas.log_terms(moved))[index] - terms[index]
+        moved = jnp.where(jnp.log(uniform(fold(key, 3))) < odds, moved, u)
+    return moved, state.diverging
 
-    def transition(index: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state, totals = carry
-        # A random step size reaches both the necks and the mouths of what funnel is left.
-        size = jnp.exp(shortest + (longest - shortest) * uniform(fold(fold(key, 2), index)))
-        state = state._replace(adapt_state=state.adapt_state._replace(step_size=size))
-        state = kernel.sample(state, (), {})
-        quarter, energy = 4 * index // steps, state.potential_energy
-        ratio = jnp.where(quarter >= 2, 2.0 * scouts.ratio(state.z, energy), 0.0)
-        drift = 4.0 * energy * (1.0 * (quarter == 3) - (quarter == 1))
-        return state, totals + jnp.stack([ratio, state.diverging, drift]) / steps
 
-    last, (ratio, divergent, drift) = lax.fori_loop(0, steps, transition, (first, jnp.zeros(3)))
-    return last.z, scouts.log_marginal(ratio), divergent, drift, jnp.all(last.z == scouts.start)
+def run_nuts(key: Array, atlas: Atlas, potential: Potential, steps: Any) -> tuple[Array, ...]:
+    """The last of `steps` states, log mN(z), the divergent share and the drift.
+
+    The drift is the fall in log density from the second quarter of the run to the last.
+    """
+    scouts = atlas.scouts(fold(key, 0), 2 * _SCOUTS)
+    early, independent = (jax.tree.map(lambda part, k=k: part[k::2], scouts) for k in (0, 1))
+    best = _pick(fold(key, 1), early.log_weight)
+    start = jax.tree.map(lambda part: part[best], early)
+
+    def transition(index: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        here, totals = carry
+        own = fold(fold(key, 2), index)
+        u, diverged = _nuts_move(fold(own, 0), atlas, potential, here.u)
+        here = _resampled(fold(own, 1), atlas, u, _SCOUTS_PER_STEP)[1]
+        quarter = 4 * index // steps
+        drift = 4.0 * jnp.where(quarter % 2 == 1, (quarter - 2) * here.energy, 0.0)
+        return here, totals + jnp.stack([diverged, drift]) / steps
+
+    last, (divergent, drift) = lax.fori_loop(0, steps, transition, (start, jnp.zeros(2)))
+    return last.u, log_marginal(last, independent), divergent, drift
+
+
+def check_draw(key: Array, atlas: Atlas, u: Array) -> tuple[Array, Array]:
+    """log mN(z) from a draw made elsewhere, and a drift that has mean zero if its law is right."""
+    options, moved = _resampled(key, atlas, u, _SCOUTS)
+    here, scouts = (jax.tree.map(lambda part, k=k: part[k], options) for k in (0, slice(1, None)))
+    return log_marginal(here, scouts), jnp.clip(moved.energy - here.energy, -20.0, 20.0)

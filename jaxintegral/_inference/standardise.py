@@ -17,6 +17,7 @@ from jaxintegral._numerics import linalg
 Potential = Callable[[Array], Array]
 _LADDER = 3.0 ** np.arange(-7, 6)
 _MOST_NEWTON_STEPS = 200
+_STEERED_STEPS = 3
 _TAIL_KNEE = 2.5
 
 
@@ -57,8 +58,11 @@ def _derivatives(potential: Potential, u: Array) -> tuple[Array, Array, Array]:
     return value, grad, jnp.where(jnp.isfinite(curvature), curvature, 0.0)
 
 
-def find_mode(potential: Potential, start: Array) -> tuple[Array, Array, Array, Array]:
-    """The mode, the potential and the curvature there, and whether the search settled."""
+def find_mode(potential: Potential, start: Array, held: Any) -> tuple[Array, Array, Array, Array]:
+    """The mode, the potential and the curvature there, and whether the search settled.
+
+    The coordinates marked in `held` wait for the first few steps, which steers the search.
+    """
     safeguard = optax.scale_by_backtracking_linesearch(
         12, decrease_factor=0.1, increase_factor=np.inf
     )
@@ -67,11 +71,14 @@ def find_mode(potential: Potential, start: Array) -> tuple[Array, Array, Array, 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, u, last_value, _, _, state = carry
         value, grad, curvature = _derivatives(potential, u)
+        waiting = held & (count < _STEERED_STEPS)
+        grad = jnp.where(waiting, 0.0, grad)
+        curvature = jnp.where(waiting[:, None] | waiting, jnp.eye(u.size), curvature)
         move, state = optimiser.update(
             curvature, state, u, value=value, grad=grad, value_fn=potential
         )
         onward = u + jnp.where(jnp.isfinite(move), move, 0.0)
-        moving = last_value - value > 1e-3
+        moving = (last_value - value > 1e-3) | (jnp.any(held) & (count <= _STEERED_STEPS))
         return count + 1, u, onward, value, curvature + jnp.diag(grad**2), moving, state
 
     def unsettled(carry: tuple[Any, ...]) -> Array:
@@ -88,21 +95,27 @@ class Frame(NamedTuple):
     centre: Array
     root: Array  # upper triangular
     flare: Array  # how the log spread of each coordinate grows with the last ones
+    log_mass: Array  # by the normal approximation, up to a constant
     found: Array
+
+    def _growth(self, plain: Array) -> Array:
+        return jnp.sum(self.flare * plain[plain.size - self.flare.shape[1] :], axis=1)
+
+    def _log_jacobian(self, plain: Array) -> Array:
+        stretch = 0.5 * jnp.log1p((plain / _TAIL_KNEE) ** 2)
+        return jnp.sum(stretch + self._growth(plain)) + linalg.log_diagonal(self.root)
 
     def place(self, v: Array) -> tuple[Array, Array]:
         """The point for v, and the log Jacobian. The sinh pulls heavy tails in."""
         plain = _TAIL_KNEE * jnp.sinh(v / _TAIL_KNEE)
-        growth = jnp.sum(self.flare * plain[v.size - self.flare.shape[1] :], axis=1)
-        log_jacobian = jnp.sum(jnp.log(jnp.cosh(v / _TAIL_KNEE)) + growth)
-        point = self.centre + jnp.sum(self.root * (plain * jnp.exp(growth)), axis=1)
-        return point, log_jacobian + linalg.log_diagonal(self.root)
+        flared = plain * jnp.exp(self._growth(plain))
+        return self.centre + jnp.sum(self.root * flared, axis=1), self._log_jacobian(plain)
 
-    def locate(self, point: Array) -> Array:
+    def locate(self, point: Array) -> tuple[Array, Array]:
         """The inverse of `place`. The last coordinates do not flare, so they are known first."""
         flared = linalg.solve_lower(self.root[::-1, ::-1], (point - self.centre)[::-1])[::-1]
-        growth = jnp.sum(self.flare * flared[point.size - self.flare.shape[1] :], axis=1)
-        return _TAIL_KNEE * jnp.arcsinh(flared * jnp.exp(-growth) / _TAIL_KNEE)
+        plain = flared * jnp.exp(-self._growth(flared))
+        return _TAIL_KNEE * jnp.arcsinh(plain / _TAIL_KNEE), self._log_jacobian(plain)
 
 
 def _reach(potential: Potential, mode: Array, value: Array, directions: Array) -> Array:
@@ -115,15 +128,30 @@ def _reach(potential: Potential, mode: Array, value: Array, directions: Array) -
     return lax.fori_loop(0, 13, bisect, jnp.zeros(len(directions)))
 
 
+def _flare(potential: Potential, mode: Array, root: Array, spreads: int) -> Array:
+    """From second differences along each axis, one step up and one down each of the last axes."""
+    anchors = mode + jnp.concatenate([root.T[-spreads:], -root.T[-spreads:]])
+    offsets = jnp.concatenate([root.T, -root.T, jnp.zeros((1, mode.size))])
+    values = jax.vmap(jax.vmap(potential))(anchors[:, None] + offsets)
+    bends = values[:, : mode.size] + values[:, mode.size : -1] - 2.0 * values[:, -1:]
+    return jnp.log(bends[spreads:] / bends[:spreads]).T / 4.0
+
+
 def standardise(
-    potential: Potential, start: Array, spreads: int = 0, widened: tuple[bool, ...] = ()
+    potential: Potential,
+    start: Array,
+    spreads: int = 0,
+    widened: tuple[bool, ...] = (),
+    steered: Any = False,
 ) -> Frame:
     """Centre and whiten a density, and straighten its funnel.
 
     The last `spreads` coordinates govern the spread of those marked in `widened`, as a log scale
-    does for a mean. That dependence is measured and divided out.
+    does for a mean. That dependence is measured and divided out. If `steered` is set, they keep
+    their starting values until the other coordinates have settled.
     """
-    mode, value, curvature, settled = find_mode(potential, start)
+    held = steered & (np.arange(start.size) >= start.size - spreads)
+    mode, value, curvature, settled = find_mode(potential, start, held)
     root = linalg.inverse_root(curvature)
     # Curvature misleads at a kink or on a plateau, so each axis is scaled by its actual fall.
     log_reach = _reach(potential, mode, value, jnp.concatenate([root.T, -root.T]))
@@ -132,15 +160,8 @@ def standardise(
     root = root * (ahead + behind) / np.sqrt(8.0)
     flare = jnp.zeros((start.size, 0))
     if spreads and any(widened):
-
-        def log_bend(point: Array) -> Array:
-            around = jax.vmap(potential)(point + jnp.concatenate([root.T, -root.T])).reshape(2, -1)
-            return jnp.log(around.sum(axis=0) - 2.0 * potential(point))
-
-        steps = root.T[-spreads:]
-        wide, narrow = jax.vmap(log_bend)(mode + jnp.concatenate([steps, -steps])).reshape(
-            2, spreads, -1
-        )
-        flare = (narrow - wide).T / 4.0
+        flare = _flare(potential, mode, root, spreads)
         flare = jnp.where(np.array(widened)[:, None] & jnp.isfinite(flare), flare, 0.0)
-    return Frame(centre, root, jnp.clip(flare, -1.5, 1.5), settled & jnp.all(log_reach < 390.0))
+    log_mass = linalg.log_diagonal(root) - value
+    found = settled & jnp.all(log_reach < 390.0) & jnp.isfinite(log_mass)
+    return Frame(centre, root, jnp.clip(flare, -1.5, 1.5), log_mass, found)
