@@ -4,6 +4,7 @@ import numpy as np
 
 _DRIFT_IN_ERRORS = 4.0
 _HARMLESS_DRIFT = 0.03  # in units of log density
+_WILD_DRIFT = 20.0
 _MOST_DIVERGENT, _MOST_FAILED = 0.1, 0.01
 
 
@@ -16,7 +17,8 @@ class Health:
     def add(self, slots: np.ndarray, health: np.ndarray) -> None:
         divergent, drift, failed = health.T
         failed = np.where(np.isfinite(drift), failed, 1.0)
-        drift = np.where(failed > 0, 0.0, drift)
+        # Clipping keeps a symmetric drift centred, and stops one wild run from hiding the rest.
+        drift = np.where(failed > 0, 0.0, np.clip(drift, -_WILD_DRIFT, _WILD_DRIFT))
         np.add.at(
             self._totals,
             slots,

@@ -13,7 +13,7 @@ from jaxintegral._numerics import variates
 from jaxintegral._numerics.streams import as_jax_key, fold, spread, uniform
 
 _SCOUTS = 48
-_SCOUT_DEVIATION = 1.1
+_SCOUT_DEVIATION = 1.05
 _SCOUTS_PER_STEP = 2
 _STEP_SIZES = (0.25, 0.9)
 
@@ -38,7 +38,7 @@ class Atlas:
         self.count, self.width = frames.centre.shape
         self.found = frames.found.any()
         masses = jnp.where(frames.found, frames.log_mass, -jnp.inf)
-        # A light mode keeps some share, since its mass is only a normal approximation.
+        # A light mode keeps some share, since its mass is only roughly known.
         masses = jnp.maximum(masses - masses.max(), -3.0)
         self._log_shares = jax.nn.log_softmax(jnp.where(frames.found, masses, -jnp.inf))
 
@@ -146,4 +146,4 @@ def check_draw(key: Array, atlas: Atlas, u: Array) -> tuple[Array, Array]:
     """log mN(z) from a draw made elsewhere, and a drift that has mean zero if its law is right."""
     options, moved = _resampled(key, atlas, u, _SCOUTS)
     here, scouts = (jax.tree.map(lambda part, k=k: part[k], options) for k in (0, slice(1, None)))
-    return log_marginal(here, scouts), jnp.clip(moved.energy - here.energy, -20.0, 20.0)
+    return log_marginal(here, scouts), moved.energy - here.energy

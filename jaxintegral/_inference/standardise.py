@@ -17,6 +17,7 @@ from jaxintegral._numerics import linalg
 Potential = Callable[[Array], Array]
 _LADDER = 3.0 ** np.arange(-7, 6)
 _MOST_NEWTON_STEPS = 200
+_AXIS_STEPS = np.sinh(np.linspace(-4.5, 4.5, 31))
 _STEERED_STEPS = 3
 _TAIL_KNEE = 2.5
 
@@ -95,7 +96,7 @@ class Frame(NamedTuple):
     centre: Array
     root: Array  # upper triangular
     flare: Array  # how the log spread of each coordinate grows with the last ones
-    log_mass: Array  # by the normal approximation, up to a constant
+    log_mass: Array  # roughly
     found: Array
 
     def _growth(self, plain: Array) -> Array:
@@ -155,13 +156,23 @@ def standardise(
     root = linalg.inverse_root(curvature)
     # Curvature misleads at a kink or on a plateau, so each axis is scaled by its actual fall.
     log_reach = _reach(potential, mode, value, jnp.concatenate([root.T, -root.T]))
-    ahead, behind = jnp.exp(log_reach).reshape(2, -1)
-    centre = mode + jnp.sum(root * (ahead - behind), axis=1) / 4.0
-    root = root * (ahead + behind) / np.sqrt(8.0)
+    root = root * jnp.exp(log_reach).reshape(2, -1).sum(axis=0) / np.sqrt(8.0)
     flare = jnp.zeros((start.size, 0))
     if spreads and any(widened):
         flare = _flare(potential, mode, root, spreads)
         flare = jnp.where(np.array(widened)[:, None] & jnp.isfinite(flare), flare, 0.0)
-    log_mass = linalg.log_diagonal(root) - value
+        flare = jnp.clip(flare, -1.5, 1.5)
+
+    # The mass of a funnel lies far from its mode, so each axis is centred on its own marginal.
+    last = slice(start.size - flare.shape[1], None)
+    heights = -jax.vmap(jax.vmap(potential))(mode + _AXIS_STEPS[:, None, None] * root.T) + value
+    heights = heights.at[:, last].add(_AXIS_STEPS[:, None] * flare.sum(axis=0))
+    heights += np.log(np.gradient(_AXIS_STEPS))[:, None]
+    shares = jax.nn.softmax(heights, axis=0)
+    mean = jnp.sum(shares * _AXIS_STEPS[:, None], axis=0)
+    spread = jnp.maximum(1.25 * jnp.sum(shares * jnp.abs(_AXIS_STEPS[:, None] - mean), axis=0), 0.5)
+    log_mass = linalg.log_diagonal(root) - value + jax.nn.logsumexp(heights, axis=0).sum()
+    root = root * jnp.exp(jnp.sum(flare * mean[last], axis=1))
+    centre = mode + jnp.sum(root * mean, axis=1)
     found = settled & jnp.all(log_reach < 390.0) & jnp.isfinite(log_mass)
-    return Frame(centre, root, jnp.clip(flare, -1.5, 1.5), log_mass, found)
+    return Frame(centre, root * spread, flare * spread[last], log_mass, found)
