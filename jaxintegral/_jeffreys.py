@@ -16,7 +16,8 @@ from jaxintegral._errors import ModelError
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes
 from jaxintegral._reading import distributions
-from jaxintegral._reading.functions import log_root_determinant, root_information
+from jaxintegral._reading.data import name_of
+from jaxintegral._reading.functions import log_root_determinant
 from jaxintegral._reading.staged import stage
 from jaxintegral._reading.trace import current_trace
 
@@ -44,7 +45,7 @@ def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
         >>> logistic.__name__
         'logistic'
     """
-    if not callable(model):
+    if not callable(model) or isinstance(model, type | dist.Distribution):
         raise ModelError(f"jeffreys wraps a NumPyro program, but got {type(model).__name__}.")
 
     @functools.wraps(model)
@@ -59,7 +60,7 @@ def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
         return returned
 
     if isinstance(model, functools.partial):
-        wrapped.__name__ = getattr(model.func, "__name__", "model")
+        wrapped.__name__ = name_of(model)
         wrapped.keywords = model.keywords  # type: ignore[attr-defined]
     return wrapped
 
@@ -83,7 +84,8 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
     def prior_terms(*latent: Any) -> list[Any]:
         again = rerun(dict(zip(values, latent, strict=True)))
         terms = [again[name] for name in sites if name in improper or _is_factor(sites[name])]
-        return [site["fn"].log_prob(site["value"]) for site in terms]
+        with numpyro.validation_enabled(False):  # a check of the support would read the value
+            return [site["fn"].log_prob(site["value"]) for site in terms]
 
     improper = [name for name in values if distributions.is_improper(sites[name]["fn"])]
     shaped = stage(prior_terms, *values.values()).used
@@ -119,13 +121,8 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
         def parameters_at(x: Any) -> Any:
             return jnp.stack([per_row(value) for value in _parameters(law_at(x))], axis=1)
 
-        def named_root(own: Any, jacobian: Any) -> Any:
-            def log_prob(step: Any, y: Any) -> Any:
-                return family.log_prob(y, tuple(own + jacobian @ step))
-
-            return root_information(log_prob, jnp.zeros_like(x), *family.nodes(tuple(own)))
-
-        return jax.vmap(named_root)(parameters_at(x), jax.jacfwd(parameters_at)(x))
+        roots = jax.vmap(lambda own: family.root_information(tuple(own)))(parameters_at(x))
+        return roots @ jax.jacfwd(parameters_at)(x)
 
     rule = count_nodes if law.support.is_discrete else interval_nodes
     moments = (law.mean, jnp.sqrt(law.variance), *distributions.bounds(law.support))

@@ -1,6 +1,5 @@
 """The keywords of `compare`, checked."""
 
-import functools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxintegral._errors import ModelError
-from jaxintegral._reading.data import check_program
+from jaxintegral._reading.data import check_program, name_of
 from jaxintegral._training_sampler import TrainingSampler
 
 Program = Callable[..., Any]
@@ -22,9 +21,9 @@ def named_models(models: Models) -> dict[str, Program]:
     if isinstance(models, Mapping):
         pairs = list(models.items())
     elif isinstance(models, Sequence) and not isinstance(models, str):
-        pairs = [(_name_of(program), program) for program in models]
+        pairs = [(name_of(program), program) for program in models]
     elif callable(models):
-        pairs = [(_name_of(models), models)]
+        pairs = [(name_of(models), models)]
     else:
         raise ModelError(f"models must map names to NumPyro programs, but is {models!r}.")
     for name, program in pairs:
@@ -36,17 +35,6 @@ def named_models(models: Models) -> dict[str, Program]:
         repeated = next(name for name in names if names.count(name) > 1)
         raise ModelError(f"Two models are named {repeated!r}. Pass a mapping with distinct names.")
     return dict(pairs)
-
-
-def _name_of(program: Any) -> str:
-    if isinstance(program, functools.partial) and not hasattr(program, "__name__"):
-        fixed = [
-            *program.args,
-            *(f"{k}={v}" for k, v in program.keywords.items() if np.isscalar(v)),
-        ]
-        shown = ", ".join(str(part) for part in fixed if np.isscalar(part))
-        return _name_of(program.func) + (f"({shown})" if shown else "")
-    return getattr(program, "__name__", type(program).__name__)
 
 
 def _is_number(value: Any, kind: type = numbers.Real) -> bool:
@@ -102,9 +90,8 @@ class Options:
             _require(value is None or whole, name, "an integer of at least 2", value)
         _one_of("estimator", self.estimator, "auto", "conditional", "monte_carlo", "chib")
         _one_of("copies", self.copies, "auto", "always")
-        _require(
-            self.progress in (None, True, False), "progress", "a boolean or None", self.progress
-        )
+        chosen = self.progress is None or isinstance(self.progress, bool | np.bool_)
+        _require(chosen, "progress", "a boolean or None", self.progress)
         if not isinstance(self.constrain, bool):
             ends = self.constrain if isinstance(self.constrain, tuple | list) else ()
             ordered = len(ends) == 2 and all(map(_is_number, ends)) and ends[0] < ends[1]

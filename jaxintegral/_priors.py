@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
 
 from jaxintegral._errors import ModelError
 
@@ -14,6 +15,8 @@ from jaxintegral._errors import ModelError
 def _interval(name: str, low: Any, high: Any) -> constraints.Constraint:
     """The constraint for two optional bounds; an infinite bound is the same as none."""
     low, high = (np.asarray(b, float) if isinstance(b, list | tuple) else b for b in (low, high))
+    if low is None and high is None:
+        return constraints.real
     if not any(isinstance(bound, jax.core.Tracer) for bound in (low, high)):
         lowest, highest = -np.inf if low is None else low, np.inf if high is None else high
         if not np.all(np.less(lowest, highest)):
@@ -39,7 +42,7 @@ class ImproperPrior(Distribution):
     ) -> None:
         self._support = support
         bounds = [getattr(support, side, 0.0) for side in ("lower_bound", "upper_bound")]
-        shape = jnp.broadcast_shapes(batch_shape, *map(jnp.shape, bounds))
+        shape = np.broadcast_shapes(batch_shape, *map(np.shape, bounds))
         super().__init__(batch_shape=shape, event_shape=event_shape)
 
     @constraints.dependent_property
@@ -53,9 +56,10 @@ class ImproperPrior(Distribution):
             "Use Comparison.prior for draws from the integral prior."
         )
 
+    @validate_sample
     def log_prob(self, value: Any) -> Any:
-        own_shape = jnp.shape(value)[: jnp.ndim(value) - len(self.event_shape)]
-        shape = jnp.broadcast_shapes(own_shape, self.batch_shape)
+        own_shape = np.shape(value)[: np.ndim(value) - len(self.event_shape)]
+        shape = np.broadcast_shapes(own_shape, self.batch_shape)
         return jnp.broadcast_to(self._log_density(value), shape)
 
     def _log_density(self, value: Any) -> Any:

@@ -1,13 +1,15 @@
 """Derive a model's training design from its scores."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxintegral._design.schemes import Partition, RankRule, Scheme
 from jaxintegral._errors import ModelError, UnidentifiedError
-from jaxintegral._numerics.laws import LocationScale
-from jaxintegral._reading.probing import Probe, RowClasses, classes_of, spanned
+from jaxintegral._numerics.laws import Binomial, LocationScale
+from jaxintegral._reading.probing import Probe, spanned
+from jaxintegral._reading.rows import RowClasses, classes_of
 
 
 @dataclass(frozen=True)
@@ -99,36 +101,67 @@ def _refuse_latent_effects(probe: Probe) -> None:
                 )
 
 
-def _scale_groups(probe: Probe) -> np.ndarray | None:
-    """Each class's unknown scale, if there are several."""
+def _scale_groups(probe: Probe) -> tuple[np.ndarray, int] | None:
+    """Each class's scale and the number of unknown ones, unless all rows share one.
+
+    Rows whose scale is not trained form a last group.
+    """
     model = probe.model
     if not isinstance(model.law, LocationScale):
         return None
     slopes = probe.slopes[:, 1, model.improper]
-    rank = spanned(slopes)[0].shape[1]
-    if rank < 2:
+    if not slopes.any() or np.all(slopes == slopes[0]):
         return None
-    groups = classes_of(list(slopes.T), len(slopes))
-    if np.count_nonzero(slopes[groups.first].any(axis=1)) > rank:
+    rank, groups = spanned(slopes)[0].shape[1], classes_of(slopes)
+    unknown = slopes[groups.first].any(axis=1)
+    count = int(unknown.sum())
+    if rank == 1 and (count > 1 or unknown.all()):
+        return None
+    if count > rank:
         raise _NoDerivedSize(
             f"Model {model.name!r}: the scale varies with a covariate through improper parameters, "
             "and no training size is known to make that proper. Give those parameters proper "
             "priors, or choose a size with `ji.TrainingSampler(size=...)`."
         )
-    return groups.of(np.arange(len(slopes)))
+    numbers = np.where(unknown, np.cumsum(unknown) - 1, count)
+    return numbers[groups.of(np.arange(len(slopes)))], count
+
+
+def _counted(probe: Probe) -> np.ndarray:
+    """The coordinates whose scores count: the improper ones, and those that a scale needs.
+
+    An improper scale collapses to zero on rows that the mean can fit exactly. A proper prior on the
+    mean does not prevent that, unless it shrinks with the scale, as a g-prior does.
+    """
+    model = probe.model
+    counted = model.improper.copy()
+    if counted.all() or not isinstance(model.law, LocationScale):
+        return counted
+    in_mean, in_scale = probe.slopes[:, :2].any(axis=0)
+    end = np.where(probe.slopes[:, 1].sum(axis=0) > 0, model.low, model.high)
+    collapsing = model.improper & in_scale & ~in_mean & (np.isinf(end) | (end == 0))
+    scales = {site.name for site in model.sites if collapsing[site.span].any()}
+    for site in model.sites:
+        if scales - site.parents:
+            counted[site.span] |= in_mean[site.span] & ~in_scale[site.span]
+    return counted
 
 
 def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
     model = probe.model
-    raw = probe.slopes[..., model.improper]
-    raw = raw[:, raw.any(axis=(0, 2)) | (np.arange(raw.shape[1]) == 0)]
-    classes, _, width = raw.shape
-    whitening, lacking = spanned(raw.reshape(-1, width))
+    counted, raw = _counted(probe), probe.slopes
+    if isinstance(model.law, Binomial):
+        raw = raw * (probe.values[:, 0] > 0)[:, None, None]  # no trials, no score
+    raw = raw[:, raw[..., counted].any(axis=(0, 2)) | (np.arange(raw.shape[1]) == 0)]
+    whitening, lacking = spanned(raw.reshape(-1, model.size)[:, model.improper])
     if len(lacking):
         raise _refuse_unidentified(probe, lacking)
     _refuse_latent_effects(probe)
+    if np.any(counted != model.improper):
+        whitening = spanned(raw.reshape(-1, model.size)[:, counted])[0]
+    raw, classes, width = raw[..., counted], len(raw), whitening.shape[1]
     slopes = raw @ whitening
-    groups = _scale_groups(probe)
+    groups, scales = _scale_groups(probe) or (None, 0)
 
     def checked(least: int) -> None:
         if size is not None and size < least:
@@ -139,24 +172,28 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
 
     if classes <= 2 * width:
         needs = np.sum(np.linalg.svd(slopes, compute_uv=False) > 1e-9, axis=1)
-        if needs.sum() == width or (groups is not None and groups.max() + 1 == classes):
+        if needs.sum() == width or scales == classes:
             checked(needs.sum())
             return _partition(own, needs, 0, size)
         if isinstance(model.law, LocationScale) and classes + 1 == width and np.all(needs == 2):
-            means = spanned(probe.slopes[:, 0, model.improper])[0].shape[1]
+            means = spanned(probe.slopes[:, 0, counted])[0].shape[1]
             # One mean for each class and one scale: by symmetry the repeated class is uniform.
             if means == classes and groups is None and np.ptp(np.bincount(own)) == 0:
                 checked(width)
                 return _partition(own, np.ones(classes, int), 1, size)
 
     checked(width)
-    constants = {"slopes": slopes[own], "distinct": np.int32(own.size), "rank": np.int32(width)}
+    constants: dict[str, Any] = {
+        "slopes": slopes[own],
+        "distinct": np.int32(own.size),
+        "rank": np.int32(width),
+    }
     most = width
     if groups is not None:
-        means = probe.slopes[:, 0, model.improper] @ whitening
-        most = sum(spanned(means[groups == g])[0].shape[1] + 1 for g in range(groups.max() + 1))
+        means = probe.slopes[:, 0, counted] @ whitening
+        most = scales + sum(spanned(means[groups == g])[0].shape[1] for g in np.unique(groups))
         constants |= _grouped(groups[own])
-        constants |= {"means": means[own], "group": groups[own], "scales": groups.max() + 1}
+        constants |= {"means": means[own], "group": groups[own], "scales": scales}
     constants["least"] = np.int32(size or 0)
     scheme = RankRule(max(most, size or 0), groups is not None)
     return Design(scheme, constants, size or width, size in (None, width))

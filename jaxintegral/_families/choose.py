@@ -10,7 +10,17 @@ from jaxintegral._families.structure import find_linear
 
 # In order of preference. Each returns a family and the form of its prior, or None.
 _RECOGNISERS = (normal.recognise, conjugate.recognise, location_scale.recognise)
-_CONFIRMED_LEVELS = np.array([0.01, 0.3, 0.7, 0.99])
+_CONFIRMED_LEVELS = np.array([0.01, 0.99])
+_LIKELIHOOD_POINTS = 8
+# Places between those quantiles and well outside them, the two ends first.
+_PLACES = np.concatenate([[0.0, 1.0], np.linspace(0.1, 0.9, 6), np.linspace(-4.0, 5.0, 56)])
+
+
+def _around_posterior(family: Family) -> np.ndarray:
+    """Declared points in and near the bulk of the posterior, inside the support."""
+    model, (low, high) = family.model, family.quantiles(_CONFIRMED_LEVELS)
+    points = family.axes.declared(low + _PLACES[:, None] * (high - low))
+    return points[np.all((model.low < points) & (points < model.high), axis=1)]
 
 
 def _exact_family(setting: Setting) -> Family | None:
@@ -20,8 +30,8 @@ def _exact_family(setting: Setting) -> Family | None:
         if (found := recognise(setting, linear)) is not None:
             family, prior = found
             # A program may agree far and wide, yet differ just where the posterior lies.
-            points = family.axes.declared(family.quantiles(_CONFIRMED_LEVELS))
-            if linear.holds_at(points[[0, -1]]) and prior.holds_at(points):
+            points = _around_posterior(family)
+            if linear.holds_at(points[:_LIKELIHOOD_POINTS]) and prior.holds_at(points):
                 return family
     return glm.recognise(setting, linear)
 

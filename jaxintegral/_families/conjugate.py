@@ -197,8 +197,8 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     )
     if (improper := _diverges(prior + data, bounds)).any():
         raise DataError(
-            f"Model {model.name!r}: the posterior of {model.labels[improper.argmax()]} is improper, "
-            "because its rows are all zero or too few for its prior."
+            f"Model {model.name!r}: the posterior of {model.labels[improper.argmax()]} is "
+            "improper, because its rows are all zero or too few for its prior."
         )
     bounded = bool(np.isfinite(bounds).any())
     constants = {

@@ -68,7 +68,8 @@ def _check_proper(name: str, y: np.ndarray, df: float) -> None:
     if tied == y.size or tied - 1 >= df * (y.size - tied):
         raise DataError(
             f"Model {name!r}: the posterior is improper, because {tied} of the {y.size} values are "
-            "equal, so the scale cannot be estimated. The data are constant or too coarsely rounded."
+            "equal, so the scale cannot be estimated. The data are constant or too coarsely "
+            "rounded."
         )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._families.base import Family, Setting
@@ -30,10 +30,12 @@ def _mixture_quantiles(levels: np.ndarray, weights: np.ndarray, cdf: Any, ppf: A
     for level in levels:
         ends = ppf(level)
         low, high = ends.min(), ends.max()
-        if high - low > 1e-12 * max(abs(low), abs(high)):
+        if low < high and weights @ cdf(low) < level < weights @ cdf(high):
             low = optimize.brentq(
                 lambda x, level=level: weights @ cdf(x) - level, low, high, xtol=1e-9 * (high - low)
             )
+        elif low < high and weights @ cdf(low) < level:
+            low = high
         found.append(low)
     return found
 
@@ -53,16 +55,17 @@ class NormalFamily(Family):
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         c, kernel = self.constants, self.kernel
-        lower = _triangle(np.concatenate([c["data"], c["prior_rows"]]))
+        lower = (
+            _triangle(np.concatenate([c["data"], c["prior_rows"]]))
+            if kernel.prior_rows
+            else c["data"]
+        )
         count = len(lower) - 1
         df, residual = c["power"] + c["rows"] - count, lower[0, 0]
-        root = (
-            linalg.solve_triangular(lower[1:, 1:], np.eye(count), lower=True)
-            if count
-            else lower[1:, 1:]
-        )
+        root = np.linalg.inv(lower[1:, 1:].T).T  # an upper triangle needs no pivoting
         scores = np.linspace(-5.5, 5.5, 801 if count > 1 else 61) if kernel.bounded else np.zeros(1)
-        weights = special.softmax(-0.5 * scores**2)
+        weights = np.exp(-0.5 * scores**2)
+        weights /= weights.sum()
         grid = np.concatenate([special.ndtr(scores), levels])
         means, norms = (root @ lower[1:, 0])[None], np.array([residual])
         scales = norms / np.sqrt(df) if kernel.unknown_scale and df > 0 else np.ones(1)
@@ -92,10 +95,12 @@ class NormalFamily(Family):
         def ppf(level: Any) -> Any:
             return special.stdtrit(df, level) if student else special.ndtri(level)
 
+        standard = ppf(levels)
+
         def of_coefficient(index: int) -> Any:
             mean, spread = means[:, index], scales * np.linalg.norm(root[index])
             if not kernel.bounded:
-                return mean + spread * ppf(levels)
+                return mean + spread * standard
             return _mixture_quantiles(
                 levels,
                 weights,
@@ -104,6 +109,8 @@ class NormalFamily(Family):
             )
 
         def of_scale() -> Any:
+            if not kernel.bounded:
+                return np.log(residual) - 0.5 * np.log(2.0 * special.gammainccinv(df / 2, levels))
             return _mixture_quantiles(
                 levels,
                 weights,
@@ -145,11 +152,14 @@ def _read_prior(setting: Setting, axes: Axes, first: int) -> tuple[PriorForm, fl
     square += square.T
     if not first:
         square[0, 0] = square[0, 1:] @ np.linalg.pinv(square[1:, 1:]) @ square[1:, 0]
-    values, vectors = np.linalg.eigh(square)
+    # Scaled first, since the coefficients may be in very different units.
+    units = np.sqrt(np.abs(np.diag(square)))
+    units[units == 0] = 1.0
+    values, vectors = np.linalg.eigh(square / np.outer(units, units))
     if values.min() < -1e-9 * values.max():
         return None
     values[values < 1e-13 * values.max()] = 0.0
-    return form, form.coefficients[:first].sum(), (vectors * np.sqrt(values)).T
+    return form, form.coefficients[:first].sum(), (vectors * np.sqrt(values)).T * units
 
 
 def _arrange(linear: Linear) -> tuple[Axes, np.ndarray, int, str] | None:
@@ -210,7 +220,10 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     df, least_df = (power + rows - means.size for rows in (y.size, setting.design.least))
     if first:
         rounding = 8 * np.finfo(float).eps * np.sqrt(classes.counts @ (anchor * weights) ** 2)
-        _check_proper(setting, lower[0, 0] <= rounding, df, least_df, np.isfinite(high[0]))
+        exact_fit = lower[0, 0] <= rounding
+        if exact_fit and np.isfinite(low[0]):
+            return None  # proper, as the scale has a floor, but the kernel divides by the residual
+        _check_proper(setting, exact_fit, df, least_df, np.isfinite(high[0]))
     kernel = NormalKernel(
         width=model.size,
         size=setting.size,
@@ -255,7 +268,8 @@ def _check_proper(
     if exact_fit:
         raise DataError(
             f"Model {model.name!r}: the posterior is improper, because the model fits the data "
-            "exactly, as it does when the values are constant. Nothing is left to estimate the scale."
+            "exactly, as it does when the values are constant. Nothing is left to estimate the "
+            "scale."
         )
     if least_df <= 0 and not capped:
         raise ModelError(

@@ -1,5 +1,6 @@
 """Recognise structure from values: linear parameters, and priors that are sums of statistics."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from jaxintegral._reading.probing import Probe, inside_support
 
 # Takes the last parameter of a law to a linear predictor, and gives the derivative of that.
 Straighten = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-_REACHES = (1e-6, 1e-2, 1.0, 1.0, 5.0, 18.0, 1e3, 1e8)
+_REACHES = (1e-6, 1e-2, 1.0, 1.0, 3.0, 8.0, 18.0, 100.0, 1e3, 1e5, 1e8)
 _LOG_REACH = 18.5  # eight orders of magnitude
 _SATURATED = 25.0  # beyond this logit a program's own probabilities have lost their digits
 
@@ -39,23 +40,26 @@ class Linear:
         """Whether the program gives the same parameters at these declared points."""
         law = self.probe.model.law
         assert law is not None
-        from_probability = law.discrete and law.name != "poisson"
-        for x, found in zip(points, self.probe.values_at(points), strict=True):
-            t = self.axes.working(x)
-            expected = self.offset + self.slopes @ t
-            magnitude = np.abs(self.offset) + np.abs(self.slopes) @ (np.abs(t) + 1.0)
-            allowed = 1e-9 * magnitude + 1e-12
+        t, start = self.axes.working(points), 0
+        for found in self.probe.values_at(points):
+            part, start = t[start : start + len(found)], start + len(found)
+            expected = self.offset + np.tensordot(part, self.slopes, (1, 2))
+            size = np.abs(self.offset) + np.tensordot(np.abs(part) + 1, np.abs(self.slopes), (1, 2))
+            allowed = 1e-9 * size + 1e-12
             logged = 1 if isinstance(law, LocationScale) else -1
-            extent = np.abs(expected[:, logged])
+            extent = np.abs(expected[..., logged])
             with np.errstate(all="ignore"):
-                if from_probability:
-                    allowed[:, -1] += 1e-14 * np.exp(np.abs(found[:, -1]))
-                    beyond = (np.abs(found[:, -1]) > _SATURATED) & (extent > 3.0)
+                if law.discrete and law.name != "poisson":  # it may come from a probability
+                    allowed[..., -1] += 1e-14 * np.exp(np.abs(found[..., -1]))
+                    beyond = (np.abs(found[..., -1]) > _SATURATED) & (extent > 3.0)
                 else:
                     beyond = extent > 300.0  # the program's own arithmetic overflows
-                found[:, -1] = self.straighten(found[:, -1])[0]
+                found[..., -1] = self.straighten(found[..., -1])[0]
                 agrees = np.abs(found - expected) <= allowed
-            if not agrees[~beyond].all():
+            agrees[..., logged] |= beyond
+            if law.name == "weibull":  # its location is a logarithm too
+                agrees[..., 0] |= np.abs(expected[..., 0]) > 300.0
+            if not agrees.all():
                 return False
         return True
 
@@ -64,7 +68,8 @@ def _links(low: float, high: float) -> list[tuple[int, float, float]]:
     """Candidates (kind, origin, unit) that are defined on the whole support of a coordinate."""
     links = [(IDENTITY, 0.0, 1.0)]
     links += [(LOG, 0.0, 1.0)] * (low >= 0) + [(LOGIT, 0.0, 1.0)] * (low >= 0 and high <= 1)
-    return links + [(LOG, low, 1.0)] * (low not in (-np.inf, 0.0))
+    links += [(LOG, low, 1.0)] * (low not in (-np.inf, 0.0))
+    return links + [(LOGIT, low, high - low)] * (high - low < np.inf and (low, high) != (0, 1))
 
 
 def _choose_link(probe: Probe, index: int) -> tuple[int, float, float]:
@@ -75,15 +80,14 @@ def _choose_link(probe: Probe, index: int) -> tuple[int, float, float]:
         return links[0]
     moved = start.copy()
     moved[index] = 0.6 * start[index] + 0.4 * model.low[index]
-    change = next(probe.values_at(moved[None])) - probe.values
+    change = next(probe.values_at(moved[None]))[0] - probe.values
 
-    def misfit(candidate: tuple[int, float, float]) -> float:
-        axes = Axes.of(*(np.array([part]) for part in candidate))
-        before, after = (axes.working(x[index : index + 1]) for x in (start, moved))
-        step = (after - before) * np.exp(axes.log_slopes(before))
-        return float(np.abs(change - probe.slopes[..., index] * step).max())
-
-    return min(links, key=misfit)
+    kind, origin, unit = (np.array(part) for part in zip(*links, strict=True))
+    axes = Axes.of(kind, origin, unit)
+    before, after = (axes.working(np.full(len(links), x[index])) for x in (start, moved))
+    steps = (after - before) * np.exp(axes.log_slopes(before))
+    misfits = [np.abs(change - probe.slopes[..., index] * step).max() for step in steps]
+    return links[int(np.argmin(misfits))]
 
 
 def find_linear(probe: Probe, straighten: Straighten = _unchanged) -> Linear | None:
@@ -102,10 +106,18 @@ def find_linear(probe: Probe, straighten: Straighten = _unchanged) -> Linear | N
     # Rounding in the derivative would otherwise grow with the parameter, as in a mean near 1e8.
     halves = np.round(2.0 * slopes) / 2.0
     slopes = np.where((halves != 0) & (np.abs(slopes - halves) < 1e-11), halves, slopes)
-    linear = Linear(probe, axes, values - slopes @ t, slopes, straighten)
+    # The offset is read at the origin if it can be. Taken as a difference, it would keep a rounding
+    # error of the generic point, which swamps data in small units.
+    offset, direct = values - slopes @ t, next(probe.values_at(axes.declared(0.0 * t)[None]))[0]
+    with np.errstate(all="ignore"):
+        direct[:, -1] = straighten(direct[:, -1])[0]
+    close = np.abs(direct - offset) <= 1e-11 * (np.abs(values) + np.abs(slopes) @ np.abs(t))
+    linear = Linear(probe, axes, np.where(close, direct, offset), slopes, straighten)
 
     generator = np.random.default_rng(2)
-    reach = np.array(_REACHES)[:, None] * generator.uniform(-1, 1, (len(_REACHES), model.size))
+    reach = np.array(_REACHES)[:, None] * generator.uniform(0.3, 1, (len(_REACHES), model.size))
+    reach *= generator.choice([-1.0, 1.0], reach.shape)
+    reach = np.concatenate([reach, -reach])  # a cap or a floor shows on one side only
     largest = np.abs(slopes).max(axis=(0, 1))
     points = spread_points(model, reach / np.where(largest > 0, largest, 1.0), reach)
     return linear if linear.holds_at(points) else None
@@ -145,33 +157,54 @@ class PriorForm:
 def fit_prior(
     model: Model, axes: Axes, statistics: Callable[[np.ndarray], np.ndarray], logged: np.ndarray
 ) -> PriorForm | None:
-    """Fit the prior near the origin, then confirm it far away.
+    """Fit the prior to the statistics, and confirm it over many orders of magnitude.
 
     `logged` marks the declared coordinates that enter through an exponential.
     """
-    generator = np.random.default_rng(3)
     count = 2 * statistics(np.zeros((1, model.size))).shape[1] + 32
-    near = generator.uniform(-1.5, 1.5, (count, model.size))
-    sign = generator.choice([-1.0, 1.0], (88, model.size))
-    powers = generator.uniform(-_LOG_REACH, _LOG_REACH, sign.shape)
-    far = np.where(logged, powers, sign * np.exp(powers))
-    points = spread_points(model, np.concatenate([near, far]), np.concatenate([near, powers]))
-    found = model.log_prior(points)
-    t = axes.working(points[:count])
-    target = found[:count] + axes.log_slopes(t).sum(axis=1)
+    points = spread_points(model, *_trial_places(count, logged.tobytes()))
+    found, t = model.log_prior(points), axes.working(points)
     with np.errstate(all="ignore"):
-        table = np.column_stack([statistics(t), np.ones(count)])
-    if not (np.isfinite(target).all() and np.isfinite(table).all()):
+        target = found + axes.log_slopes(t).sum(axis=1)
+        table = np.column_stack([statistics(t), np.ones(len(t))])
+    usable = np.isfinite(target) & (np.abs(table) < 1e100).all(axis=1)
+    if not usable[:count].all():
         return None
-    norms = np.linalg.norm(table, axis=0)
-    coefficients = (np.linalg.lstsq(table / norms, target)[0] / norms)[:-1]
-    # Propriety turns on whether a coefficient is exactly zero or a half, so rounding is undone.
-    halves = np.round(2.0 * coefficients) / 2.0
-    noise = 1e-9 * np.maximum(1.0, np.abs(target).max()) * np.sqrt(count) / norms[:-1]
-    coefficients = np.where(np.abs(coefficients - halves) < noise, halves, coefficients)
-    constant = float(np.median(target - table[:, :-1] @ coefficients))
-    form = PriorForm(model, axes, statistics, coefficients, constant)
-    return form if form.holds_at(points, found) else None
+    fit = np.zeros(table.shape[1])
+    # A vague quadratic term shows only far out, and beside a sharp one the rest only close in. So
+    # a second fit weights every point by the precision that the first leads us to expect.
+    for rows in (slice(count), usable):
+        with np.errstate(all="ignore"):
+            sizes = 1.0 + np.abs(target[rows]) + np.abs(table[rows]) @ np.abs(fit)
+        fit, noise = _least_squares(table[rows] / sizes[:, None], target[rows] / sizes)
+        # Propriety turns on whether a coefficient is exactly zero or a half, so undo rounding.
+        halves = np.round(2.0 * fit) / 2.0
+        fit = np.where(np.abs(fit - halves) < noise, halves, fit)
+        rest = target[rows] - table[rows, :-1] @ fit[:-1]
+        constant = float(np.average(rest, weights=sizes**-2.0))
+        form = PriorForm(model, axes, statistics, fit[:-1], constant)
+        if form.holds_at(points, found):
+            return form
+    return None
+
+
+@functools.lru_cache(maxsize=64)
+def _trial_places(count: int, logged: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Arguments for `spread_points`: `count` near the origin, then others at every magnitude."""
+    is_logged = np.frombuffer(logged, bool)
+    generator, width = np.random.default_rng(3), is_logged.size
+    near = generator.uniform(-1.5, 1.5, (count, width))
+    powers = generator.uniform(-_LOG_REACH, _LOG_REACH, (count + 64, width))
+    powers[64:] = np.where(is_logged, powers[64:], powers[64:, -1:] + near)  # alike in magnitude
+    far = np.where(is_logged, powers, generator.choice([-1.0, 1.0], powers.shape) * np.exp(powers))
+    return np.concatenate([near, far]), np.concatenate([near, powers])
+
+
+def _least_squares(table: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, and a bound on what rounding in the target does to each."""
+    norms = np.linalg.norm(table, axis=0) + 1e-300
+    inverse = np.linalg.pinv(table / norms, rcond=1e-13) / norms[:, None]
+    return inverse @ target, 1e-10 * np.linalg.norm(inverse, axis=1)
 
 
 def constant_in(values: np.ndarray) -> float | None:

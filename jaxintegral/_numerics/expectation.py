@@ -1,5 +1,6 @@
 """Quadrature nodes for expectations over one response. Each rule returns nodes and cell widths."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,16 @@ from jax import Array
 
 _LINE_NODES = 96
 _COUNT_NODES = 256
+
+
+def root_information(
+    log_prob: Callable[[Array, Array], Array], x: Array, nodes: Array, mass: Array
+) -> Array:
+    """A matrix S for one row such that S'S is its Fisher information about x."""
+    counted = mass > 1e-30
+    nodes = jnp.where(counted, nodes, nodes[jnp.argmax(jnp.where(counted, mass, 0.0))])
+    weights = jnp.where(counted, jnp.sqrt(jnp.where(counted, mass, 1.0)), 0.0)
+    return weights[:, None] * jax.jacfwd(log_prob)(x, nodes)
 
 
 def line_nodes(reach: float) -> tuple[Any, Any]:

@@ -6,18 +6,29 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import betaln, digamma, gammaln, polygamma
+from jax import Array, lax
+from jax.scipy.special import betaln, gammaln, polygamma
 
 from jaxintegral._numerics import logconcave, variates
-from jaxintegral._numerics.expectation import count_nodes, line_nodes
+from jaxintegral._numerics.expectation import count_nodes, root_information
 from jaxintegral._numerics.streams import first_accepted, fold, uniform
 
 Parameters = tuple[Any, ...]
 _ENUMERATED_COUNTS = 256
+# Roots of the information about (location, log scale) at scale one.
+_EULER_GAP, _EXTREME_SPREAD = 1.0 - np.euler_gamma, np.pi / np.sqrt(6.0)
+_STANDARD_ROOTS = {
+    "normal": np.diag(np.sqrt([1.0, 2.0])),
+    "lognormal": np.diag(np.sqrt([1.0, 2.0])),
+    "laplace": np.eye(2),
+    "logistic": np.diag(np.sqrt([1.0 / 3.0, (np.pi**2 + 3.0) / 9.0])),
+    "cauchy": np.sqrt(0.5) * np.eye(2),
+    "gumbel": np.array([[1.0, -_EULER_GAP], [0.0, _EXTREME_SPREAD]]),
+    "weibull": np.array([[1.0, _EULER_GAP], [0.0, _EXTREME_SPREAD]]),
+}
 
 
-def _times(count: Array, log_value: Array) -> Array:
+def _times(count: Any, log_value: Array) -> Array:
     """count * log_value, and zero for a count of zero even where the logarithm is infinite."""
     return count * jnp.where(count == 0.0, 0.0, log_value)
 
@@ -39,8 +50,8 @@ class Law:
         """A draw conditional on low <= y <= high."""
         raise NotImplementedError
 
-    def nodes(self, parameters: Parameters) -> tuple[Array, Array]:
-        """Responses and probabilities for the expected square of the score, for one row."""
+    def root_information(self, parameters: Parameters) -> Array:
+        """For one row, a matrix S such that S'S is the Fisher information of the parameters."""
         raise NotImplementedError
 
 
@@ -129,11 +140,23 @@ class LocationScale(Law):
         low, high = ((end - location) * jnp.exp(-log_scale) for end in (low, high))
         return self._response(self._error_between(key, low, high, *df), parameters)
 
-    def nodes(self, parameters: Parameters) -> tuple[Array, Array]:
-        heavy = self.name in ("cauchy", "student")
-        error, width = line_nodes(reach=12.0 if heavy else 4.0)
-        mass = width * jnp.exp(self.error_log_prob(error, *parameters[2:]))
-        return self._response(jnp.where(mass > 1e-30, error, 0.5), parameters), mass
+    def root_information(self, parameters: Parameters) -> Array:
+        root = (
+            _student_root(parameters[2]) if self.name == "student" else _STANDARD_ROOTS[self.name]
+        )
+        return root * jnp.where(np.arange(len(root)) == 0, jnp.exp(-parameters[1]), 1.0)
+
+
+def _student_root(df: Array) -> Array:
+    location, scale = jnp.sqrt((df + 1.0) / (df + 3.0)), jnp.sqrt(2.0 * df / (df + 3.0))
+    shared = -2.0 / ((df + 1.0) * (df + 3.0) * scale)
+    # What the scale leaves of the information about df. Its terms cancel when df is large.
+    small, large = jnp.minimum(df, 100.0), 1.0 / jnp.maximum(df, 100.0)
+    exact = (polygamma(1, small / 2) - polygamma(1, (small + 1.0) / 2)) / 4.0
+    exact -= (small + 3.0) / (2.0 * small * (small + 1.0) ** 2)
+    series = 1.5 + large * (-3.0 + large * (3.5 + large * (-3.0 + 4.5 * large)))
+    own = jnp.where(df < 100.0, jnp.sqrt(exact), large**2 * jnp.sqrt(series))
+    return jnp.array([[location, 0.0, 0.0], [0.0, scale, shared], [0.0, 0.0, own]])
 
 
 @dataclass(frozen=True)
@@ -163,20 +186,15 @@ class Gamma(Law):
         standard = logconcave.draw_between(key, logconcave.LogGamma(shape, 1.0), *ends)
         return jnp.exp(standard - log_rate)
 
-    def nodes(self, parameters: Parameters) -> tuple[Array, Array]:
-        shape, log_rate = parameters
+    def root_information(self, parameters: Parameters) -> Array:
         if self.name == "exponential":
-            return _two_nodes(jnp.exp(-log_rate), jnp.exp(-log_rate))
-        step, width = line_nodes(reach=4.0)
-        spread = jnp.sqrt(polygamma(1, shape))
-        log_y = jnp.clip(digamma(shape) + spread * step - log_rate, -600.0, 600.0)
-        mass = width * spread * jnp.exp(self.log_prob(jnp.exp(log_y), parameters) + log_y)
-        return jnp.exp(jnp.where(mass > 1e-30, log_y, -log_rate)), mass
-
-
-def _two_nodes(mean: Array, deviation: Array) -> tuple[Array, Array]:
-    """Exact for a score that is linear in the response."""
-    return mean + deviation * np.array([-1.0, 1.0]), jnp.full(2, 0.5)
+            return jnp.array([[0.0, 1.0]])
+        shape = parameters[0]
+        # What the rate leaves of the information about the shape. Its terms cancel when large.
+        small, large = jnp.minimum(shape, 1e3), 1.0 / jnp.maximum(shape, 1e3)
+        exact = jnp.sqrt(polygamma(1, small) - 1.0 / small)
+        own = jnp.where(shape < 1e3, exact, large * jnp.sqrt(0.5 + large / 6.0))
+        return jnp.array([[-(shape**-0.5), shape**0.5], [own, 0.0]])
 
 
 @dataclass(frozen=True)
@@ -211,11 +229,11 @@ class Poisson(_Count):
     def draw(self, key: Array, parameters: Parameters) -> Array:
         return variates.poisson(key, jnp.exp(parameters[0]))
 
-    def nodes(self, parameters: Parameters) -> tuple[Array, Array]:
-        return _two_nodes(jnp.exp(parameters[0]), jnp.exp(parameters[0] / 2))
+    def root_information(self, parameters: Parameters) -> Array:
+        return jnp.exp(parameters[0] / 2.0).reshape(1, 1)
 
 
-def _log_chances(successes: Array, failures: Array, logit: Array) -> Array:
+def _log_chances(successes: Any, failures: Any, logit: Array) -> Array:
     return -_times(successes, jax.nn.softplus(-logit)) - _times(failures, jax.nn.softplus(logit))
 
 
@@ -236,10 +254,10 @@ class Binomial(_Count):
             return jnp.where(jnp.isnan(logit), jnp.nan, uniform(key) < jax.nn.sigmoid(logit))
         return variates.binomial(key, count, logit)
 
-    def nodes(self, parameters: Parameters) -> tuple[Array, Array]:
+    def root_information(self, parameters: Parameters) -> Array:
         count, logit = parameters
-        mean = count * jax.nn.sigmoid(logit)
-        return _two_nodes(mean, jnp.sqrt(mean * jax.nn.sigmoid(-logit)))
+        root = lax.stop_gradient(jnp.sqrt(count)) * jnp.exp(_log_chances(0.5, 0.5, logit))
+        return jnp.array([[0.0, root]])
 
 
 @dataclass(frozen=True)
@@ -260,11 +278,13 @@ class NegativeBinomial(_Count):
         rate = jnp.exp(variates.log_gamma(fold(key, 0), size) + logit)
         return variates.poisson(fold(key, 1), rate)
 
-    def nodes(self, parameters: Parameters) -> tuple[Array, Array]:
+    def root_information(self, parameters: Parameters) -> Array:
         size, logit = parameters
         mean = size * jnp.exp(logit)
-        deviation = jnp.sqrt(mean * (1.0 + jnp.exp(logit)))
         if self.known_size:
-            return _two_nodes(mean, deviation)
-        y, width = count_nodes(mean, deviation, 0.0, jnp.inf)
-        return y, width * jnp.exp(self.log_prob(y, parameters))
+            return jnp.array([[0.0, jnp.sqrt(size) * jnp.exp(-jax.nn.softplus(-logit) / 2.0)]])
+        y, width = count_nodes(mean, jnp.sqrt(mean * (1.0 + jnp.exp(logit))), 0.0, jnp.inf)
+        mass = width * jnp.exp(self.log_prob(y, parameters))
+        return root_information(
+            lambda own, y: self.log_prob(y, tuple(own)), jnp.stack(parameters), y, mass
+        )

@@ -14,8 +14,12 @@ from jax import Array, lax
 
 from jaxintegral._numerics.streams import first_accepted, fold, uniform
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NEGLIGIBLE_DROP = 25.0
+_FEWEST_BISECTIONS, _MOST_BISECTIONS = 6, 16
+# Gauss-Legendre rules for three panels on each side of the peak; see `_weighted_steps`.
+_RULES = [np.polynomial.legendre.leggauss(count) for count in (8, 8, 16)]
+_NODES, _WEIGHTS = (np.concatenate(parts) for parts in zip(*_RULES, strict=True))
+_PANEL = np.repeat(np.arange(3), [nodes.size for nodes, _ in _RULES])
 
 
 class Gauss(NamedTuple):
@@ -110,16 +114,25 @@ def _outline(law: Concave, low: Any, high: Any, xp: Any) -> _Outline:
     room = xp.stack([peak - low, high - peak])
     guess = 1.0 / (xp.abs(law.slope(peak, xp)) + xp.sqrt(law.curvature(peak, xp)) + 0.03)
 
-    def bisect(step: Any, knee: Any) -> Any:
+    def bisect(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        step, knee = state
         factor = xp.exp(4.0 * 0.5**step)
-        return xp.where(law.change(peak, side * knee, xp) < -1.0, knee / factor, knee * factor)
+        fallen = law.change(peak, side * knee, xp) < -1.0
+        return step + 1.0, xp.where(fallen, knee / factor, knee * factor)
 
-    knee = xp.broadcast_to(guess, room.shape)
+    def unfinished(state: tuple[Any, Any]) -> Any:
+        # A long plateau may end in a cliff, which has to be found to within its width.
+        step, knee = state
+        coarse = xp.any((knee * 8.0 * 0.5**step > 1.0) & (knee < 2.0 * room))
+        return (step < _FEWEST_BISECTIONS) | (coarse & (step < _MOST_BISECTIONS))
+
+    state = xp.zeros(()), xp.broadcast_to(guess, room.shape)
     if xp is np:
-        for step in range(6):
-            knee = bisect(step, knee)
+        while unfinished(state):
+            state = bisect(state)
     else:
-        knee = lax.fori_loop(0, 6, bisect, knee)
+        state = lax.while_loop(unfinished, bisect, state)
+    knee = state[1]
     knee = xp.minimum(knee, room)
     decay = xp.maximum(-side * law.slope(peak + side * knee, xp), 1e-300)
     return _Outline(peak, side, room, knee, decay)
@@ -152,41 +165,55 @@ def draw_between(key: Array, law: Concave, low: Any, high: Any) -> Array:
     return jnp.clip(peak + step, low, high)
 
 
-def _stretched(law: Concave, outline: _Outline, fractions: Any, xp: Any) -> tuple[Any, Any]:
-    """Steps from the peak that crowd near it, and the density there times d step / d fraction."""
-    peak, side, room, knee, decay = outline
-    far = xp.minimum(room, knee + _NEGLIGIBLE_DROP / decay)
+def _crowded(length: Any, knee: Any, fractions: Any, xp: Any) -> tuple[Any, Any]:
+    """Distances up to `length` that crowd near zero, and d distance / d fraction."""
     unit = xp.clip(knee, 1e-300, 2.0)  # no law here bends over more than a few units
-    span = xp.log1p(far / unit)
-    growth = xp.expm1(span * fractions.reshape((-1,) + (1,) * span.ndim))
-    step = side * unit * growth
-    return step, xp.exp(law.change(peak, step, xp)) * (growth + 1.0) * unit * span
+    span = xp.log1p(length / unit)
+    growth = xp.expm1(span * fractions)
+    return unit * growth, (growth + 1.0) * unit * span
+
+
+def _weighted_steps(law: Concave, outline: _Outline, xp: Any) -> tuple[Any, Any]:
+    """Steps from the peak and their masses relative to its height.
+
+    The density bends only near the peak and near the knee. So the panels run outwards from the
+    peak, back from the knee, and outwards from the knee.
+    """
+    peak, side, room, knee, decay = outline
+    panel, nodes, weights = (
+        v.reshape((-1,) + (1,) * room.ndim) for v in (_PANEL, _NODES, _WEIGHTS)
+    )
+    length = xp.where(panel < 2, knee / 2.0, xp.minimum(room - knee, _NEGLIGIBLE_DROP / decay))
+    distance, speed = _crowded(length, knee, (nodes + 1.0) / 2.0, xp)
+    step = side * ((panel > 0) * knee + np.where(panel == 1, -1.0, 1.0) * distance)
+    return step, xp.exp(law.change(peak, step, xp)) * speed * (weights / 2.0)
 
 
 @jax.jit
 def log_integral(law: Concave, low: Any, high: Any) -> Array:
     """The logarithm of the integral of the unnormalised density, by Gauss-Legendre quadrature."""
     outline = _outline(law, low, high, jnp)
-    _, heights = _stretched(law, outline, (_NODES + 1.0) / 2.0, jnp)
-    weights = (_WEIGHTS / 2.0).reshape((-1,) + (1,) * (heights.ndim - 1))
-    return law.log_density(outline.peak) + jnp.log(jnp.sum(weights * heights, axis=(0, 1)))
+    mass = jnp.sum(_weighted_steps(law, outline, jnp)[1], axis=(0, 1))
+    return law.log_density(outline.peak) + jnp.log(mass)
 
 
 def quadrature(law: Concave, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and probabilities that stand for the law in an expectation, on the host."""
     with np.errstate(all="ignore"):
         outline = _outline(law, low, high, np)
-        step, heights = _stretched(law, outline, (_NODES + 1.0) / 2.0, np)
-    mass = (heights * _WEIGHTS[:, None]).ravel()
-    return (outline.peak + step).ravel()[mass > 0], mass[mass > 0] / mass.sum()
+        step, mass = _weighted_steps(law, outline, np)
+    return (outline.peak + step)[mass > 0], mass[mass > 0] / mass.sum()
 
 
 def quantiles(law: Concave, low: float, high: float, levels: np.ndarray) -> np.ndarray:
     """Quantiles from a fine table of the CDF, on the host."""
     with np.errstate(all="ignore"):
-        outline = _outline(law, low, high, np)
-        step, heights = _stretched(law, outline, np.linspace(0.0, 1.0, 2001), np)
+        peak, side, room, knee, decay = _outline(law, low, high, np)
+        far = np.minimum(room, knee + _NEGLIGIBLE_DROP / decay)
+        distance, speed = _crowded(far, knee, np.linspace(0.0, 1.0, 2001)[:, None], np)
+        step = side * distance
+        heights = np.exp(law.change(peak, step, np)) * speed
     cells = heights[1:] + heights[:-1]
     mass = np.concatenate([[0.0], cells[::-1, 0], cells[:, 1]]).cumsum()
     steps = np.concatenate([step[::-1, 0], step[1:, 1]])
-    return outline.peak + np.interp(levels * mass[-1], mass, steps)
+    return peak + np.interp(levels * mass[-1], mass, steps)

@@ -1,5 +1,6 @@
 """Turn the user's data into plain NumPy arrays, and hand each program the entries that it names."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,6 +16,8 @@ def _as_array(value: Any) -> Any:
     """Columns become arrays, with floats in float64. Anything else is left for the program."""
     if hasattr(value, "columns"):
         return value
+    if isinstance(value, dict):
+        return {key: _as_array(part) for key, part in value.items()}
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
     if not isinstance(value, list | tuple | range | np.ndarray | jax.Array):
@@ -36,12 +39,19 @@ def _as_array(value: Any) -> Any:
     return array if wide is None else array.astype(wide, copy=False)
 
 
+def as_matrix(frame: Any) -> Any:
+    """A data frame's values, for a program that uses it as a design matrix."""
+    return _as_array(frame.to_numpy())
+
+
 class Data:
     """The entries of a mapping or a data frame, converted and checked when first asked for."""
 
     def __init__(self, data: Any) -> None:
         if hasattr(data, "columns"):
             self._raw = {name: data[name] for name in data.columns}
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            self._raw = {name: np.ascontiguousarray(data[name]) for name in data.dtype.names}
         elif isinstance(data, Mapping):
             self._raw = dict(data)
         else:
@@ -109,6 +119,15 @@ def refuse_text(values: np.ndarray, subject: str) -> DataError:
         f"{subject} holds text, such as {str(flat[faulty][0])!r} ({name_rows(faulty)}), where "
         "numbers are needed. Convert it to numbers or to integer codes."
     )
+
+
+def name_of(program: Any) -> str:
+    """A function's name, with the numbers and words that `functools.partial` has fixed."""
+    if isinstance(program, functools.partial) and not hasattr(program, "__name__"):
+        fixed = [str(value) for value in program.args if np.isscalar(value)]
+        fixed += [f"{key}={value}" for key, value in program.keywords.items() if np.isscalar(value)]
+        return name_of(program.func) + (f"({', '.join(fixed)})" if fixed else "")
+    return getattr(program, "__name__", type(program).__name__)
 
 
 def check_program(name: str, program: Any) -> None:

@@ -1,6 +1,6 @@
 """A model's densities and simulator, as pure functions of constants and a flat parameter vector."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxintegral._numerics import linalg
-from jaxintegral._numerics.expectation import count_nodes, interval_nodes
+from jaxintegral._numerics.expectation import count_nodes, interval_nodes, root_information
 from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.streams import as_jax_key, first_accepted, fold, spread, uniform
 from jaxintegral._reading.slicing import evaluate_rows
@@ -125,35 +125,28 @@ class Functions:
             rows, counts = c["distinct_rows"], c["distinct_counts"]
         chosen = np.array(self.jeffreys)
 
-        def weighted_scores(row: Array) -> Array:
+        def root(row: Array) -> Array:
+            def parameters(part: Array) -> tuple[Array, Array]:
+                own = self.parameters(c, x.at[chosen].set(part), row[None])
+                stacked = jnp.stack([value.reshape(()) for value in own])
+                return stacked, stacked
+
             def log_prob(part: Array, nodes: Array) -> Array:
-                whole = x.at[chosen].set(part)
-                if self.law is not None:
-                    return self.law.log_prob(nodes, self.parameters(c, whole, row[None]))
-                return self.log_prob(c, whole, nodes, jnp.full(nodes.shape, row))
+                return self.log_prob(c, x.at[chosen].set(part), nodes, jnp.full(nodes.shape, row))
 
-            return root_information(log_prob, x[chosen], *self._nodes(c, x, row))
+            if self.law is None:
+                return root_information(log_prob, x[chosen], *self._nodes(c, x, row))
+            jacobian, own = jax.jacfwd(parameters, has_aux=True)(x[chosen])
+            return self.law.root_information(tuple(own)) @ jacobian
 
-        return declared + log_root_determinant(jax.vmap(weighted_scores)(rows), counts)
+        return declared + log_root_determinant(jax.vmap(root)(rows), counts)
 
     def _nodes(self, c: Any, x: Array, row: Array) -> tuple[Array, Array]:
-        if self.law is not None:
-            return self.law.nodes(tuple(p.reshape(()) for p in self.parameters(c, x, row[None])))
         mean = self._for_row("mean", c, x, row)
         deviation = jnp.sqrt(self._for_row("variance", c, x, row))
         rule = count_nodes if self.discrete else interval_nodes
         nodes, width = rule(mean, deviation, *self._support(c, lax.stop_gradient(x), row))
         return nodes, width * jnp.exp(self.log_prob(c, x, nodes, jnp.full(nodes.shape, row)))
-
-
-def root_information(
-    log_prob: Callable[[Array, Array], Array], x: Array, nodes: Array, mass: Array
-) -> Array:
-    """A matrix S for one row such that S'S is its Fisher information."""
-    counted = mass > 1e-30
-    nodes = jnp.where(counted, nodes, nodes[jnp.argmax(jnp.where(counted, mass, 0.0))])
-    weights = jnp.where(counted, jnp.sqrt(jnp.where(counted, mass, 1.0)), 0.0)
-    return weights[:, None] * jax.jacfwd(log_prob)(x, nodes)
 
 
 def log_root_determinant(roots: Array, counts: Array) -> Array:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,15 +13,19 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, name_rows, warn
 from jaxintegral._numerics import laws
+from jaxintegral._numerics.axes import Axes
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._reading import distributions
 from jaxintegral._reading.data import check_complete
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.independence import check_independence
+from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.responses import Block
 from jaxintegral._reading.staged import Piece, calls_host
-from jaxintegral._reading.trace import Reader, Trace
+from jaxintegral._reading.trace import Trace
 
-_PRIOR_BATCH = 128
+_PRIOR_BATCH = 256
+_ROWS_AT_ONCE = 64
 _LARGEST_DETERMINISTIC_OUTPUT = 2**27
 
 
@@ -32,6 +38,7 @@ class Site:
     span: slice
     proper: bool
     tie: Any  # the constraint, where it ties elements together, as an order does
+    parents: frozenset[str]  # the other sites from which a proper prior is computed, at any remove
 
     def labels(self) -> list[str]:
         if not self.shape:
@@ -77,6 +84,10 @@ class Model:
     def labels(self) -> list[str]:
         return [label for site in self.sites for label in site.labels()]
 
+    @functools.cached_property
+    def unbounded_axes(self) -> Axes:
+        return Axes.unbounded(self.low, self.high)
+
     def constants_for(self, *pieces: str) -> dict[str, np.ndarray]:
         return {k: v for k, v in self.constants.items() if k.partition("/")[0] in pieces}
 
@@ -120,21 +131,23 @@ def in_batches(function: Callable[[np.ndarray], Any], points: np.ndarray, size: 
     return np.concatenate(parts)[: len(points)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _log_prior(functions: Functions, constants: Any, points: Any) -> Any:
-    batch = 8 if functions.jeffreys else len(points)
-    return jax.lax.map(lambda x: functions.log_prior(constants, x), points, batch_size=batch)
+    log_prior = functools.partial(functions.log_prior, constants)
+    if functions.jeffreys and len(constants["distinct_rows"]) > _ROWS_AT_ONCE:
+        return jax.lax.map(log_prior, points)
+    return jax.vmap(log_prior)(points)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1)
 def _deterministic(functions: Functions, piece: str, constants: Any, points: Any) -> Any:
     return jax.vmap(lambda x: functions.call(piece, constants, *functions.sites(x))[0])(points)
 
 
 def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
-    factors = trace.keys("factor")
-    touched = trace.piece(factors).used if factors else [False] * len(trace.latents)
-    sites, ends, start = [], ([np.zeros(0)], [np.zeros(0)]), 0
+    touched = trace.uses(trace.keys("factor"))
+    sites: list[Site] = []
+    ends, start = ([np.zeros(0)], [np.zeros(0)]), 0
     for latent, in_factor in zip(trace.latents, touched, strict=True):
         for side, found in zip(("low", "high"), ends, strict=True):
             bound = trace.fixed((side, latent.name))
@@ -143,10 +156,15 @@ def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
                     f"Model {trace.name!r}, site {latent.name!r}: its support depends on another "
                     "site. Use `constraints.ordered_vector`, or a difference with a fixed bound."
                 )
-            found.append(np.broadcast_to(bound, latent.shape).astype(float).ravel())
-        stop = start + int(np.prod(latent.shape))
+            found.append(np.full(latent.shape, bound, float).ravel())
+        stop = start + math.prod(latent.shape)
         proper = not (latent.improper or in_factor)
-        sites.append(Site(latent.name, latent.shape, slice(start, stop), proper, latent.tie))
+        used = trace.uses([("prior", latent.name)]) if proper else []
+        parents = frozenset().union(
+            *({s.name} | s.parents for s in itertools.compress(sites, used))
+        )
+        span = slice(start, stop)
+        sites.append(Site(latent.name, latent.shape, span, proper, latent.tie, parents))
         start = stop
     if not all(site.proper for site in sites):
         for site in sites:
@@ -161,11 +179,11 @@ def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
 
 def _jeffreys_coordinates(trace: Trace, sites: list[Site]) -> tuple[int, ...]:
     """The coordinates of the sites that are declared flat and that no factor touches."""
-    touched = trace.piece(trace.keys("factor")).used
+    touched = trace.uses(trace.keys("factor"))
     flat = [
         site
         for site, latent, in_factor in zip(sites, trace.latents, touched, strict=True)
-        if latent.improper and not in_factor and not any(trace.piece([("prior", site.name)]).used)
+        if latent.improper and not in_factor and not any(trace.uses([("prior", site.name)]))
     ]
     if not flat and not all(site.proper for site in sites):
         raise ModelError(
@@ -246,7 +264,7 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
         pieces["draw_prior"] = reader.prior_sampler(trace.latents)
     law = trace.law
     if isinstance(law, laws.NegativeBinomial):
-        law = dataclasses.replace(law, known_size=not any(trace.piece([("parameter", 0)]).used))
+        law = dataclasses.replace(law, known_size=not any(trace.uses([("parameter", 0)])))
     jeffreys = _jeffreys_coordinates(trace, sites) if trace.jeffreys else ()
     floor, ceiling = trace.fixed(("floor",)), trace.fixed(("ceiling",))
     moving = floor is None or ceiling is None

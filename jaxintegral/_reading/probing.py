@@ -1,81 +1,28 @@
 """What a model does at a generic parameter: which rows are alike, and what each row informs."""
 
-import functools
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._errors import ModelError
-from jaxintegral._numerics.axes import Axes
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.streams import fold
 from jaxintegral._reading.distributions import is_ordered
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
+from jaxintegral._reading.rows import RowClasses, classes_of
 
 # Covariates in large units saturate a link unless the coefficients are small, and conversely.
 _MAGNITUDES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e2, 1e4)
 _MODERATE = 12.0
-_SAME_ROW = 1e-13
 RANK_TOLERANCE = 1e-10
-
-
-@dataclass(frozen=True)
-class RowClasses:
-    """A partition of the rows. Classes are numbered in order of appearance."""
-
-    labels: np.ndarray | None  # None if there is one class
-    first: np.ndarray  # one row of each class
-    counts: np.ndarray
-
-    @classmethod
-    def from_codes(cls, codes: np.ndarray | None, size: int) -> "RowClasses":
-        labels = None if codes is None else pd.factorize(codes)[0]
-        if labels is None or not labels.any():
-            return cls(None, np.zeros(1, int), np.array([size]))
-        highest = np.maximum.accumulate(labels)
-        return cls(
-            labels, np.searchsorted(highest, np.arange(highest[-1] + 1)), np.bincount(labels)
-        )
-
-    def of(self, rows: np.ndarray) -> np.ndarray:
-        return np.zeros_like(rows) if self.labels is None else self.labels[rows]
-
-    def per_row(self, values: np.ndarray) -> Any:
-        return values[0] if self.labels is None else values[self.labels]
-
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        return np.array([values.sum()]) if self.labels is None else np.bincount(self.labels, values)
-
-    def refined_by(self, other: "RowClasses") -> "RowClasses":
-        if self.labels is None or other.labels is None:
-            return other if self.labels is None else self
-        if self.first.size == self.labels.size:
-            return self
-        return RowClasses.from_codes(self.labels * other.first.size + other.labels, 0)
-
-
-def classes_of(columns: list[np.ndarray], size: int) -> RowClasses:
-    """Rows that agree, up to rounding, in every column; a scalar column stands for all rows."""
-    weights = np.random.default_rng(1).uniform(0.5, 1.5, (len(columns), 2))
-    projections = np.zeros((2, size if any(column.ndim for column in columns) else 0))
-    for column, pair in zip(columns, weights, strict=True):
-        if column.ndim and (largest := max(column.max(), -column.min())) > 0:
-            projections += (pair / largest)[:, None] * column
-    if not projections.size:
-        return RowClasses.from_codes(None, size)
-    codes = np.zeros(size, np.int64)
-    for projection in projections:
-        labels, values = pd.factorize(projection)
-        order = np.argsort(values)
-        merged = np.zeros(values.size, np.int64)
-        merged[order[1:]] = np.cumsum(np.diff(values[order]) > _SAME_ROW * len(columns))
-        codes = codes * size + merged[labels]
-    return RowClasses.from_codes(codes, size)
+_BATCH = 32  # points or directions in one call, where the rows are few
+_FEW_ROWS = 4096
+_CHOSEN_ROWS = 256
 
 
 def spanned(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,22 +31,27 @@ def spanned(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((0, 0)), np.zeros((0, 0))
     norms = np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
     norms[norms == 0] = 1.0
-    _, singular, right = np.linalg.svd(np.linalg.qr(vectors / norms, mode="r"))
+    _, singular, right = np.linalg.svd(np.linalg.qr(vectors, mode="r") / norms)
     rank = int(np.sum(singular > RANK_TOLERANCE))
     return right[:rank].T / singular[:rank] / norms[:, None], right[rank:]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _parameters(functions: Functions, constants: Any, x: Any, tangent: Any) -> Any:
-    return jax.jvp(lambda x: functions.parameters(constants, x), (x,), (tangent,))
+@compiled(0)
+def _parameters(functions: Functions, constants: Any, pairs: Any, rows: Any) -> Any:
+    """For each point and direction, the law's parameters and their derivatives, as one table."""
+
+    def along(pair: Any) -> Any:
+        return jax.jvp(lambda x: functions.parameters(constants, x, rows), (pair[0],), (pair[1],))
+
+    return jax.vmap(along)(pairs)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _log_density(functions: Functions, constants: Any, x: Any, y: Any) -> Any:
     return functions.call("log_prob", constants, *functions.sites(x), y)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _fresh_scores(functions: Functions, constants: Any, x: Any, rows: Any, number: Any) -> Any:
     y = functions.simulate(constants, fold(np.uint64(1), number), x, rows)
     return jax.jacfwd(lambda x: functions.log_prob(constants, x, y, rows))(x)
@@ -107,7 +59,7 @@ def _fresh_scores(functions: Functions, constants: Any, x: Any, rows: Any, numbe
 
 def inside_support(model: Model, free: np.ndarray) -> np.ndarray:
     """Points of the model's support, from any points with as many coordinates."""
-    x = Axes.unbounded(model.low, model.high).declared(free)
+    x = model.unbounded_axes.declared(free)
     for site in model.sites:
         if site.tie is not None:
             block = x[..., site.span].reshape(x.shape[:-1] + site.shape)
@@ -135,7 +87,11 @@ class Probe:
         self.model = model
         pieces = ("parameters", "log_prob", "sample")
         self._functions = model.functions.only(*pieces)
-        self._constants = jax.device_put(model.constants_for(*pieces))
+        self._constants = model.constants_for(*pieces)
+        per_row = any(constant.size > _FEW_ROWS for constant in self._constants.values())
+        self._many_rows = model.y.size > _FEW_ROWS and (per_row or len(model.blocks) > 1)
+        if per_row:
+            self._constants = jax.device_put(self._constants)
         generator = np.random.default_rng(0)
         direction = generator.uniform(0.2, 0.9, model.size) * generator.choice([-1, 1], model.size)
         best: Any = None
@@ -145,14 +101,29 @@ class Probe:
                 best = found
             if best is not None and best[0] == (model.improper.sum(), True):
                 break
-        if best is None:
+        if best is None:  # a proper prior may keep a site positive without saying so
+            best = self._look(inside_support(model, np.abs(direction)))
+        if best is None or not self._valid_when_mirrored(best[1], best[2], best[4]):
             raise ModelError(
-                f"Model {model.name!r}: the distribution of the rows is not valid (NaN) at ordinary "
-                "values of the parameters. Check the supports: a scale or a rate needs "
-                "`ji.LogFlat()` or `ji.Flat(low=0)`."
+                f"Model {model.name!r}: the distribution of the rows is not valid (NaN) at "
+                "ordinary values of the parameters. Check the supports: a scale or a rate needs "
+                "`ji.LogFlat()` or `ji.Flat(low=0)`. Check too that no covariate is missing, and "
+                "that known scales and exposures are positive."
             )
         _, self.point, self.classes, self.values, self.slopes = best
-        del self._constants
+        self._constants = model.constants_for(*pieces)  # frees the device's copy
+
+    def _valid_when_mirrored(self, x: np.ndarray, classes: RowClasses, slopes: np.ndarray) -> bool:
+        """A scale, rate or probability may have been valid only by the luck of its sign."""
+        model = self.model
+        free = model.improper & np.isinf(model.low) & np.isinf(model.high)
+        if model.law is None or any(site.tie is not None for site in model.sites):
+            return True
+        free &= slopes[:, int(isinstance(model.law, LocationScale)) :].any(axis=(0, 1))
+        mirrored = np.where(free, -x, x)[None]
+        return not (
+            free.any() and np.isnan(next(self._evaluate(mirrored, 0.0, classes.first))[0]).any()
+        )
 
     def _look(self, x: np.ndarray) -> Any:
         found = self._look_opaque(x) if self.model.law is None else self._look_named(x)
@@ -165,23 +136,61 @@ class Probe:
         merit = spanned(scores)[0].shape[1], bool(np.all(np.abs(logarithms) < _MODERATE))
         return merit, x, classes, values, slopes
 
+    def _evaluate(self, points: np.ndarray, directions: Any, rows: Any) -> Iterator[np.ndarray]:
+        """Parameters and their derivatives on `rows`, in parts of (2, point, row, parameter)."""
+        pairs = np.stack(np.broadcast_arrays(points, directions), axis=1)
+        batch, chosen, constants = _BATCH, None, self._constants
+        if self._many_rows:
+            batch, constants = 1, jax.device_put(constants)
+            if rows is not None and rows.size <= _CHOSEN_ROWS:
+                chosen, rows = np.resize(rows, _CHOSEN_ROWS), np.arange(rows.size)
+        for start in range(0, len(pairs), batch):
+            count = min(batch, len(pairs) - start)
+            padded = pairs[start + np.arange(batch) % count]
+            found = _parameters(self._functions, constants, padded, chosen)
+            table = np.empty(
+                (2, count, self.model.y.size if rows is None else rows.size, len(found[0]))
+            )
+            for kind, parameters in enumerate(found):
+                for index, parameter in enumerate(parameters):
+                    value = np.asarray(parameter)[:count].reshape(count, -1)
+                    whole = rows is None or value.shape[1] == 1
+                    table[kind, ..., index] = value if whole else value[:, rows]
+            yield table
+
+    def _linearised(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        directions = np.eye(max(x.size, 1), x.size)
+        values, slopes = None, []
+        for part in self._evaluate(x[None], directions, rows):
+            values = part[0, 0]
+            slopes.append(part[1])
+        assert values is not None
+        return values, np.concatenate(slopes)[: x.size].transpose(1, 2, 0)
+
+    def _coarse_classes(self, x: np.ndarray) -> RowClasses:
+        """Among many rows, those that agree exactly in value and along one generic direction."""
+        size = self.model.y.size
+        if not self._many_rows:
+            pieces = {name: function for name, function, _ in self._functions.pieces}
+            alike = not any(var.aval.shape for var in pieces["parameters"].jaxpr.outvars)
+            return RowClasses.from_codes(None if alike else np.arange(size), size)
+        some = np.linspace(0, size - 1, _CHOSEN_ROWS).astype(int)
+        units = np.abs(self._linearised(x, some)[1]).max(axis=(0, 1))
+        direction = np.random.default_rng(1).uniform(0.5, 1.5, x.size) / np.where(
+            units > 0, units, 1.0
+        )
+        found = _parameters(self._functions, self._constants, np.stack([x, direction])[None], None)
+        columns = [np.asarray(column)[0] for column in jax.tree.leaves(found)]
+        return RowClasses.from_equal([column for column in columns if column.ndim], size)
+
     def _look_named(self, x: np.ndarray) -> Any:
-        size = self.model.size
-        values, _ = _parameters(self._functions, self._constants, x, np.zeros(size))
-        values = [np.asarray(value) for value in values]
-        if any(np.isnan(value).any() for value in values):
+        coarse = self._coarse_classes(x)
+        values, slopes = self._linearised(x, coarse.first)
+        if np.isnan(values).any() or not np.isfinite(slopes).all():
             return None
-        columns = [
-            np.asarray(column)
-            for tangent in np.eye(size)
-            for column in _parameters(self._functions, self._constants, x, tangent)[1]
-        ]
-        if not all(np.isfinite(column).all() for column in columns):
-            return None
-        finite = [np.clip(value, -1e300, 1e300) for value in values]
-        classes = classes_of(finite + columns, self.model.y.size)
-        slopes = _at(columns, classes.first).reshape(classes.first.size, size, len(values))
-        return classes, _at(values, classes.first), slopes.transpose(0, 2, 1)
+        table = np.column_stack([np.clip(values, -1e300, 1e300), slopes.reshape(len(slopes), -1)])
+        merged = classes_of(table)
+        return coarse.merged_by(merged), values[merged.first], slopes[merged.first]
 
     def _look_opaque(self, x: np.ndarray) -> Any:
         model, y = self.model, self.model.y
@@ -192,7 +201,9 @@ class Probe:
         if any(np.isnan(column).any() for column in columns):
             return None
         bounds = [np.arcsinh(np.clip(end, -1e300, 1e300)) for end in (model.floor, model.ceiling)]
-        classes = classes_of([np.arcsinh(np.maximum(c, -1e300)) for c in columns] + bounds, y.size)
+        columns = [np.arcsinh(np.clip(column, -1e300, 1e300)) for column in columns] + bounds
+        table = np.column_stack(np.broadcast_arrays(*columns))
+        classes = classes_of(table) if len(table) > 1 else RowClasses.from_codes(None, y.size)
         slopes = np.zeros((classes.first.size, 1, model.size))
         if not model.proper:
             # A discrete law repeats its responses, so it needs more of them to show its rank.
@@ -201,16 +212,6 @@ class Probe:
             slopes = np.stack([_fresh_scores(*arguments, k) for k in range(count)], axis=1)
         return (classes, np.zeros((len(slopes), 0)), slopes) if np.isfinite(slopes).all() else None
 
-    def values_at(self, points: np.ndarray) -> Any:
-        """The parameters of a named law at each point in turn, as (class, parameter)."""
-        constants = jax.device_put(self.model.constants_for("parameters"))
-        for x in points:
-            values = _parameters(self._functions, constants, x, np.zeros(x.size))[0]
-            yield _at([np.asarray(value) for value in values], self.classes.first)
-
-
-def _at(columns: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    table = np.empty((rows.size, len(columns)))
-    for index, column in enumerate(columns):
-        table[:, index] = column[rows] if column.ndim else column
-    return table
+    def values_at(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """The parameters of a named law, in parts of (point, class, parameter)."""
+        return (part[0] for part in self._evaluate(points, 0.0, self.classes.first))

@@ -42,7 +42,10 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
             "given the parameters."
         )
     if distributions.is_improper(inner):
-        raise ModelError(f"{subject}: an observed site needs a normalised distribution.")
+        raise ModelError(
+            f"{subject}: an observed site needs a normalised distribution. To fix a parameter, "
+            "use `handlers.substitute`."
+        )
     if value.size == 0:
         raise DataError(f"{subject}: the sample is empty.")
     if value.shape[1:] not in ((), (1,)):
@@ -60,11 +63,17 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
     return block, value.reshape(-1)
 
 
+def _flat(value: Any, xp: Any) -> Any:
+    if getattr(value, "dtype", None) != np.float64 or getattr(value, "weak_type", False):
+        value = xp.asarray(value, dtype=np.float64)
+    shape = () if value.size == 1 else (value.size,)
+    return value if value.shape == shape else value.reshape(shape)
+
+
 def _join(blocks: Sequence[Block], values: Sequence[Any]) -> Any:
     """One value for each row, or a scalar that stands for them all."""
     xp = jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
-    values = [xp.asarray(value, dtype=np.float64) for value in values]
-    values = [value.reshape(() if value.size == 1 else -1) for value in values]
+    values = [_flat(value, xp) for value in values]
     if len(blocks) == 1:
         return values[0]
     pairs = zip(blocks, values, strict=True)

@@ -5,6 +5,7 @@ keys for JAX's compilation cache: new data or a changed closed-over value can ne
 program, and models that differ only in constants share one.
 """
 
+import functools
 import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -18,6 +19,8 @@ _NESTED_KEYS: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictio
 
 
 def _value_key(value: Any) -> Hashable:
+    if value is None or type(value) in (bool, int, str):
+        return value
     if isinstance(value, core.ClosedJaxpr):
         return _value_key(value.jaxpr), tuple(_value_key(np.asarray(c)) for c in value.consts)
     if isinstance(value, core.Jaxpr):
@@ -30,7 +33,11 @@ def _value_key(value: Any) -> Hashable:
         return value.shape, value.dtype.str, value.tobytes()
     if callable(value) or hasattr(value, "call_wrapped"):
         return None  # a derivative rule, whose primal function is in the key
-    return repr(value)
+    try:
+        hash(value)
+    except TypeError:
+        return repr(value)
+    return repr(value) if isinstance(value, float | np.generic) else value
 
 
 def _jaxpr_key(jaxpr: Any) -> Hashable:
@@ -67,8 +74,14 @@ class Staged:
 
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr = jaxpr
-        self._key = _jaxpr_key(jaxpr)
-        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        return _jaxpr_key(self.jaxpr)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
 
     def __call__(self, constants: Sequence[Any], *inputs: Any) -> list[Any]:
         outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*constants, *inputs)
@@ -103,8 +116,8 @@ class Piece:
 _run = jax.jit(lambda function, constants: function(constants), static_argnums=0)
 
 
-def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
-    """The part of a closed jaxpr that leads from some of its variables to some others."""
+def ancestry(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list, set]:
+    """The equations, last first, and the variables that lead from `inputs` to `outputs`."""
     given = set(inputs)
     needed = {var for var in outputs if not isinstance(var, core.Literal)}
     kept = []
@@ -112,7 +125,12 @@ def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
         if any(var in needed and var not in given for var in eqn.outvars):
             kept.append(eqn)
             needed.update(var for var in eqn.invars if not isinstance(var, core.Literal))
+    return kept, needed
 
+
+def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
+    """The part of a closed jaxpr that leads from some of its variables to some others."""
+    kept, needed = ancestry(closed, inputs, outputs)
     captured = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     constants: dict[Any, np.ndarray] = {}
 

@@ -6,22 +6,24 @@ module that runs a user's program for the engine.
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
-from jaxintegral._errors import DataError, ModelError
+from jaxintegral._errors import ModelError
+from jaxintegral._priors import Flat
 from jaxintegral._reading import distributions
-from jaxintegral._reading.data import refuse_text, text_entries
 from jaxintegral._reading.responses import Block, read_block, stage_responses
-from jaxintegral._reading.staged import Piece, cut, stage
+from jaxintegral._reading.staged import Piece, ancestry, cut, stage
+
+_OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling")
+KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
 # Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
 current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
@@ -46,6 +48,7 @@ class Trace:
     blocks: list[Block] = field(default_factory=list)
     law: Any = None
     jeffreys: bool = False
+    with_priors: bool = True  # False where only the rows and the factors will be looked at
     concrete: dict[Any, Any] = field(default_factory=dict)
     outputs: dict[Any, Any] = field(default_factory=dict)
     closed: Any = None
@@ -55,6 +58,12 @@ class Trace:
         inputs = [("site", latent.name) for latent in self.latents] + list(extra_inputs)
         return cut(self.closed, *([self.outputs[k] for k in keys] for keys in (inputs, outputs)))
 
+    def uses(self, outputs: Sequence[Any]) -> list[bool]:
+        """For each latent site, whether the named outputs are computed from it."""
+        sites = [self.outputs["site", latent.name] for latent in self.latents]
+        needed = ancestry(self.closed, sites, [self.outputs[key] for key in outputs])[1]
+        return [site in needed for site in sites]
+
     def keys(self, kind: str) -> list[Any]:
         return [key for key in self.outputs if key[0] == kind]
 
@@ -62,7 +71,7 @@ class Trace:
         """The value of an output, or None if it depends on a latent site."""
         if key in self.concrete:
             return np.asarray(self.concrete[key])
-        if any(self.piece([key]).used):
+        if any(self.uses([key])):
             return None
         return cut(self.closed, [], [self.outputs[key]]).evaluate()[0]
 
@@ -145,17 +154,20 @@ def _record(trace: Trace, recorder: _Recorder, placeholders: Any, y: Any, key: A
         masked = isinstance(inner, dist.MaskedDistribution)
         if name in placeholders:
             support = distributions.base_support(law.support)
-            if masked and not _masks_all(inner):
+            if masked and trace.with_priors and not _masks_all(inner):
                 raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
             tie = support if support.event_dim else None
             trace.latents.append(Latent(name, value.shape, distributions.is_improper(law), tie))
             found["site", name] = value
-            found["prior", name] = jnp.sum(law.log_prob(value))
-            found["low", name], found["high", name] = distributions.bounds(support)
+            if trace.with_priors:
+                found["prior", name] = _total_log_prob(law, value)
+                found["low", name], found["high", name] = distributions.bounds(support)
+        elif not site["is_observed"]:
+            continue  # a parameter that `handlers.substitute` has fixed
         elif masked:
             raise recorder.refuse(site, "masks are not supported. Remove the masked rows instead.")
         elif isinstance(inner, dist.Unit):
-            found["factor", name] = jnp.sum(law.log_prob(value))
+            found["factor", name] = _total_log_prob(law, value)
         else:
             block, found["observed", name] = read_block(trace.name, name, law, value)
             trace.blocks.append(block)
@@ -173,14 +185,21 @@ def _record(trace: Trace, recorder: _Recorder, placeholders: Any, y: Any, key: A
     return found | stage_responses(trace, observed, values, y, key)
 
 
+def _total_log_prob(law: Any, value: Any) -> Any:
+    if type(distributions.unwrap(law)) in (Flat, dist.ImproperUniform):
+        return 0.0
+    terms = law.log_prob(value)
+    return jnp.sum(terms) if jnp.ndim(terms) else terms
+
+
 def _masks_all(masked: Any) -> bool:
     """`.mask(False)` has no public flag, but alone gives a log density that ignores its value."""
     example = jax.ShapeDtypeStruct(masked.shape(), jnp.float64)
     return not any(stage(lambda value: [masked.log_prob(value)], example).used)
 
 
-def _trace_once(name: str, program: Callable[[], Any], eager: bool) -> Trace:
-    trace = Trace(name)
+def trace_once(name: str, program: Callable[[], Any], eager: bool, with_priors: bool) -> Trace:
+    trace = Trace(name, with_priors=with_priors)
     keys: list[Any] = []
 
     def run(origin: Any, y: Any, key: Any) -> list[Any]:
@@ -188,7 +207,8 @@ def _trace_once(name: str, program: Callable[[], Any], eager: bool) -> Trace:
 
         def placeholder(message: dict[str, Any]) -> Any:
             # A fresh variable, at which the jaxpr is later cut.
-            value = jax.lax.neg(jax.lax.broadcast(origin, _site_shape(message)))
+            shape = _site_shape(message)
+            value = jax.lax.broadcast(origin, shape) if shape else jax.lax.neg(origin)
             return placeholders.setdefault(message["name"], value)
 
         found = _record(trace, _run(trace, program, placeholder, eager), placeholders, y, key)
@@ -206,98 +226,21 @@ def _trace_once(name: str, program: Callable[[], Any], eager: bool) -> Trace:
     return trace
 
 
-_OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling")
-KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+def trace_prior_sampler(
+    name: str, program: Callable[[], Any], eager: bool, latents: Sequence[Latent]
+) -> Piece:
+    """The sites of a proper model as a function of the two words of a key."""
 
+    def run(words: Any) -> list[Any]:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        drawn: dict[str, Any] = {}
 
-class Reader:
-    """A program with its arguments, and the way of running it that works."""
+        def draw(message: dict[str, Any]) -> Any:
+            shape = message["kwargs"].get("sample_shape", ())
+            value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
+            return drawn.setdefault(message["name"], value.astype(jnp.float64))
 
-    def __init__(self, name: str, program: Callable[..., Any], arguments: Mapping[str, Any]):
-        self.name, self.program, self.arguments = name, program, dict(arguments)
-        self._eager = False
+        _run(Trace(name), program, draw, eager)
+        return [drawn[latent.name] for latent in latents]
 
-    def first_trace(self) -> Trace:
-        """Trace the program, and explain any failure in the user's terms."""
-        columns = {
-            key: value[:, 0]
-            for key, value in self.arguments.items()
-            if isinstance(value, np.ndarray) and value.shape[1:] == (1,)
-        }
-        given, first_error = self.arguments, None
-        # A column may be a vector in disguise or a design matrix, so try each reading.
-        alone = [{key: column} for key, column in columns.items() if len(columns) > 1]
-        for flattened in [{}, *([columns] if columns else []), *alone]:
-            self.arguments = given | flattened
-            try:
-                return self.trace({})
-            except Exception as error:
-                first_error = first_error or error
-        assert first_error is not None
-        raise self._explain(first_error)
-
-    def trace(self, replaced: Mapping[str, Any]) -> Trace:
-        arguments = self.arguments | dict(replaced)
-        with numpyro.validation_enabled(False):
-            try:
-                return _trace_once(self.name, lambda: self.program(**arguments), self._eager)
-            except _NEEDS_VALUES:
-                if self._eager:
-                    raise
-        # Calls such as jnp.unique(g) need values. Evaluating eagerly is slower, so it comes second.
-        self._eager = True
-        return self.trace(replaced)
-
-    def prior_sampler(self, latents: Sequence[Latent]) -> Piece:
-        """The sites of a proper model as a function of the two words of a key."""
-
-        def run(words: Any) -> list[Any]:
-            key, drawn = jax.random.wrap_key_data(words, impl="threefry2x32"), {}
-
-            def draw(message: dict[str, Any]) -> Any:
-                shape = message["kwargs"].get("sample_shape", ())
-                value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
-                return drawn.setdefault(message["name"], value.astype(jnp.float64))
-
-            _run(Trace(self.name), lambda: self.program(**self.arguments), draw, self._eager)
-            return [drawn[latent.name] for latent in latents]
-
-        try:
-            with numpyro.validation_enabled(False):
-                return stage(run, KEY_WORDS)
-        except NotImplementedError as error:
-            raise ModelError(
-                f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "
-                "`sample` method, or declare it with `ji.Improper`."
-            ) from error
-
-    def _explain(self, error: Exception) -> Exception:
-        if isinstance(error, ModelError | DataError):
-            if repr(self.name) in str(error):
-                return error
-            return type(error)(f"Model {self.name!r}: {error}")
-        text = text_entries(self.arguments)
-        empty = [k for k, v in self.arguments.items() if isinstance(v, np.ndarray) and not v.size]
-        explained: Exception
-        if empty:
-            explained = DataError(f"The data entry {empty[0]!r} of model {self.name!r} is empty.")
-        elif text and isinstance(error, TypeError | IndexError):
-            key = next(iter(text))
-            explained = refuse_text(text[key], f"Model {self.name!r} failed, and its entry {key!r}")
-        elif isinstance(error, _NEEDS_VALUES):
-            explained = ModelError(
-                f"Model {self.name!r} uses a parameter in Python control flow or in a NumPy "
-                "function. Use `jax.numpy` and `jnp.where`, as NumPyro's own NUTS requires."
-            )
-        else:
-            explained = ModelError(
-                f"Model {self.name!r} failed on the data with {type(error).__name__}: {error}"
-            )
-        explained.__cause__ = error
-        return explained
+    return stage(run, KEY_WORDS)

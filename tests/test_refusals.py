@@ -1,0 +1,283 @@
+"""What cannot be compared is refused, with the cause, before the chain is compiled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from cases import exponential_mean, location_scale, normal_mean, poisson, zero
+from numpyro import handlers, sample
+from numpyro.contrib.control_flow import scan
+from numpyro.distributions import constraints
+
+import jaxintegral as ji
+
+Y = np.random.default_rng(3).normal(size=10)
+COUNTS = np.array([0, 3, 1, 2, 5, 0, 1, 1, 4, 2])
+G = np.arange(10) % 2
+
+
+@pytest.fixture(autouse=True)
+def no_chain(monkeypatch):
+    def reached(*arguments):
+        raise AssertionError("The comparison was accepted.")
+
+    monkeypatch.setattr("jaxintegral._compare.estimate", reached)
+
+
+def mu(*shape):
+    return sample("mu", ji.Flat().expand(shape))
+
+
+def observe(mean, y, **keywords):
+    sample("y", dist.Normal(mean, sample("sigma", ji.LogFlat())), obs=y, **keywords)
+
+
+def within(handler):
+    def program(y):
+        mean = mu()
+        with handler():
+            sample("y", dist.Normal(mean, 1.0), obs=y)
+
+    return program
+
+
+def with_factor(term):
+    def program(y):
+        mean = mu()
+        numpyro.factor("extra", term(mean, y))
+        observe(mean, y)
+
+    return program
+
+
+def scanned(y):
+    slope = mu()
+    scan(lambda last, now: (sample("y", dist.Normal(slope * last), obs=now), None), 0.0, y)
+
+
+def centred_hierarchy(y):
+    effects = sample("effects", dist.Normal(0.0, sample("tau", ji.LogFlat())).expand([2]))
+    observe(effects[G], y)
+
+
+def non_centred_hierarchy(y):
+    observe(sample("tau", ji.LogFlat()) * sample("effects", dist.Normal().expand([2]))[G], y)
+
+
+def uniform(y):
+    sample("y", dist.Uniform(sample("a", ji.Flat(high=-9)), sample("b", ji.Flat(low=9))), obs=y)
+
+
+def varying_scale(y):
+    b = sample("b", ji.Flat().expand([2]))
+    sample("y", dist.Normal(0.0, jnp.exp(b[0] + b[1] * np.arange(10))), obs=y)
+
+
+def host_callback(y):
+    shape = jax.ShapeDtypeStruct((), jnp.float64)
+    observe(jax.pure_callback(np.sin, shape, mu()), y)
+
+
+SERIES = "time series"
+PROGRAMS = {
+    "not a function": (3, "must be a function"),
+    "nothing observed": (lambda y: mu(), "no observed site"),
+    "response misnamed": (lambda z=None: observe(mu(), z), "no observed site"),
+    "only a factor": (lambda y: numpyro.factor("l", -jnp.sum((y - mu()) ** 2)), "`factor`"),
+    "factor of the response": (with_factor(lambda m, y: -jnp.sum((y - m) ** 2)), "'extra'"),
+    "factor of a statistic": (with_factor(lambda m, y: m * y.mean()), "'extra'"),
+    "factor of a closed-over response": (with_factor(lambda m, y: m * jnp.sum(Y * m)), "'extra'"),
+    "lag": (lambda y: observe(mu() * y[:-1], y[1:]), SERIES),
+    "lag in JAX": (lambda y: observe(mu() * jnp.roll(y, 3), jnp.asarray(y)), SERIES),
+    "closed-over lag": (lambda: observe(mu() * Y[:-1], Y[1:]), SERIES),
+    "running mean": (lambda y: observe(mu() * (np.cumsum(y) - y), y), SERIES),
+    "plug-in scale": (lambda y: sample("y", dist.Normal(mu(), y.std()), obs=y), "computed from"),
+    "scan": (scanned, SERIES),
+    "random walk": (lambda y: sample("y", dist.GaussianRandomWalk(1.0, 10), obs=y), SERIES),
+    "multivariate": (
+        lambda y: sample("y", dist.MultivariateNormal(mu(10), np.eye(10)), obs=y), "ties several"
+    ),
+    "matrix response": (lambda y: observe(mu(), y.reshape(5, 2)), "Flatten"),
+    "wrong length": (lambda y: observe(mu(3), y), r"shape \(3,\)"),
+    "discrete latent": (lambda y: observe(sample("k", dist.Bernoulli(0.5)), y), "'k'.*discrete"),
+    "mask handler": (within(lambda: handlers.mask(mask=G > 0)), "mask"),
+    "masked law": (lambda y: sample("y", dist.Normal(mu()).mask(G > 0), obs=y), "mask"),
+    "obs_mask": (lambda y: observe(mu(), y, obs_mask=G > 0), "mask"),
+    "masked prior": (lambda y: observe(sample("m", dist.Normal().mask(G > 0)), y), "mask"),
+    "scale handler": (within(lambda: handlers.scale(scale=2.0)), "scale"),
+    "subsampling": (within(lambda: numpyro.plate("rows", 20, subsample_size=10)), "subsampl"),
+    "param": (lambda y: observe(numpyro.param("m", 0.0), y), "no prior"),
+    "repeated name": (lambda y: observe(mu() + mu(), y), "two sites"),
+    "observed improper": (handlers.condition(normal_mean, {"mu": 0.0}), "substitute"),
+    "response moves": (lambda y: observe(0.0, y - mu()), "computed from a parameter"),
+    "support moves": (lambda y: observe(sample("b", ji.Flat(low=mu())), y), "another site"),
+    "Python branch": (lambda y: observe(1.0 if mu() > 0 else 0.0, y), "control flow"),
+    "own error": (lambda y: {}["absent"], "KeyError"),
+    "callback": (host_callback, "callback"),
+    "reversed bounds": (lambda y: normal_mean(y, 1.0, 0.0), "low < high"),
+    "other values": (lambda y: observe(0.0, y + G), "different values in rows 1, 3"),
+    "fewer rows": (lambda y: observe(0.0, y[1:]), "10 and 9 rows|9 and 10 rows"),
+    "collinear": (lambda y: observe(mu(2).sum(), y), r"mu\[0\], mu\[1\] apart"),
+    "empty group": (lambda y: observe(mu(3)[G], y), r"depends directly on mu\[2\]"),
+    "centred hierarchy": (centred_hierarchy, "tau.*hierarchical"),
+    "non-centred hierarchy": (non_centred_hierarchy, "tau.*hierarchical"),
+    "unknown ends": (uniform, "support of the response moves"),
+    "varying scale": (varying_scale, "scale varies"),
+    "flat scale": (
+        lambda y: sample("y", dist.Normal(0.0, sample("s", ji.Flat(low=0))), obs=y),
+        "training posterior is improper",
+    ),
+    "scale on the whole line": (
+        lambda y: sample("y", dist.Normal(0.0, sample("s", ji.Flat())), obs=y), "not valid"
+    ),
+    "second scale on the whole line": (
+        lambda y: sample("y", dist.Normal(mu(), sample("s", ji.Flat())), obs=y), "not valid"
+    ),
+    "closed-over gap": (lambda y: observe(mu() * np.where(G, np.nan, 1), y), "missing"),
+    "jeffreys with nothing flat": (ji.jeffreys(zero), "no flat site"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("fault", PROGRAMS)
+def test_faulty_programs(fault):
+    program, cause = PROGRAMS[fault]
+    with pytest.raises(ji.ModelError, match=cause) as raised:
+        ji.compare({"faulty": program, "zero": zero}, {"y": Y})
+    assert "'faulty'" in str(raised.value)
+
+
+def with_value(value, y=Y):
+    return np.where(np.arange(10) == 4, value, y)
+
+
+def line(y, x):
+    observe(mu() * x, y)
+
+
+def binomial(y):
+    sample("y", dist.Binomial(4, sample("p", ji.Flat(0, 1))), obs=y)
+
+
+def cauchy(y):
+    location_scale(y, dist.Cauchy)
+
+
+DATA = {
+    "not a mapping": (normal_mean, Y, "must map"),
+    "absent entry": (line, {"y": Y}, "argument 'x'"),
+    "NaN": (normal_mean, {"y": with_value(np.nan)}, "'y'.*row 4"),
+    "infinity": (normal_mean, {"y": with_value(np.inf)}, "row 4"),
+    "None": (normal_mean, {"y": [1.0, None, 2.0]}, "row 1"),
+    "pandas NA": (poisson, pd.DataFrame({"y": [1, pd.NA, 2]}, dtype="Int64"), "row 1"),
+    "masked array": (normal_mean, {"y": np.ma.masked_array(Y, np.arange(10) == 4)}, "row 4"),
+    "NaN covariate": (line, {"y": Y, "x": with_value(np.nan)}, "'x'.*row 4"),
+    "NaN in a frame": (
+        lambda y, x: observe(x @ mu(1), y), {"y": Y, "x": pd.DataFrame(with_value(np.nan))}, "row 4"
+    ),
+    "empty": (normal_mean, {"y": []}, "empty"),
+    "empty under a plate": (lambda y: numpyro.plate("rows", len(y)), {"y": []}, "empty"),
+    "text": (normal_mean, {"y": ["1.5", "n/a"]}, "text.*n/a"),
+    "negative lifetime": (exponential_mean, {"y": with_value(-1.0, Y**2)}, "support.*row 4"),
+    "zero under a lognormal": (
+        lambda y: location_scale(y, dist.LogNormal), {"y": with_value(0.0, Y**2)}, "support.*row 4"
+    ),
+    "fractional count": (poisson, {"y": with_value(1.5, COUNTS)}, "support.*row 4"),
+    "negative count": (poisson, {"y": with_value(-1, COUNTS)}, "support.*row 4"),
+    "more successes than trials": (binomial, {"y": COUNTS}, "support.*row 4"),
+    "constant": (normal_mean, {"y": np.full(10, 0.1)}, "improper.*constant"),
+    "exact line": (line, {"y": 0.3 * Y, "x": Y}, "improper.*exactly"),
+    "one row": (normal_mean, {"y": [1.0]}, "improper.*too few"),
+    "all zero": (exponential_mean, {"y": np.zeros(10)}, "improper"),
+    "mostly tied": (cauchy, {"y": np.maximum(Y, np.sort(Y)[6])}, "improper.*7 of the 10"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("fault", DATA)
+def test_faulty_data(fault):
+    program, data, cause = DATA[fault]
+    with pytest.raises(ji.DataError, match=cause):
+        ji.compare({"first": program, "second": program}, data)
+
+
+def test_a_lagged_covariate_is_a_time_series():
+    frame = pd.DataFrame({"y": Y}).assign(x=lambda frame: frame["y"].shift()).dropna()
+    with pytest.raises(ji.ModelError, match=SERIES):
+        ji.compare([line, zero], frame)
+
+
+def test_trials_from_the_previous_count_are_a_time_series():
+    def chain(y):
+        sample("y", dist.Binomial(y[:-1] + 5, sample("p", ji.Flat(0, 1))), obs=y[1:])
+
+    with pytest.raises(ji.ModelError, match=SERIES):
+        ji.compare({"a": chain, "b": chain}, {"y": COUNTS})
+
+
+def test_discrete_against_continuous():
+    with pytest.raises(ji.ModelError, match="discrete and the other continuous"):
+        ji.compare([poisson, zero], {"y": COUNTS})
+
+
+@pytest.mark.parametrize(
+    ("law", "prior"),
+    [
+        (dist.Poisson, ji.LogFlat()),
+        (lambda eta: dist.Poisson(jnp.exp(eta)), ji.Flat()),
+        (lambda eta: dist.Bernoulli(logits=eta), ji.Flat()),
+        (dist.Bernoulli, ji.Improper(constraints.unit_interval, lambda p: -jnp.log(p * (1 - p)))),
+    ],
+)
+def test_priors_that_an_extreme_count_leaves_improper(law, prior):
+    def program(y):
+        sample("y", law(sample("site", prior)), obs=y)
+
+    with pytest.raises(ji.ModelError, match=r"training posterior of site is improper.*jeffreys"):
+        ji.compare([program, poisson], {"y": G})
+
+
+@pytest.mark.parametrize(
+    ("models", "cause"),
+    [
+        ({}, "at least two"),
+        ([zero], "at least two"),
+        (zero, "at least two"),
+        ([zero, zero], "named 'zero'"),
+        ("zero", "must map names"),
+    ],
+)
+def test_faulty_sets_of_models(models, cause):
+    with pytest.raises(ji.ModelError, match=cause):
+        ji.compare(models, {"y": Y})
+
+
+OPTIONS = {
+    "seed": [1.5, "1", None, np.zeros(2)],
+    "alpha": [0, 1, np.nan, "0.05"],
+    "tol": [0, -1, np.inf, None],
+    "num_draws": [0, 2.5, True],
+    "max_draws": [1, "many"],
+    "estimator": ["exact", None],
+    "copies": ["never", True],
+    "progress": ["yes", np.ones(2)],
+    "constrain": [(1, 0), (0, np.inf), 3, "yes"],
+    "devices": [0, 10**6, [], "cpu"],
+    "sampler": ["gibbs", 3, {"zero": "gibbs"}, {"absent": "nuts"}],
+    "prior_probs": [[1], [1, -1], [0, 0], [1, np.nan], {"zero": 1}, {"absent": 1}, "equal"],
+    "compact_sets": [
+        (0, 1),
+        {"zero": (0, 1)},
+        {"absent": {}},
+        {"zero": {"absent": (0, 1)}},
+        {"zero": {"sigma": (2, 1)}},
+        {"zero": {"sigma": (0, 1)}},
+    ],
+}
+
+
+@pytest.mark.parametrize(("name", "value"), [(k, v) for k in OPTIONS for v in OPTIONS[k]])
+def test_faulty_options_are_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        ji.compare([zero, normal_mean], {"y": Y}, **{name: value})
