@@ -148,8 +148,7 @@ class Comparison:
         """Nearly independent draws from a model's integral posterior, as `{site: array}`."""
         with jax.enable_x64(True):
             explorer = self._explorer(name, "posterior", seed)
-            points = explorer.posterior(_check_count(num_draws), self._estimates[self._slot(name)])
-            return explorer.member.model.named(points)
+            return explorer.member.model.named(explorer.posterior(_check_count(num_draws)))
 
     def averaged_posterior(
         self, site: str, num_draws: int = 4000, *, absent: float | None = None, seed: Any = None

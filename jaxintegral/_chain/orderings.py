@@ -19,12 +19,17 @@ def forward_sweeps(nodes: int, count: int, generator: np.random.Generator) -> np
 
 
 def backward_paths(
-    targets: np.ndarray, is_anchor: np.ndarray, generator: np.random.Generator, depth: int = -1
+    targets: np.ndarray,
+    is_anchor: np.ndarray,
+    generator: np.random.Generator,
+    depth: int = -1,
+    parents: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """The nodes before each target, level by level.
 
     Level 0 is `targets`. Each further level has one entry for each entry of the level before that
-    is not an anchor. Paths that are still open at level `depth` are left open.
+    is not an anchor. Paths that are still open at level `depth` are left open. `parents` gives
+    level 1, if it has been drawn already.
     """
     nodes = is_anchor.size
     levels = [targets]
@@ -39,6 +44,8 @@ def backward_paths(
         node = (generator.random(current.size) * (nodes - taken)).astype(current.dtype)
         for s in seen:
             node += node >= s
+        if parents is not None and len(levels) == 1:
+            node = parents.astype(current.dtype)
         levels.append(node)
         still = np.flatnonzero(~is_anchor[node])
         current, fresh = node[still], fresh[still]

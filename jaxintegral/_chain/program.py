@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -123,9 +124,7 @@ class _Step:
         kernel, keys = self.layout.kernels[index], fold(self.keys, 2)
         t = trained.t[:, : kernel.width]
         if kind == "finish":
-            return z.y, jnp.stack(
-                self._finish(index, keys, t, _cut(z, kernel.size), trained), axis=1
-            )
+            return z.y, jnp.stack(self._finish(index, keys, t, _cut(z, kernel.size), trained))
         arguments = [keys, t, z.rows]
         if truncates:
             windows = self.constants["windows"]
@@ -135,7 +134,7 @@ class _Step:
             arguments.append((ends[..., 0], ends[..., 1]))
         y = self._over_lanes("kernels", index, kernel.simulate, *arguments)
         y = jnp.where(jnp.isfinite(t).all(axis=1, keepdims=True), y, jnp.nan)
-        return jnp.where(z.present, y, 0.0), jnp.zeros((len(keys), 2))
+        return jnp.where(z.present, y, 0.0), jnp.zeros((2, len(keys)))
 
     def _finish(
         self, index: int, keys: Array, t: Array, z: Sample, trained: Trained
@@ -164,34 +163,47 @@ class _Step:
 
 
 def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
+    """Every step's outputs, in the order of the page."""
     chunks, lanes = page.slots.shape
-    scheme_choices = [None, *range(len(layout.schemes))]
+    size, scheme_choices = layout.size, [None, *range(len(layout.schemes))]
+    has_parent = np.array([kind in ("train", "none") for kind, _ in layout.sources])
+
+    def blank(count: int) -> Sample:
+        return Sample(jnp.zeros((count, size)), jnp.zeros((count, size), jnp.int32))
+
+    def fetch(store: Sample, parents: Array) -> Sample:
+        where = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return Sample(*(part.at[parents].get(**where) for part in store))
 
     def take_step(store: Sample, chunk: Any) -> tuple[Sample, dict[str, Array]]:
-        number, kinds, slots, targets, parents, seeds = chunk
-        z = Sample(*(part.at[parents].get(mode="promise_in_bounds") for part in store))
+        number, (source, scheme, sink), slots, targets, parents, seeds = chunk
+        needed = jnp.asarray(has_parent)[source] & (sink > 0)
+        z = lax.cond(needed, fetch, lambda *_: blank(lanes), store, parents)
         step = _Step(layout, constants, slots, targets, fold(page.key, seeds))
-        trained = lax.switch(
-            kinds[0], [functools.partial(step.source, *s) for s in layout.sources], z
-        )
-        rows = lax.switch(kinds[1], [functools.partial(step.rows, s) for s in scheme_choices], z)
-        idle = [lambda z, _: (z.y, jnp.zeros((lanes, 2)))]
-        sinks = idle + [functools.partial(step.sink, *s) for s in layout.sinks]
-        y, values = lax.switch(kinds[2], sinks, Sample(z.y, rows), trained)
-        outputs = {"values": values}
+        sources = [functools.partial(step.source, *kind) for kind in layout.sources]
+        schemes = [functools.partial(step.rows, choice) for choice in scheme_choices]
+        sinks = [functools.partial(step.sink, *kind) for kind in layout.sinks]
+        trained, rows = lax.switch(source, sources, z), lax.switch(scheme, schemes, z)
+        idle = [lambda z, _: (z.y, jnp.zeros((2, lanes)))]
+        y, values = lax.switch(sink, idle + sinks, Sample(z.y, rows), trained)
+
+        outputs = {"weight": values[0]} if layout.output != "draws" else {}
+        if layout.output == "chib":
+            outputs["density"] = values[1]
         if layout.output == "draws":
-            outputs |= {"t": trained.t, "y": y, "rows": rows}
+            outputs |= {"t": trained.t, "y": y, "rows": rows, "log_marginal": values[1]}
         if layout.monitored:
             outputs["health"] = jnp.stack(trained[2:], axis=1)
-        pairs = zip(store, (y, rows), strict=True)
-        return Sample(
-            *(lax.dynamic_update_slice_in_dim(*pair, number * lanes, 0) for pair in pairs)
-        ), outputs
+        stored = (
+            lax.dynamic_update_slice_in_dim(
+                old, new, number * lanes, 0, allow_negative_indices=False
+            )
+            for old, new in zip(store, (y, rows), strict=True)
+        )
+        return Sample(*stored), outputs
 
-    shape = chunks * lanes, layout.size
-    empty = Sample(jnp.zeros(shape), jnp.full(shape, -1, jnp.int32))
-    outputs = lax.scan(take_step, empty, (jnp.arange(chunks), *page[:-1]))[1]
-    return {name: values.reshape(chunks * lanes, -1) for name, values in outputs.items()}
+    outputs = lax.scan(take_step, blank(chunks * lanes), (jnp.arange(chunks), *page[:-1]))[1]
+    return {name: part.reshape(chunks * lanes, *part.shape[2:]) for name, part in outputs.items()}
 
 
 run_page = compiled(0)(scan_page)

@@ -18,6 +18,7 @@ from jaxintegral._problem import Problem
 
 CONSTRAINED_DEPTH = 48  # steps after which a chain without anchors counts as stationary
 _PAGES_IN_FLIGHT = 2
+_FILL = 0.9
 
 
 def _page_shape(roster: Roster, depth: float, platform: str) -> tuple[int, int]:
@@ -75,31 +76,44 @@ class Chain:
         counts: np.ndarray,
         generator: np.random.Generator,
         advance: Callable[[int], Any] = lambda _: None,
+        parents: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        """Independent draws: `counts[s]` for slot s, end to end in the order of the slots."""
-        pages = self.pages(np.repeat(np.arange(counts.size, dtype=np.int32), counts), generator)
-        return self._collect(pages, advance)
+        """Independent draws: `counts[s]` for slot s, end to end in the order of the slots.
 
-    def pages(self, slots: np.ndarray, generator: np.random.Generator) -> Iterator[Packed]:
-        """Pages with one path for each entry of `slots`."""
-        per_page = int(0.6 * self._scheduler.chunks * self._scheduler.lanes / self._length)
-        for start in range(0, slots.size, per_page):
-            part = slots[start : start + per_page]
-            own = part % self._models
-            base, steps = 2 * (part - own), []
-            for nodes in backward_paths(own, self._is_anchor, generator, self.depth):
-                steps.append(
-                    self._steps[nodes] + base
-                    if len(self.members) > self._models
-                    else self._steps[nodes]
-                )
-                base = base[~self._is_anchor[nodes]] if len(self.members) > self._models else base
-            if self.depth >= 0:
-                steps[-1] += 1  # a chain without anchors starts from a copy, and forgets it
-            ends = np.cumsum([0, *map(len, steps)])
-            seeds = [np.arange(*pair, dtype=np.uint32) for pair in itertools.pairwise(ends)]
-            key = generator.integers(2**64, dtype=np.uint64)
-            yield from self._scheduler.pages(Paths(steps, seeds, self._opens), key)
+        `parents` fixes the node before each draw; only models that are trained have one.
+        """
+        slots = np.repeat(np.arange(counts.size, dtype=np.int32), counts)
+        return self._collect(self.pages(slots, generator, parents), advance)
+
+    def _paths(self, slots: np.ndarray, generator: np.random.Generator, parents: Any) -> Paths:
+        several = len(self.members) > self._models
+        own = slots % self._models if several else slots
+        base, steps = 2 * (slots - own), []
+        for nodes in backward_paths(own, self._is_anchor, generator, self.depth, parents):
+            steps.append(self._steps.take(nodes))
+            if several:
+                steps[-1] += base
+                base = base[~self._is_anchor[nodes]]
+        if self.depth >= 0:
+            steps[-1] += 1  # a chain without anchors starts from a copy, and forgets it
+        ends = np.cumsum([0, *map(len, steps)])
+        seeds = [np.arange(*pair, dtype=np.uint32) for pair in itertools.pairwise(ends)]
+        return Paths(steps, seeds, self._opens)
+
+    def pages(
+        self, slots: np.ndarray, generator: np.random.Generator, parents: np.ndarray | None = None
+    ) -> Iterator[Packed]:
+        """Pages with one path for each entry of `slots`. Each tells how many the next can hold."""
+        chunks, start = self._scheduler.chunks, 0
+        count = int(0.65 * chunks * self._scheduler.lanes / self._length)
+        while start < slots.size:
+            part = slice(start, start := start + count)
+            paths = self._paths(slots[part], generator, None if parents is None else parents[part])
+            used = 0
+            for packed in self._scheduler.pages(paths, generator.integers(2**64, dtype=np.uint64)):
+                used += np.count_nonzero(packed.page.kinds[:, 2])
+                yield packed
+            count = max(int(count * min(_FILL * chunks / used, 1.5)), 1)
 
     def trajectory(
         self, slot: int, count: int, generator: np.random.Generator

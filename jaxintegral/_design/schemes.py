@@ -32,15 +32,12 @@ class Partition:
         return jnp.where(count > 0, c.at("members", place), -1)
 
 
-def _extend(basis: Array, rank: Array, vector: Array) -> tuple[Array, Array]:
-    """Add a vector to `rank` orthonormal rows if it leaves their span; say whether it did."""
-    rest = vector
-    for _ in range(2):  # the second pass removes what rounding left of the span
-        rest -= jnp.sum(jnp.sum(basis * rest, axis=1)[:, None] * basis, axis=0)
+def _extend(outside: Array, vector: Array) -> tuple[Array, Array]:
+    """Add a vector to a span, held as the projection onto its complement; say whether it was new."""
+    rest = jnp.sum(outside * vector[:, None], axis=0)
     length = jnp.sum(rest * rest)
     new = length > _NEW_DIRECTION**2 * jnp.sum(vector * vector)
-    here = new & (jnp.arange(len(basis)) == rank)
-    return jnp.where(here[:, None], rest * lax.rsqrt(length), basis), new
+    return outside - (jnp.where(new, 1.0 / length, 0.0) * rest)[:, None] * rest, new
 
 
 @dataclass(frozen=True)
@@ -54,13 +51,13 @@ class RankRule:
         width = c.at("slopes", 0).shape[1]
 
         def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            attempt, rank, basis, rows = state
+            attempt, rank, outside, rows = state
             own = fold(fold(key, 0), attempt)
             row = index_below(fold(own, 0), c["distinct"])
             slopes = c.at("slopes", row)
             mixture = uniform(spread(fold(own, 1), len(slopes))) - 0.5
-            basis, new = _extend(basis, rank, jnp.sum(mixture[:, None] * slopes, axis=0))
-            return attempt + 1, rank + new, basis, self._put(rows, rank, row, new)
+            outside, new = _extend(outside, jnp.sum(mixture[:, None] * slopes, axis=0))
+            return attempt + 1, rank + new, outside, self._put(rows, rank, row, new)
 
         def short(state: tuple[Array, ...]) -> Array:
             return (state[1] < c["rank"]) & (state[0] < _MOST_PROPOSALS)
@@ -68,7 +65,7 @@ class RankRule:
         start = (
             jnp.int32(0),
             jnp.int32(0),
-            jnp.zeros((width, width)),
+            jnp.eye(width),
             jnp.full(self.size, -1, "int32"),
         )
         rows = lax.while_loop(short, propose, start)[3]
@@ -87,15 +84,15 @@ class RankRule:
         width = c.at("means", 0).shape[0]
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            place, rank, basis, rows, _ = state
+            place, outside, rows, _ = state
             member = c.at("start", group) + index_below(fold(key, place), c.at("count", group))
             rows = self._put(rows, place, c.at("members", member), rows[place] < 0)
             mine = c.at("group", rows[place]) == group
-            basis, new = _extend(basis, rank, mine * c.at("means", rows[place]))
-            return place + 1, rank + new, basis, rows, mine & ~new
+            outside, new = _extend(outside, mine * c.at("means", rows[place]))
+            return place + 1, outside, rows, mine & ~new
 
-        start = jnp.int32(0), jnp.int32(0), jnp.zeros((width, width)), rows, jnp.bool_(False)
-        return lax.while_loop(lambda state: ~state[4] & (state[0] < self.size), step, start)[3]
+        start = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)
+        return lax.while_loop(lambda state: ~state[3] & (state[0] < self.size), step, start)[2]
 
 
 Scheme = Partition | RankRule

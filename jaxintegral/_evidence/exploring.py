@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxintegral._chain.runner import Chain
 from jaxintegral._errors import AccuracyWarning, warn
-from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
+from jaxintegral._evidence.estimators import zero_after_overflow
 from jaxintegral._evidence.metropolis import independence_chain
 from jaxintegral._evidence.rounds import budget
 from jaxintegral._families.base import Sample
@@ -22,7 +22,7 @@ from jaxintegral._options import Options
 from jaxintegral._problem import Problem
 from jaxintegral._reading.model import in_batches
 
-_SAMPLES_AT_ONCE = 2**17
+_PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
 
 
@@ -61,7 +61,7 @@ class Explorer:
     def _samples(self, count: int) -> tuple[Sample, np.ndarray]:
         """Independent training samples, and log mN of each, which is NaN after an overflow."""
         found, size = self._draw(count), self._family.kernel.size
-        return Sample(found["y"][:, :size], found["rows"][:, :size]), found["values"][:, 1]
+        return Sample(found["y"][:, :size], found["rows"][:, :size]), found["log_marginal"]
 
     def _given_both(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
         keys = self._generator.integers(2**64, size=len(z.y), dtype=np.uint64)
@@ -82,7 +82,7 @@ class Explorer:
             raise ValueError("A chain of constrained training samples is not run sweep by sweep.")
         return self._declared(self._chain.trajectory(self._slot, count, self._generator)["t"])
 
-    def posterior(self, count: int, estimate: Estimate) -> np.ndarray:
+    def posterior(self, count: int) -> np.ndarray:
         """Metropolis-Hastings on (parameter, training sample), thinned until nearly independent."""
         posterior = self._family.posterior
         if self.member.design is None:
@@ -90,20 +90,16 @@ class Explorer:
             return self._declared(
                 self._generator.permutation(posterior.resample(self._generator, count))
             )
-        pilot, log_marginals = self._samples(2048)
-        ess = weighting.summarise(
-            zero_after_overflow(self._given_both(pilot)[1] - log_marginals)
-        ).ess
-        share = ess / 2048
-        if self._options.estimator in ("auto", "conditional") and estimate.draws > 2048:
-            share = estimate.ess / estimate.draws
+        pilot, log_marginals = self._samples(_PILOT)
+        log_weights = zero_after_overflow(self._given_both(pilot)[1] - log_marginals)
+        share = weighting.summarise(log_weights).ess / _PILOT
         most = max(budget(self._chain, Options(max_draws=self._options.max_draws)) // 4, count)
         thinning = int(np.clip(5.0 / max(share, 1e-9), 1, most // count))
         kept, effective = [], 0.0
         per_block = max(_SAMPLES_AT_ONCE // thinning, 1)
         for start in range(0, count, per_block):
             wanted = min(per_block, count - start)
-            z, log_marginals = self._samples(max(wanted * thinning, 2048))
+            z, log_marginals = self._samples(max(wanted * thinning, _PILOT))
             t, log_joint = self._given_both(z)
             log_weights = zero_after_overflow(log_joint - log_marginals)
             effective += weighting.summarise(log_weights).ess

@@ -11,6 +11,7 @@ import numpy as np
 from jaxintegral._chain.runner import Chain
 from jaxintegral._evidence.estimators import Estimate, chib, mean_of_weights
 from jaxintegral._evidence.goals import Goal
+from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._options import Options
 from jaxintegral._problem import Member, Problem
 
@@ -87,8 +88,10 @@ class _Rounds:
     def __init__(
         self, problems: Sequence[Problem], options: Options, generator: np.random.Generator
     ):
-        self.generator = generator
+        self.problems, self.size, self.generator = problems, len(problems[0].members), generator
         self.output = "conditional" if options.estimator == "auto" else options.estimator
+        # Equation 1 and Chib's estimator stay as they were published.
+        self.favours_parents = self.output == "conditional" and options.num_draws is None
         members = [member for problem in problems for member in problem.members]
         pivots = None
         if self.output == "chib":
@@ -106,7 +109,8 @@ class _Rounds:
         self.forget()
 
     def forget(self) -> None:
-        self.values = [np.zeros((0, 2))] * self.drawn.size
+        self.values: list[dict[str, np.ndarray]] = [{} for _ in self.drawn]
+        self.parents = [ParentSampler(problem) for problem in self.problems]
         self.estimates = [
             Estimate(
                 member.family.posterior.log_marginal if member.family.posterior else 0.0, 0.0, error
@@ -115,19 +119,33 @@ class _Rounds:
         ]
 
     def draw(self, counts: np.ndarray, advance: Callable[[int], Any]) -> None:
-        values = self.chain.draw(counts, self.generator, advance)["values"]
-        for slot, part in enumerate(np.split(values, np.cumsum(counts)[:-1])):
-            if len(part):
-                own = np.concatenate([self.values[slot], part]) if len(self.values[slot]) else part
-                found = (
-                    chib(*own.T, self.generator)
-                    if self.output == "chib"
-                    else mean_of_weights(own[:, 0])
-                )
-                self.values[slot], self.estimates[slot] = (
-                    own,
-                    replace(found, set_up=self.set_up[slot]),
-                )
+        slots, parents, log_ratios = np.flatnonzero(counts), None, None
+        if self.favours_parents:
+            chosen = [
+                self.parents[slot // self.size].draw(slot % self.size, counts[slot], self.generator)
+                for slot in slots
+            ]
+            parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
+        found = self.chain.draw(counts, self.generator, advance, parents)
+        if log_ratios is not None:
+            found["weight"] += log_ratios
+        for slot, stop in zip(slots, np.cumsum(counts[slots]), strict=True):
+            own = self.values[slot]
+            for name, values in found.items():
+                new = values[stop - counts[slot] : stop]
+                own[name] = np.concatenate([own[name], new]) if name in own else new
+            if self.output == "chib":
+                estimate = chib(own["weight"], own["density"], self.generator)
+            else:
+                estimate = mean_of_weights(own["weight"])
+            self.estimates[slot] = replace(estimate, set_up=self.set_up[slot])
+
+    def adapt(self, counts: np.ndarray) -> None:
+        """Choose how to draw parents in a round of these sizes."""
+        for number, sampler in enumerate(self.parents if self.favours_parents else ()):
+            span = slice(number * self.size, (number + 1) * self.size)
+            weights = [own.get("weight", np.zeros(0)) for own in self.values[span]]
+            sampler.adapt(self.estimates[span], weights, counts[span])
 
     def lengthen_inner_runs(self) -> bool:
         """Double the inner runs that still drift, and say whether there were any."""
@@ -178,6 +196,7 @@ def estimate(
             ]
             done = np.array([e.draws for e in rounds.estimates])
             counts = np.maximum(np.minimum(np.concatenate(wanted), most) - done, 0) * rounds.drawn
+            rounds.adapt(counts)
     unsettled = rounds.unsettled() if chain.depth >= 0 else [False] * len(chain.members)
 
     outcomes = []

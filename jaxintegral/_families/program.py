@@ -187,8 +187,8 @@ def _fit(setting: Setting, family: Family, origin: np.ndarray) -> Posterior:
     return posterior
 
 
-def build(setting: Setting) -> Family:
-    """The family of a proper model, or of an improper one that NUTS trains."""
+def unfitted(setting: Setting) -> Family:
+    """The general family, with the program's densities but no posterior yet."""
     model = setting.model
     kernel, axes = _kernel_and_axes(setting)
     constants = model.constants_for(*(name for name, _, _ in kernel.functions.pieces)) | {
@@ -199,8 +199,19 @@ def build(setting: Setting) -> Family:
         "distinct_rows": setting.distinct.first,
         "distinct_counts": setting.distinct.counts,
     }
-    description = "prior: a proper model" if model.proper else "nuts: no exact family was used"
-    family = Family(model, axes, kernel, constants, description)
+    description = (
+        "prior: a proper model"
+        if model.proper
+        else "nuts: an inner run on each standardised training posterior"
+    )
+    return Family(model, axes, kernel, constants, description)
+
+
+def build(setting: Setting) -> Family:
+    """The family of a proper model, or of an improper one that NUTS trains."""
+    family = unfitted(setting)
+    model, axes, constants, kernel = family.model, family.axes, family.constants, family.kernel
+    assert isinstance(kernel, ProgramKernel)
     if not model.size:
         value = float(batched(kernel, "log_likelihood", constants)(np.zeros((1, 0)))[0])
         if not np.isfinite(value):

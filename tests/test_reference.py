@@ -1,0 +1,70 @@
+"""Default options against a separate implementation, and against the published tables."""
+
+import numpy as np
+import pytest
+from cases import REFERENCE, assert_agrees, case
+
+import jaxintegral as ji
+
+NEEDS_NUTS = ("shapes/gamma",)
+SLOW = ("regression/hald",)
+QUICK = ("exponential/0.05", "normal/0.05", "anova/0.05/1", "madison/0.05", "shapes/lifetimes")
+
+
+def _marked(name):
+    marks = [pytest.mark.slow] * (name in SLOW) + [pytest.mark.quick] * (name in QUICK)
+    return pytest.param(name, marks=marks)
+
+
+@pytest.mark.parametrize("name", [_marked(name) for name in REFERENCE if name not in NEEDS_NUTS])
+def test_exact_samplers_agree_with_the_reference(name):
+    result = ji.compare(*case(name), alpha=REFERENCE[name]["alpha"])
+    assert_agrees(result, name)
+    assert all(text.startswith("exact") for text in result.samplers.values())
+    assert (result.mcse <= np.where(result.probabilities < 0.001, 0.1, 0.01)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "exponential/0.001",
+        "normal/0.05",
+        "anova/unbalanced",
+        "shapes/differences",
+        "shapes/lifetimes",
+    ],
+)
+def test_agreement_holds_at_five_times_the_precision(name):
+    assert_agrees(ji.compare(*case(name), alpha=REFERENCE[name]["alpha"], tol=0.002), name)
+
+
+@pytest.mark.parametrize("estimator", ["monte_carlo", "chib"])
+@pytest.mark.parametrize("name", ["exponential/0.05", "anova/0.05/1", "shapes/lifetimes"])
+def test_the_published_estimators_agree_too(name, estimator):
+    assert_agrees(ji.compare(*case(name), estimator=estimator, tol=0.02), name)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "shapes/gamma",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in (
+                "exponential/0.05",
+                "normal/0.05",
+                "anova/0.05/1",
+                "normal/large",
+                "ttest/unequal",
+            )
+        ),
+    ],
+)
+def test_nuts_agrees_with_the_reference(name):
+    forced = name not in NEEDS_NUTS
+    result = ji.compare(*case(name), sampler="nuts" if forced else "auto", tol=0.02)
+    assert_agrees(result, name)
+    kinds = {text.partition(":")[0] for text in result.samplers.values()}
+    assert kinds == ({"nuts"} if forced else {"nuts", "exact"})
+    assert result.diagnostics["r_hat"].max() < 1.05
