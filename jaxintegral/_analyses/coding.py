@@ -31,6 +31,7 @@ class Coding:
     data: dict[str, Any]  # for the programs
     owners: np.ndarray  # the term of each coefficient after the intercept
     to_user: pd.DataFrame  # (the user's coefficient, the design's coefficient)
+    squares: np.ndarray  # a root of the centred sums of squares of the columns and the response
 
     def _columns(self, subset: Subset) -> np.ndarray:
         return np.flatnonzero(np.isin(self.owners, subset))
@@ -41,6 +42,14 @@ class Coding:
             chosen = tuple(self._columns(subset).tolist())
             return programs.bind(programs.regression, columns=chosen, **common)
         return programs.bind(programs.group_means if subset else programs.common_mean, **common)
+
+    def log_fit(self, subset: Subset) -> float:
+        """The largest normal log likelihood, up to a constant that all subsets share."""
+        residuals = self.squares[:, -1]
+        if subset:
+            basis = np.linalg.qr(self.squares[:, self._columns(subset)])[0]
+            residuals = residuals - basis @ (basis.T @ residuals)
+        return -self.data["y"].size * np.log(max(np.linalg.norm(residuals), 1e-300))
 
     def in_user_units(self, subset: Subset, points: np.ndarray) -> np.ndarray:
         """From one model's flat parameters, in which the scale comes last if there is one."""
@@ -191,4 +200,5 @@ def code(formula: Formula, variables: Variables, family: str) -> Coding:
     else:
         terms = [term_name(formula.terms[place]) for place in owners]
         data = {"y": variables.y, "x": x, "terms": terms}
-    return Coding(family, data, owners, to_user)
+    table = np.column_stack([x, variables.y])
+    return Coding(family, data, owners, to_user, np.linalg.qr(table - table.mean(axis=0), "r"))

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxintegral._errors import ModelError
 
 MOST_MODELS = 4096
@@ -41,6 +43,15 @@ class Formula:
 
     def name(self, subset: Subset) -> str:
         return " + ".join(term_name(self.terms[place]) for place in subset) or "1"
+
+
+@dataclass(frozen=True)
+class Subsets:
+    """The models of a formula, smallest first."""
+
+    terms: list[str]
+    by_name: dict[str, Subset]
+    holds: np.ndarray  # (model, term)
 
 
 def parse(text: Any, columns: list[Any]) -> Formula:
@@ -95,8 +106,8 @@ def kept_terms(formula: Formula, keep: Any) -> set[int]:
     return kept
 
 
-def subsets(formula: Formula, kept: set[int]) -> dict[str, Subset]:
-    """By name and smallest first, each set of terms that holds `kept` and respects marginality."""
+def subsets(formula: Formula, kept: set[int]) -> Subsets:
+    """Each set of terms that holds `kept` and respects marginality."""
     found: list[Subset] = [()]
     for place in range(len(formula.terms)):
         margins = formula.margins(place)
@@ -104,14 +115,15 @@ def subsets(formula: Formula, kept: set[int]) -> dict[str, Subset]:
         found = grown if place in kept else found + grown
         if len(found) > MOST_MODELS:
             free = len(formula.terms) - len(kept)
-            additive = all(len(term) == 1 for term in formula.terms)
+            count = f"2^{free}" if all(len(term) == 1 for term in formula.terms) else "too many"
             raise ModelError(
-                f"The formula's {free} optional terms give {f'2^{free}' if additive else 'too many'}"
-                f" models, and the limit is {MOST_MODELS:,}, which is every subset of "
+                f"The formula's {free} optional terms give {count} models, and the limit is "
+                f"{MOST_MODELS:,}, which is every subset of "
                 f"{MOST_MODELS.bit_length() - 1} terms. Remove terms, or fix some in every model "
                 "with select_variables(..., keep=[...])."
             )
     named = {formula.name(subset): subset for subset in sorted(found, key=lambda s: (len(s), s))}
     if len(named) < len(found):
         raise ModelError("Two models would have one name. Rename the column that reads as a model.")
-    return named
+    holds = np.array([[k in own for k in range(len(formula.terms))] for own in named.values()])
+    return Subsets([term_name(term) for term in formula.terms], named, holds)

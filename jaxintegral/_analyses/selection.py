@@ -1,21 +1,108 @@
 """The result of a comparison among the subsets of a formula's terms."""
 
+import functools
+from typing import Any
+
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxintegral import _table
 from jaxintegral._analyses.allocation import event_errors
+from jaxintegral._analyses.averaging import averaged_draws
 from jaxintegral._analyses.coding import Coding
-from jaxintegral._analyses.formulas import Subset
-from jaxintegral._comparison import Comparison
+from jaxintegral._analyses.formulas import Subsets
+from jaxintegral._comparison import Comparison, _check_count
+from jaxintegral._errors import AccuracyWarning, warn
+
+_SUMMARY_DRAWS = 4000
 
 
 class Selection(Comparison):
-    """A `Comparison` that also speaks of terms."""
+    """A `Comparison` that also speaks of terms and coefficients.
 
-    def describe_terms(
-        self, terms: list[str], subsets: list[Subset], holds: np.ndarray, coding: Coding
-    ) -> None:
+    Attributes:
+        inclusion: By term, the posterior probability that the model holds it.
+        inclusion_mcse: The Monte Carlo standard error of each.
+        diagnostics: Has the further column "supported", which is False for a model with too few
+            effective draws for its own `log_evidence` and `mcse` to be quoted.
+    """
+
+    def _add_terms(self, subsets: Subsets, coding: Coding) -> None:
         self._subsets, self._coding = subsets, coding
-        p, index = self.probabilities.to_numpy(), pd.Index(terms, name="term")
-        self.inclusion = pd.Series(p @ holds, index, name="inclusion")
-        self.inclusion_mcse = pd.Series(event_errors(p, self.mcse.to_numpy(), holds), index)
+        p, index = self.probabilities.to_numpy(), pd.Index(subsets.terms, name="term")
+        self.inclusion = pd.Series(np.minimum(p @ subsets.holds, 1.0), index, name="inclusion")
+        errors = event_errors(p, self.mcse.to_numpy(), subsets.holds)
+        self.inclusion_mcse = pd.Series(errors, index, name="inclusion_mcse")
+        self.diagnostics["supported"] = [estimate.supported for estimate in self._estimates]
+
+    def log_bayes_factor(self, a: str, b: str) -> float:
+        """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
+        noisy = [name for name in (a, b) if not self._estimates[self._slot(name)].supported]
+        if noisy and a != b:
+            warn(
+                f"Do not trust this Bayes factor: the evidence of {' and '.join(map(repr, noisy))} "
+                "rests on too few effective draws. Pass num_draws, or run "
+                "compare(result.models, result.data), which makes every model's evidence precise.",
+                AccuracyWarning,
+            )
+        return super().log_bayes_factor(a, b)
+
+    def summary(self) -> pd.DataFrame:
+        """The table, best model first. Quote a model's evidence only where it is "supported"."""
+        return super().summary().assign(supported=self.diagnostics["supported"])
+
+    def _averaged(self, count: int, seed: Any) -> tuple[pd.DataFrame, float]:
+        generator = self._generator("coefficients", 0, seed)
+        with jax.enable_x64(True):
+            found = averaged_draws(self._problem, self._options, self._estimates, count, generator)
+        subsets = list(self._subsets.by_name.values())
+        parts = [self._coding.in_user_units(subsets[slot], x) for slot, x in found.points.items()]
+        draws = generator.permutation(np.concatenate(parts))
+        return pd.DataFrame(draws, columns=self._coding.to_user.index), found.ess
+
+    def coefficient_draws(self, num_draws: int = 4000, *, seed: Any = None) -> pd.DataFrame:
+        """Model-averaged posterior draws of the coefficients, one draw a row.
+
+        They apply to the predictors as given, not centred. A factor has one effect for each level,
+        and a coefficient is 0 in a model that lacks it.
+        """
+        return self._averaged(_check_count(num_draws), seed)[0]
+
+    @functools.cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """A summary of `coefficient_draws`, with the error of each mean; computed on first use."""
+        draws, ess = self._averaged(_SUMMARY_DRAWS, None)
+        ends = {"2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
+        sd = draws.std()
+        return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
+
+    def _report(self) -> _table.Report:
+        summary = super().summary()
+        notes = [_table.describe_anchors(self._problem, self._options), *self.warnings]
+        verdict, models, *rest = _table.report(
+            summary, self.rows_used, self.rows_dropped, notes
+        ).parts
+        assert not isinstance(models, str)
+        noisy = ~self.diagnostics["supported"][summary.index].to_numpy()
+        if noisy.any():
+            for row, marked in zip(models[1:], noisy, strict=False):
+                row[0] += " (!)" * bool(marked)
+            rest.append(
+                f"{noisy.sum():,} models, with the probability "
+                f"{summary['probability'][noisy].sum():.3f} in all, had too few draws for their "
+                "own evidence and its error to be quoted. Any in the table are marked (!); see the "
+                "column 'supported' of summary()."
+            )
+        if noisy[:2].any():
+            verdict = f"{verdict} That factor rests on too few draws to be quoted."
+        if len(self.models) == 2:
+            return _table.Report([verdict, models, *rest])
+        prior = np.exp(self._options.log_prior_probs(list(self.models))) @ self._subsets.holds
+        terms = [["term", "prior inclusion", "posterior inclusion"]] + [
+            [term, f"{before:.3f}", _table.with_error(after, error)]
+            for term, before, after, error in zip(
+                self._subsets.terms, prior, self.inclusion, self.inclusion_mcse, strict=True
+            )
+        ]
+        return _table.Report([verdict, models, *rest, terms])

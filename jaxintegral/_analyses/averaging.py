@@ -1,0 +1,89 @@
+"""Posterior draws over hundreds of models at once, by one importance sample of them all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxintegral._chain.runner import Chain
+from jaxintegral._errors import AccuracyWarning, warn
+from jaxintegral._evidence.estimators import Estimate, model_probabilities, zero_after_overflow
+from jaxintegral._families.base import Sample
+from jaxintegral._inference.batches import batched
+from jaxintegral._numerics import weights as weighting
+from jaxintegral._options import Options
+from jaxintegral._problem import Problem
+
+_BLOCK, _BLOCKS_AT_ONCE = 512, 128  # a model gets whole blocks, so most models cost nothing
+_BUDGET, _NUTS_BUDGET = 2**20, 2**16
+_FEWEST_EFFECTIVE = 200
+
+
+@dataclass(frozen=True)
+class AveragedDraws:
+    """Equally weighted draws: each slot's flat parameters, and their effective number in all."""
+
+    points: dict[int, np.ndarray]
+    ess: float
+
+
+def _weighted_draws(
+    chain: Chain, counts: np.ndarray, generator: np.random.Generator
+) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """For each slot with a count: parameters, and log weights whose mean is its evidence."""
+    found, ends, parts = chain.draw(counts, generator), np.cumsum(counts), []
+    for slot in np.flatnonzero(counts).tolist():
+        family, own = chain.members[slot].family, slice(ends[slot] - counts[slot], ends[slot])
+        z = Sample(*(found[name][own, : family.kernel.size] for name in ("y", "rows")))
+        keys = generator.integers(2**64, size=counts[slot], dtype=np.uint64)
+        t, log_joint = batched(family.kernel, "draw_posterior", family.constants, False)(keys, z)
+        parts.append((slot, t, zero_after_overflow(log_joint - found["log_marginal"][own])))
+    return parts
+
+
+def averaged_draws(
+    problem: Problem,
+    options: Options,
+    estimates: list[Estimate],
+    count: int,
+    generator: np.random.Generator,
+) -> AveragedDraws:
+    """Draw a model, a training sample and a parameter, until `count` of them are effective.
+
+    The weights are normalised over all models together. Within one model of small probability
+    they would be too few, and normalising them there would be biased.
+    """
+    chain = Chain([problem], "draws", options.chosen_devices())
+    log_prior = options.log_prior_probs([member.model.name for member in problem.members])
+    spread = np.sqrt([e.draws / max(e.ess, 1.0) for e in estimates])
+    shares = model_probabilities(estimates, log_prior) * spread
+    shares /= shares.sum()
+    exact = all(member.family.kernel.exact for member in problem.members)
+    budget = max(_BUDGET if exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
+    blocks = _BLOCKS_AT_ONCE if exact else _BLOCKS_AT_ONCE // 8
+
+    parts, log_weights, ess = [], np.zeros(0), 0.0
+    while ess < count and log_weights.size < budget:
+        chosen = weighting.resample(shares, blocks, generator)
+        new = _weighted_draws(chain, _BLOCK * np.bincount(chosen, minlength=shares.size), generator)
+        parts += [(slot, t) for slot, t, _ in new]
+        corrected = [own + log_prior[slot] - np.log(shares[slot]) for slot, _, own in new]
+        log_weights = np.concatenate([log_weights, *corrected])
+        ess = weighting.summarise(log_weights).ess
+    if ess < min(count / 4, _FEWEST_EFFECTIVE):
+        warn(
+            f"The averaged coefficients rest on only {ess:.0f} effective draws. Raise max_draws "
+            f"above {budget:,}.",
+            AccuracyWarning,
+        )
+
+    picked = weighting.resample(weighting.normalised(log_weights), count, generator)
+    repeats, start = np.bincount(picked, minlength=log_weights.size), 0
+    kept: dict[int, list[np.ndarray]] = {}
+    for slot, t in parts:
+        kept.setdefault(slot, []).append(np.repeat(t, repeats[start : start + len(t)], axis=0))
+        start += len(t)
+    points = {
+        slot: problem.members[slot].family.axes.declared(np.concatenate(own))
+        for slot, own in kept.items()
+    }
+    return AveragedDraws(points, 1.0 / (1.0 / max(ess, 1.0) + 1.0 / count))
