@@ -1,0 +1,1 @@
+"""Other default Bayes factors and model weights, for the programs of a finished comparison."""

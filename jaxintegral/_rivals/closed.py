@@ -1,0 +1,87 @@
+"""Default marginals that an exact family has in closed form, under the family's own constant."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._families.base import Family, Kernel, Sample
+from jaxintegral._families.conjugate import ConjugateKernel
+from jaxintegral._families.location_scale import LocationScaleKernel
+from jaxintegral._families.normal_kernel import NormalKernel
+from jaxintegral._inference.batches import batched
+from jaxintegral._numerics.slots import Slot
+
+_NUDGE = 1e-12
+
+
+@dataclass(frozen=True)
+class _Whole:
+    """A kernel's integrals with nothing left out."""
+
+    kernel: Kernel
+    touched: int = 0
+
+    def log_marginal(self, c: Slot, t: Array, z: Sample) -> Array:
+        """log mN(z) less the log prior at t. Any t restores the factor that the kernel omits."""
+        kernel = self.kernel
+        assert kernel.law is not None
+        terms = kernel.law.log_prob(z.y, kernel.parameters(c, t, z.rows))
+        omitted = jnp.sum(jnp.where(z.present, terms, 0.0)) - kernel.log_training_density(c, t, z)
+        return kernel.log_training_marginal(c, z) + omitted
+
+    def given_data(self, c: Slot, key: Array) -> tuple[Array, Array]:
+        """A draw from the default posterior, and log mN(x)."""
+        return self.kernel.draw_posterior(c, key, Sample(jnp.ones(1), jnp.full(1, -1, "int32")))
+
+
+def is_conjugate(family: Family) -> bool:
+    """Whether any number of rows, and any power of the likelihood, has a closed form."""
+    return isinstance(family.kernel, NormalKernel | ConjugateKernel)
+
+
+def covers(family: Family, size: int) -> bool:
+    """Whether samples of `size` rows have a closed form."""
+    return is_conjugate(family) or (isinstance(family.kernel, LocationScaleKernel) and size == 2)
+
+
+def _whole(family: Family, size: int) -> _Whole:
+    changes: dict[str, Any] = {"size": size}
+    if isinstance(family.kernel, NormalKernel):
+        changes["unit_df"] = False
+    return _Whole(dataclasses.replace(family.kernel, **changes))
+
+
+def draw_posterior(family: Family, keys: np.ndarray) -> np.ndarray:
+    return batched(_whole(family, 1), "given_data", family.constants)(keys)[0]
+
+
+def log_tempered(family: Family, power: float) -> float:
+    """The log integral of the prior times a power of the likelihood; infinite if it diverges."""
+    c = dict(family.constants)
+    c["log_constant"] = power * c["log_constant"]
+    if isinstance(family.kernel, NormalKernel):
+        c |= {"data": np.sqrt(power) * c["data"], "rows": power * c["rows"]}
+    else:
+        c["data"] = power * c["data"]
+        if np.any((c["prior"] + c["data"] <= 0) & np.isinf(c["bounds"])):
+            return np.inf
+    return float(batched(_whole(family, 1), "given_data", c)(np.zeros(1, np.uint64))[1][0])
+
+
+def log_marginals(family: Family, centre: np.ndarray, z: Sample) -> np.ndarray:
+    """log mN of each sample, and infinity where the model fits it exactly."""
+    method = batched(_whole(family, z.y.shape[1]), "log_marginal", family.constants)
+    points = np.broadcast_to(centre, (len(z.y), centre.size))
+    found = method(points, z)
+    if not family.model.functions.discrete:
+        # Rounding leaves an exact fit a tiny residual, which a change in the last digits swamps.
+        nudges = _NUDGE * np.random.default_rng(0).normal(size=z.y.shape[1])
+        reach = np.abs(z.y) + (family.model.floor < 0).any() * np.abs(family.model.y).mean()
+        with np.errstate(invalid="ignore"):
+            moved = np.abs(method(points, Sample(z.y + nudges * reach, z.rows)) - found)
+        found = np.where(moved < 1.0, found, np.inf)
+    return found + family.log_prior(centre[None])[0]

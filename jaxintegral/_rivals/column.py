@@ -1,0 +1,44 @@
+"""What one method says of every model."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+GROUPS = 32  # training samples are split into so many groups, whose spread gives the error
+
+
+class Undefined(Exception):
+    """A method does not apply to these models. The text says why."""
+
+
+@dataclass
+class Column:
+    """Log evidences up to one common constant, with their errors.
+
+    The errors' covariance is diag(own^2) + shared' shared, since models may share training samples.
+    """
+
+    values: np.ndarray
+    own: np.ndarray
+    note: str
+    doubts: list[str] = field(default_factory=list)
+    shared: np.ndarray | None = None
+
+    def contrast_errors(self, weights: np.ndarray) -> np.ndarray:
+        """The standard error of each value less the weighted mean of all values."""
+        with np.errstate(invalid="ignore"):
+            parts = np.where(weights > 0, weights * self.own, 0.0) ** 2
+            own = np.where(weights < 1, (1.0 - weights) * self.own, 0.0) ** 2
+            variance = own + np.maximum(parts.sum() - parts, 0.0)
+        if self.shared is not None:
+            variance += np.sum((self.shared - (self.shared @ weights)[:, None]) ** 2, axis=0)
+        return np.sqrt(variance)
+
+
+def listed(names: list[str], most: int = 3) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def rows_text(count: int) -> str:
+    return f"{count} row{'s' * (count != 1)}"

@@ -1,0 +1,150 @@
+"""One model's integrals under its default prior, all with the constant that the program gives it.
+
+A prior that depends on the design is taken on all rows throughout, so that its constant cancels.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxintegral._families.base import Family, Sample, Setting
+from jaxintegral._inference.batches import batched
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._problem import Member, Problem
+from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.probing import Probe, spanned
+from jaxintegral._rivals import closed
+
+_FULL_RANK = 1e-8
+_ROWS_AT_ONCE = 1024
+
+
+@compiled(0)
+def _draw_rows(scheme: Any, stacked: Any, keys: Any) -> Any:
+    return jax.vmap(functools.partial(scheme.draw, Slot(stacked)))(keys)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A program's densities, in the form that `batched` takes."""
+
+    functions: Functions
+    touched: int = 0
+
+    def log_prob(self, c: Slot, x: Any, y: Any, rows: Any) -> Any:
+        return self.functions.log_prob(c, x, y, rows)
+
+
+class Marginals:
+    """Closed forms where the family has them, and numerical integrals elsewhere."""
+
+    def __init__(self, member: Member, problem: Problem, generator: np.random.Generator) -> None:
+        self.family, self.model, self.design = member.family, member.model, member.design
+        self.name, self.distinct, self.generator = member.model.name, problem.distinct, generator
+        self.size = member.design.scheme.size if member.design else 0
+
+    def _keys(self, count: int) -> np.ndarray:
+        return self.generator.integers(2**64, size=count, dtype=np.uint64)
+
+    @functools.cached_property
+    def landmarks(self) -> np.ndarray:
+        """In working coordinates: a central point of the posterior, a lower and a higher one."""
+        posterior = self.family.posterior
+        if not self.model.size:
+            return np.zeros((3, 0))
+        if posterior is not None and any(site.tie for site in self.model.sites):
+            return self.generator.permutation(posterior.resample(self.generator, 64))[:3]
+        return self.family.quantiles(np.array([0.5, 0.16, 0.84]))
+
+    @functools.cached_property
+    def probe(self) -> Probe:
+        return Probe(self.model)
+
+    @functools.cached_property
+    def _integrator(self) -> Any:
+        from jaxintegral._rivals.numeric import Integrator  # imports Optax, which is slow
+
+        setting = Setting(self.probe, self.distinct, self.design, 0, self.generator)
+        return Integrator(setting, *self.family.axes.declared(self.landmarks[[0, 2]]))
+
+    @functools.cached_property
+    def _excess(self) -> float:
+        """The logarithm of the family's prior over the program's."""
+        if type(self.family).log_prior is Family.log_prior:
+            return 0.0
+        centre = self.landmarks[:1]
+        return float((self.family.log_prior(centre) - Family.log_prior(self.family, centre))[0])
+
+    def is_closed(self, size: int) -> bool:
+        return not self.model.size or closed.covers(self.family, size)
+
+    @functools.cached_property
+    def whole(self) -> tuple[float, float]:
+        """log mN(x) and its error."""
+        if (posterior := self.family.posterior) is None:
+            return closed.log_tempered(self.family, 1.0) - self._excess, 0.0
+        return posterior.log_marginal - self._excess, posterior.error
+
+    def tempered(self, power: float) -> tuple[float, float]:
+        """The log integral of the prior times a power of the likelihood, and its error."""
+        if not power:  # asked only of proper priors
+            return 0.0, 0.0
+        if not self.model.size:
+            return power * self.whole[0], 0.0
+        if closed.is_conjugate(self.family):
+            return closed.log_tempered(self.family, power) - self._excess, 0.0
+        return self._integrator.log_tempered(power)
+
+    def of(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """log mN of each sample and its error. It is not finite where the posterior is improper."""
+        if closed.covers(self.family, z.y.shape[1]):
+            found = closed.log_marginals(self.family, self.landmarks[0], z) - self._excess
+            return found, np.zeros(len(found))
+        return self._integrator.log_marginals(z)
+
+    def identifies(self, rows: np.ndarray) -> np.ndarray:
+        """Which sets of distinct rows have scores of full rank in the improper parameters."""
+        width, classes = int(self.model.improper.sum()), self.probe.classes
+        if not width or classes.first.size == 1:
+            return np.sum(rows >= 0, axis=1) >= min(width, self.size)
+        slopes = self.probe.slopes[..., self.model.improper]
+        slopes = slopes @ spanned(slopes.reshape(-1, width))[0]
+        if rows.shape[1] < slopes.shape[2]:
+            return np.zeros(len(rows), bool)
+        mixtures = np.random.default_rng(0).normal(size=(rows.shape[1], slopes.shape[1]))
+        scores = np.einsum("srkw,rk->srw", slopes[classes.of(self.distinct.first[rows])], mixtures)
+        singular = np.linalg.svd(scores * (rows >= 0)[..., None], compute_uv=False)
+        return singular[:, -1] > _FULL_RANK * singular[:, 0]
+
+    def draw_rows(self, count: int) -> np.ndarray:
+        """The distinct rows of training samples, by the model's own design."""
+        assert self.design is not None
+        stacked = stack([self.design.constants])
+        parts = [
+            _draw_rows(self.design.scheme, stacked, self._keys(_ROWS_AT_ONCE))
+            for _ in range(0, count, _ROWS_AT_ONCE)
+        ]
+        return np.concatenate(parts)[:count].astype(np.int32)
+
+    def predict(self, rows: np.ndarray) -> tuple[np.ndarray, Sample]:
+        """Sites from the default posterior given the data, and their responses on those rows."""
+        family, count = self.family, len(rows)
+        if family.posterior is None:
+            t = closed.draw_posterior(family, self._keys(count))
+        else:
+            t = self.generator.permutation(family.posterior.resample(self.generator, count))
+        y = batched(family.kernel, "simulate", family.constants, False)(self._keys(count), t, rows)
+        return family.axes.declared(t), Sample(np.where(rows >= 0, y, y[:, :1]), rows)
+
+    def log_density(self, x: np.ndarray, z: Sample) -> np.ndarray:
+        """log f(z | x) for each pair of sites and sample."""
+        pieces = "parameters", "log_prob"
+        rows = _Rows(self.model.functions.only(*pieces))
+        terms = batched(rows, "log_prob", self.model.constants_for(*pieces))(
+            x, z.y, self.distinct.first[z.rows]
+        )
+        return np.where(z.present, terms, 0.0).sum(axis=1)

@@ -1,0 +1,158 @@
+"""Every method by name, on the models of one comparison and a chosen base and reference."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._comparison import Comparison
+from jaxintegral._options import Options
+from jaxintegral._problem import build_problem
+from jaxintegral._rivals import criteria, nesting, partial, priors
+from jaxintegral._rivals.column import Column, Undefined, listed
+from jaxintegral._rivals.marginals import Marginals
+
+NAMES = (
+    "integral",
+    "fractional",
+    "arithmetic_intrinsic",
+    "median_intrinsic",
+    "intrinsic_prior",
+    "expected_posterior",
+    "akaike",
+    "bic",
+)
+_CLOSED_SAMPLES, _NUMERIC_SAMPLES = 2**15, 2**11
+
+
+class Methods:
+    """Has a method for each of `NAMES`, and does the work that they share only once."""
+
+    def __init__(
+        self,
+        result: Comparison,
+        roles: dict[str, Any],
+        fraction: float | None,
+        num_samples: int | None,
+        seed: Any,
+    ) -> None:
+        self._result, self._fraction, self._num_samples = result, fraction, num_samples
+        self._generator = result._generator("rivals", 0, seed)
+        programs, names = dict(result.models), {}
+        for role, given in roles.items():
+            names[role] = given
+            if callable(given):
+                own = [name for name, program in programs.items() if program is given]
+                names[role] = own[0] if own else f"<{role}>"
+                programs[names[role]] = given
+            elif given is not None:
+                result._slot(given)
+        problem = result._problem
+        if len(programs) > len(result.models):  # a new model may tell more rows apart
+            options = Options(tol=result._options.tol, sampler=result._options.sampler)
+            problem = build_problem(programs, result.data, options, self._generator)
+        every = {m.model.name: Marginals(m, problem, self._generator) for m in problem.members}
+        self._models = [every[name] for name in result.models]
+        self._given = {role: every.get(name) for role, name in names.items()}
+        self._contains = functools.cache(nesting.contains)
+        self._all_proper = not any(model.design for model in self._models)
+
+    def _count(self, models: list[Marginals], size: int) -> int:
+        closed = all(model.is_closed(size) for model in models)
+        # Many models share the work, down to a quarter each.
+        most = _CLOSED_SAMPLES // (4 if len(self._models) > 64 else 1)
+        return self._num_samples or (most if closed else _NUMERIC_SAMPLES)
+
+    def _extreme(self, largest: bool) -> Marginals | None:
+        """The model that contains all the others, or that is nested in them all."""
+        sizes = [model.model.size for model in self._models]
+        for model, size in zip(self._models, sizes, strict=True):
+            pairs = ((model, other) if largest else (other, model) for other in self._models)
+            if size == (max if largest else min)(sizes) and all(self._contains(*p) for p in pairs):
+                return model
+        return None
+
+    @functools.cached_property
+    def _reference(self) -> Marginals | None:
+        return self._given["reference"] or self._extreme(largest=True)
+
+    def _base(self) -> Marginals:
+        if (base := self._given["base"] or self._extreme(largest=False)) is None:
+            raise Undefined("no model is nested in all the others; pass base")
+        return base
+
+    def _with_reference(self) -> list[Marginals]:
+        outside = self._reference is not None and self._reference not in self._models
+        return self._models + [self._reference] * outside  # type: ignore[operator]
+
+    @functools.cached_property
+    def _subsets(self) -> partial.Subsets:
+        models = self._with_reference()
+        count = self._count(models, max(model.size for model in models))
+        return partial.minimal_subsets(models, count, self._generator)
+
+    def _intrinsic_factor(self, reference: Marginals, median: bool) -> Column:
+        models, own = self._with_reference(), slice(len(self._models))
+        column = partial.intrinsic_factor(models, self._subsets, models.index(reference), median)
+        shared = None if column.shared is None else column.shared[:, own]
+        return dataclasses.replace(
+            column, values=column.values[own], own=column.own[own], shared=shared
+        )
+
+    def integral(self) -> Column:
+        result = self._result
+        values, errors = result.log_evidence.to_numpy(), result.mcse.to_numpy()
+        return Column(values, errors, "as in the comparison", list(result.warnings))
+
+    def fractional(self) -> Column:
+        return partial.fractional(self._models, self._fraction)
+
+    def arithmetic_intrinsic(self) -> Column:
+        if self._all_proper:
+            return partial.ordinary(self._models)
+        if (reference := self._reference) is None:
+            raise Undefined("no model contains all the others; pass one that does as reference")
+        if apart := [m.name for m in self._models if not self._contains(reference, m)]:
+            raise Undefined(
+                f"the reference {reference.name!r} does not contain {listed(apart)}, so the "
+                "Bayes factors that are averaged need not have a finite mean"
+            )
+        return self._intrinsic_factor(reference, median=False)
+
+    def median_intrinsic(self) -> Column:
+        if self._all_proper:
+            return partial.ordinary(self._models)
+        if self._reference is None and len(self._models) > 2:
+            raise Undefined("it depends on the reference, and no model stands out; pass reference")
+        return self._intrinsic_factor(self._reference or self._models[0], median=True)
+
+    def intrinsic_prior(self) -> Column:
+        if self._all_proper:
+            return partial.ordinary(self._models)
+        base, reference = self._base(), self._reference
+        return priors.intrinsic(self._models, base, reference, self._count, self._contains)
+
+    def expected_posterior(self) -> Column:
+        if self._all_proper:
+            return partial.ordinary(self._models)
+        return priors.expected_posterior(self._models, self._base(), self._count)
+
+    @functools.cached_property
+    def _fits(self) -> list[criteria.Fit]:
+        return [criteria.maximise(model) for model in self._models]
+
+    def akaike(self) -> Column:
+        return criteria.weights(self._models, self._fits, 1.0)
+
+    def bic(self) -> Column:
+        return criteria.weights(self._models, self._fits, 0.5 * np.log(self._result.rows_used))
+
+    def set_up_doubts(self) -> list[str]:
+        """Doubts about the default marginals of the data, which all but the criteria use."""
+        extra = [own for own in self._given.values() if own and own not in self._models]
+        return [
+            f"model {own.name!r}: {doubt}"
+            for own in self._models + extra
+            for doubt in (own.family.posterior.doubts if own.family.posterior else ())
+        ]

@@ -1,0 +1,74 @@
+"""Whether one model is a special case of another, judged from the densities of its rows."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.model import Model
+from jaxintegral._rivals.marginals import Marginals
+
+_MOST_ROWS = 256
+_SAME_LOG_DENSITY = 1e-4
+
+
+@compiled(0)
+def _log_prob(functions: Functions, constants: Any, x: Any, y: Any, rows: Any) -> Any:
+    return functions.log_prob(constants, x, y, rows)
+
+
+def _densities(own: Marginals) -> Any:
+    """The log densities of a few responses on each distinct row, as a function of the sites."""
+    model, generator = own.model, np.random.default_rng(0)
+    rows = np.resize(generator.permutation(own.distinct.first)[:_MOST_ROWS], 3 * _MOST_ROWS)
+    y = np.concatenate([model.y[rows[:_MOST_ROWS]], generator.choice(model.y, 2 * _MOST_ROWS)])
+    functions = model.functions.only("parameters", "log_prob")
+    constants = jax.device_put(model.constants_for("parameters", "log_prob"))
+    return lambda x: np.asarray(_log_prob(functions, constants, x, y, rows))
+
+
+def _ranges(model: Model) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
+    return {(s.name, s.shape): (model.low[s.span], model.high[s.span]) for s in model.sites}
+
+
+def _within(inner: Model, outer: Model) -> bool:
+    """Whether the sites that both have range no further in the first."""
+    first, second = _ranges(inner), _ranges(outer)
+    return all(
+        np.all(second[site][0] <= low) and np.all(high <= second[site][1])
+        for site, (low, high) in first.items()
+        if site in second
+    )
+
+
+def contains(outer: Marginals, inner: Marginals) -> bool:
+    """Whether `outer`, with the edges of its range, matches `inner` at a point of its posterior."""
+    if outer is inner:
+        return True
+    if outer.model.size < inner.model.size or not _within(inner.model, outer.model):
+        return False
+    target = _densities(inner)(inner.family.axes.declared(inner.landmarks[2]))
+    density, possible = _densities(outer), np.isfinite(target)
+    centre, lower, upper = outer.family.axes.declared(outer.landmarks)
+    unit = np.where(upper == lower, 1.0, np.abs(upper - lower))
+
+    def gaps(v: np.ndarray) -> np.ndarray:
+        found = density(centre + unit * v)[possible] - target[possible]
+        return np.arcsinh(np.nan_to_num(found, nan=1e30, posinf=1e30, neginf=-1e30))
+
+    best = np.zeros(centre.size)
+    if centre.size:
+        bounds = (outer.model.low - centre) / unit, (outer.model.high - centre) / unit
+        best = optimize.least_squares(gaps, best, bounds=bounds, gtol=1e-14, max_nfev=200).x
+    return bool(np.abs(gaps(best)).max() < _SAME_LOG_DENSITY)
+
+
+def is_cut_of(outer: Marginals, inner: Marginals) -> bool:
+    """Whether `inner` is `outer` on a narrower range of the same sites."""
+    small, large = inner.model, outer.model
+    if list(_ranges(small)) != list(_ranges(large)) or large.proper:
+        return False
+    return not _within(large, small) and contains(outer, inner)

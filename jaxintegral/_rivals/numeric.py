@@ -1,0 +1,145 @@
+"""Default marginals of any program, by quasi-Monte Carlo around the modes that the engine finds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._families import program
+from jaxintegral._families.base import Sample, Setting
+from jaxintegral._families.program_kernel import ProgramKernel
+from jaxintegral._inference.batches import map_lanes
+from jaxintegral._inference.standardise import Frame
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.lattice import REPLICATES, even_points
+from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.streams import fold, spread, uniform
+
+# Logistic proposals in a frame: one close to the standard normal, and one that covers heavy tails.
+_SCALES = np.array([0.6, 1.5])
+_FAR = np.array([7.5, 9.0])  # in a frame, about 25 and 45 standard deviations
+_DATA_STARTS = 6  # one integral can afford more searches than thousands of samples can
+_SAMPLE_POINTS, _DATA_POINTS = 1024, 2**14
+_SAMPLES_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class _Integrand(ProgramKernel):
+    """The prior on all rows, times the density of a sample or a power of the likelihood."""
+
+    tempered: bool = False
+
+    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+        x, log_slope = self._declared(c, t)
+        if self.tempered:
+            fit = c["power"] * self.log_likelihood(c, t)
+        else:
+            y, rows = (jnp.where(z.present, part, part[0]) for part in z)
+            terms = self.functions.log_prob(c, x, y, c.at("distinct_rows", rows))
+            fit = jnp.sum(jnp.where(z.present, terms, 0.0))
+        return fit + self.functions.log_prior(c, x) + log_slope
+
+    @property
+    def cost(self) -> int:
+        """The numbers that one evaluation reads."""
+        return self.touched if self.tempered or self.functions.jeffreys else 4 * self.size
+
+    def log_integral(self, c: Slot, cube: Array, key: Array, z: Sample) -> tuple[Array, Array]:
+        """The logarithm, which is infinite if the integral diverges, and its standard error."""
+        if not self.width:
+            return self.log_training_density(c, jnp.zeros(0), z), jnp.zeros(())
+        atlas, potential = self._atlas(c, fold(key, 0), z)
+        frames = jax.vmap(atlas.frame)(jnp.arange(atlas.count))
+        # A search that failed is replaced by one that did not, so every part has an equal share.
+        frames = jax.vmap(atlas.frame)(
+            jnp.where(frames.found, jnp.arange(atlas.count), jnp.argmax(frames.found))
+        )
+        shape = REPLICATES, atlas.count, _SCALES.size, 1, atlas.width
+        shifts = uniform(spread(fold(key, 1), int(np.prod(shape)))).reshape(shape)
+        levels = jnp.clip((cube + shifts) % 1.0, 1e-15, 1.0 - 1e-15)
+        v = _SCALES[:, None, None] * (jnp.log(levels) - jnp.log1p(-levels))
+        owners = jnp.broadcast_to(jnp.arange(atlas.count)[:, None, None], v.shape[:-1])
+
+        def log_weight(owner: Array, v: Array) -> Array:
+            u = jax.tree.map(lambda part: part[owner], frames).place(v)[0]
+            terms = jax.vmap(_log_proposal, (0, None))(frames, u)
+            value = -potential(u) - jax.nn.logsumexp(terms) + np.log(terms.size)
+            return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+        found = map_lanes(log_weight, self.cost, owners.ravel(), v.reshape(-1, atlas.width))
+        means = jnp.exp(found - found.max()).reshape(REPLICATES, -1).mean(axis=1)
+        error = means.std(ddof=1) / means.mean() / np.sqrt(REPLICATES)
+
+        def log_height(v: Array) -> Array:
+            u, log_jacobian = jax.tree.map(lambda part: part[0], frames).place(v)
+            return log_jacobian - potential(u)
+
+        # A funnel may have a mode and yet no finite mass; its frame then shows no decay.
+        axes = np.eye(atlas.width)
+        rays = _FAR[:, None, None] * np.concatenate([axes, -axes])
+        far, further = jax.vmap(jax.vmap(log_height))(rays)
+        is_open = jnp.any((further > far) & (further > found.max() - 20.0))
+        return jnp.where(
+            atlas.found & ~is_open, found.max() + jnp.log(means.mean()), jnp.inf
+        ), error
+
+
+def _log_proposal(frame: Frame, u: Array) -> Array:
+    """The density of each of a frame's proposals."""
+    v, log_jacobian = frame.locate(u)
+    standard = jnp.abs(v) / _SCALES[:, None]
+    terms = -standard - 2.0 * jnp.log1p(jnp.exp(-standard)) - np.log(_SCALES)[:, None]
+    found = jnp.sum(terms, axis=1) - log_jacobian
+    return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
+
+@compiled(0)
+def _integrals(kernel: _Integrand, stacked: Any, cube: Any, keys: Any, z: Sample) -> Any:
+    return jax.lax.map(lambda one: kernel.log_integral(Slot(stacked), cube, *one), (keys, z))
+
+
+class Integrator:
+    """Integrals under the program's own prior. Searches start from the declared point `centre`."""
+
+    def __init__(self, setting: Setting, centre: np.ndarray, upper: np.ndarray) -> None:
+        family, self._generator = program.unfitted(setting), setting.generator
+        assert isinstance(family.kernel, ProgramKernel)
+        self._kernel = kernel = family.kernel
+        start, high = (
+            np.asarray(kernel.untied(t)) if t.size else t
+            for t in (family.axes.working(centre), family.axes.working(upper))
+        )
+        self._constants = family.constants | {
+            "start": start,
+            "start_spread": np.nan_to_num(np.abs(high - start), nan=1.0, posinf=1.0),
+        }
+
+    def _run(self, z: Sample, power: float | None, batch: int) -> tuple[np.ndarray, np.ndarray]:
+        starts = max(self._kernel.starts or 3, 0 if power is None else _DATA_STARTS)
+        changes = {"size": z.y.shape[1], "starts": starts}
+        kernel = _Integrand(**vars(self._kernel) | changes, tempered=power is not None)
+        count = _SAMPLE_POINTS
+        if kernel.tempered:
+            count = max(count, min(_DATA_POINTS, 1 << (2**28 // kernel.cost).bit_length()))
+        width = max(len(kernel.arrangement), 1)
+        cube = even_points(count, width, self._generator)[: count // REPLICATES]
+        stacked = jax.device_put(stack([self._constants | {"power": power or 0.0}]))
+        parts = []
+        for start in range(0, len(z.y), batch):
+            chosen = np.minimum(np.arange(start, start + batch), len(z.y) - 1)
+            keys = self._generator.integers(2**64, size=batch, dtype=np.uint64)
+            parts.append(
+                _integrals(kernel, stacked, cube, keys, Sample(z.y[chosen], z.rows[chosen]))
+            )
+        values, errors = (np.concatenate(own)[: len(z.y)] for own in zip(*parts, strict=True))
+        return values, errors
+
+    def log_marginals(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
+        return self._run(z, None, _SAMPLES_AT_ONCE)
+
+    def log_tempered(self, power: float) -> tuple[float, float]:
+        values, errors = self._run(Sample(np.ones((1, 1)), np.zeros((1, 1), np.int32)), power, 1)
+        return float(values[0]), float(errors[0])
