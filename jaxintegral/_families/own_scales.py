@@ -1,0 +1,179 @@
+"""Normal samples that each have their own scale, under the prior 1 / (product of the scales).
+
+A mean belongs to one sample or is shared by two. Each sample trains on two rows, and with its
+scale integrated out gives its mean a Cauchy factor; a shared mean has the product of two.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxintegral._design.schemes import Partition
+from jaxintegral._errors import DataError
+from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
+from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
+from jaxintegral._inference.importance import Posterior
+from jaxintegral._numerics import variates
+from jaxintegral._numerics.lattice import even_points
+from jaxintegral._numerics.laws import LocationScale, Parameters
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import first_accepted, fold, spread, uniform
+
+_GRID_POINTS = 8001
+
+
+@dataclass(frozen=True)
+class OwnScalesKernel(Kernel):
+    """The working coordinates are the means, then the log scales."""
+
+    law: LocationScale
+    pairs: tuple[tuple[int, int], ...]  # each mean's samples; one that is alone appears twice
+
+    def _by_sample(self, c: Slot, t: Array) -> tuple[Array, Array]:
+        return c["offset"] + t[c["mean_of"]], t[len(self.pairs) :]
+
+    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
+        return tuple(values[c.at("sample", rows)] for values in self._by_sample(c, t))
+
+    def _factors(self, c: Slot, z: Sample) -> tuple[Array, Array]:
+        """The centre and the width of each sample's Cauchy factor."""
+        first, second = self.law.straighten(z.y)[0].reshape(-1, 2).T
+        return (first + second) / 2 - c["offset"], jnp.abs(first - second) / 2
+
+    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+        centres, widths = self._factors(c, z)
+        (a, b), (g, h) = (part[np.array(self.pairs).T] for part in (centres, widths))
+        alone = np.equal(*np.array(self.pairs).T)
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            # 1 / (A B) = (1 / A + 1 / B) / (A + B), and A + B is least midway between the centres.
+            left = uniform(fold(key, 0)) * (g + h) < h
+            cauchy = jnp.tan(np.pi * (uniform(fold(key, 1)) - 0.5))
+            mean = jnp.where(left, a + g * cauchy, b + h * cauchy)
+            least = g**2 + h**2 + (a - b) ** 2 / 2
+            total = least + 2 * (mean - (a + b) / 2) ** 2
+            return mean, alone | (uniform(fold(key, 2)) * total < least)
+
+        lost = ~jnp.isfinite(g**2 + h**2 + (a - b) ** 2) | (g + h == 0)
+        means = first_accepted(spread(fold(key, 0), len(self.pairs)), propose, skip=lost)
+        squares = widths**2 + (means[c["mean_of"]] - centres) ** 2
+        gammas = variates.exponential(spread(fold(key, 1), widths.size))
+        return Trained(jnp.concatenate([means, 0.5 * jnp.log(squares / gammas)]))
+
+    def log_likelihood(self, c: Slot, t: Array) -> Array:
+        (count, average, variance), (means, log_scales) = c["data"], self._by_sample(c, t)
+        squares = (variance + (average - means) ** 2) * jnp.exp(-2 * log_scales)
+        return c["log_constant"] - jnp.sum(count * (log_scales + squares / 2))
+
+    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+        (centres, widths), log_scales = self._factors(c, z), t[len(self.pairs) :]
+        squares = widths**2 + (t[c["mean_of"]] - centres) ** 2
+        return -jnp.sum(2 * log_scales + squares * jnp.exp(-2 * log_scales))
+
+    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+        (a, b), (g, h) = (part[np.array(self.pairs).T] for part in self._factors(c, z))
+        shared = jnp.log((g + h) / (2 * h)) - 2 * jnp.log(jnp.hypot(a - b, g + h))
+        alone = np.equal(*np.array(self.pairs).T)
+        return jnp.sum(jnp.log(np.pi / (2 * g)) + jnp.where(alone, 0.0, shared))
+
+
+class OwnScalesFamily(Family):
+    """The prior is flat in the working coordinates."""
+
+    def log_prior(self, t: np.ndarray) -> np.ndarray:
+        return np.zeros(len(t))
+
+
+def _mean_posterior(data: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
+    """Quantiles of a mean given its samples, and the log integral of their Student factors.
+
+    Two samples that disagree can give two modes, so the grid is fine around every turning point.
+    """
+    count, average, variance = data
+    unit, origin = np.sqrt(variance / count).min(), average[0]
+    centres, variance = (average - origin) / unit, variance / unit**2
+    turns = centres
+    if count.size == 2:
+        x = np.polynomial.Polynomial([0.0, 1.0])
+        terms = [(x - centres[k]) * ((x - centres[1 - k]) ** 2 + variance[1 - k]) for k in (0, 1)]
+        turns = np.append(centres, (terms[0] * count[0] + terms[1] * count[1]).roots().real)
+    reach = np.arcsinh(1e7 * (np.ptp(centres) + np.sqrt(variance.max())))
+    grid = np.unique(turns[:, None] + np.sinh(np.linspace(-reach, reach, _GRID_POINTS)))
+    heights = -(count / 2) @ np.log(variance[:, None] + (grid - centres[:, None]) ** 2)
+    density = np.exp(heights - heights.max())
+    mass = np.append(0.0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2))
+    log_integral = heights.max() + np.log(mass[-1]) + (1 - count.sum()) * np.log(unit)
+    return origin + unit * np.interp(levels * mass[-1], mass, grid), log_integral
+
+
+def _posterior(setting: Setting, constants: dict[str, np.ndarray]) -> Posterior:
+    """Evenly spread exact draws: each mean by its quantiles, then each scale given its mean."""
+    mean_of, (count, average, variance) = constants["mean_of"], constants["data"]
+    data = np.stack([count, average - constants["offset"], variance])
+    cube = even_points(setting.effort, setting.model.size, setting.generator)
+    found = [_mean_posterior(data[:, mean_of == k], cube[:, k]) for k in range(mean_of.max() + 1)]
+    means = np.column_stack([draws for draws, _ in found])
+    squares = count * (variance + (means[:, mean_of] - data[1]) ** 2)
+    log_scales = 0.5 * np.log(squares / (2 * special.gammaincinv(count / 2, cube[:, len(found) :])))
+    per_scale = special.gammaln(count / 2) - np.log(2) - count / 2 * np.log(count / 2)
+    log_marginal = constants["log_constant"] + per_scale.sum() + sum(part for _, part in found)
+    weights = np.full(len(cube), 1 / len(cube))
+    return Posterior(np.hstack([means, log_scales]), weights, log_marginal, 0.0, len(cube))
+
+
+def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
+    """The family, if each class of rows has a scale to itself and a mean shared by at most two."""
+    model, classes, law, design = (
+        setting.model,
+        setting.probe.classes,
+        setting.model.law,
+        setting.design,
+    )
+    samples = classes.first.size
+    if not isinstance(law, LocationScale) or law.name not in ("normal", "lognormal") or samples < 2:
+        return None
+    if design is None or design.scheme != Partition(2 * samples) or not design.minimal:
+        return None
+    if np.any(np.count_nonzero(linear.slopes, axis=2) != 1):
+        return None
+    own_mean, own_scale = np.abs(linear.slopes).argmax(axis=2).T
+    means, mean_of, sharing = np.unique(own_mean, return_inverse=True, return_counts=True)
+    order = np.concatenate([means, own_scale])
+    gains = [constant_in(linear.slopes[own_mean == index, 0, index]) for index in means]
+    if sorted(order) != list(range(model.size)) or sharing.max() > 2 or None in gains:
+        return None
+    gain = np.append(np.array(gains), linear.slopes[np.arange(samples), 1, own_scale])
+    axes = linear.axes.arranged(order, gain, np.append(np.zeros(means.size), linear.offset[:, 1]))
+    if np.isfinite(axes.working_box(model.low, model.high)).any():
+        return None
+    form = fit_prior(model, axes, lambda t: t[:, :0], np.isin(np.arange(model.size), own_scale))
+    if form is None:
+        return None
+
+    y, log_jacobian = law.straighten(model.y, np)
+    deviations = y - classes.per_row(y[classes.first])
+    gaps = classes.totals(deviations) / classes.counts
+    variance = classes.totals((deviations - classes.per_row(gaps)) ** 2) / classes.counts
+    if not variance.all():
+        raise DataError(
+            f"Model {model.name!r}: the posterior is improper, because the rows with the scale "
+            f"{model.labels[own_scale[variance.argmin()]]} are constant or only one. Each scale "
+            "needs two different values."
+        )
+    constants = {
+        "sample": setting.on_distinct(np.arange(samples)),
+        "mean_of": mean_of,
+        "offset": linear.offset[:, 0],
+        "data": np.stack([classes.counts, y[classes.first] + gaps, variance]),
+        "log_constant": log_jacobian.sum() - y.size * 0.5 * np.log(2 * np.pi),
+    }
+    sharers = (np.flatnonzero(mean_of == index) for index in range(means.size))
+    pairs = tuple((int(found[0]), int(found[-1])) for found in sharers)
+    kernel = OwnScalesKernel(model.size, setting.size, samples, law, pairs)
+    description = f"exact: {samples} {law.name} samples with their own scales"
+    family = OwnScalesFamily(model, axes, kernel, constants, description)
+    family.adopt(_posterior(setting, constants), setting.generator, setting.effort)
+    return family, form
