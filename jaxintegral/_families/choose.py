@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._families import conjugate, glm, location_scale, normal
+from jaxintegral._families import conjugate, glm, location_scale, normal, own_scales
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.structure import find_linear
 
 # In order of preference. Each returns a family and the form of its prior, or None.
-_RECOGNISERS = (normal.recognise, conjugate.recognise, location_scale.recognise)
+_RECOGNISERS = (
+    normal.recognise,
+    conjugate.recognise,
+    location_scale.recognise,
+    own_scales.recognise,
+)
 _CONFIRMED_LEVELS = np.array([0.01, 0.99])
 _LIKELIHOOD_POINTS = 8
 # Places between those quantiles and well outside them, the two ends first.
