@@ -83,7 +83,8 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
 
     def prior_terms(*latent: Any) -> list[Any]:
         again = rerun(dict(zip(values, latent, strict=True)))
-        terms = [again[name] for name in sites if name in improper or _is_factor(sites[name])]
+        again = {name: site for name, site in again.items() if site["type"] == "sample"}
+        terms = [site for name, site in again.items() if name in improper or _is_factor(site)]
         with numpyro.validation_enabled(False):  # a check of the support would read the value
             return [site["fn"].log_prob(site["value"]) for site in terms]
 
@@ -124,9 +125,13 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
         roots = jax.vmap(lambda own: family.root_information(tuple(own)))(parameters_at(x))
         return roots @ jax.jacfwd(parameters_at)(x)
 
-    rule = count_nodes if law.support.is_discrete else interval_nodes
     moments = (law.mean, jnp.sqrt(law.variance), *distributions.bounds(law.support))
-    nodes, width = jax.vmap(rule, out_axes=1)(*map(per_row, moments))
+    mean, deviation, low, high = (jax.lax.stop_gradient(per_row(value)) for value in moments)
+    if law.support.is_discrete:
+        nodes, width = jax.vmap(count_nodes, out_axes=1)(mean, deviation, low, high)
+    else:
+        fixed = law_at(jax.lax.stop_gradient(x))
+        nodes, width = interval_nodes(fixed.log_prob, mean, deviation, low, high)
     mass = width * jnp.exp(law.log_prob(nodes))
     counted = mass > 1e-30
     nodes = jnp.where(counted, nodes, nodes[jnp.argmax(mass, axis=0), np.arange(size)])

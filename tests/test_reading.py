@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 from numpyro import handlers
 from numpyro.distributions import constraints
+from numpyro.infer.util import log_density
 from scipy import stats
 from stages import family_of, probe_of, setting_of
 
@@ -222,6 +223,26 @@ def test_a_changed_closed_over_value_or_new_data_never_meets_a_stale_program():
     assert check(Y[::-1] ** 2) == first
     state["power"] = 3
     assert check() != first
+
+
+@pytest.mark.parametrize("closed_over", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_arrays_that_were_used_in_32_bits_before_and_after(closed_over):
+    data = {"y": Y.copy(), "g": G.copy(), "x": X.copy()}
+
+    def program(y, g, x):
+        observe(flat("mu", 3)[g] + flat("b") * x, y)
+
+    def in_32_bits():
+        sites = {"mu": np.zeros(3), "b": 1.0, "sigma": 1.0}
+        density = jax.jit(lambda sites: log_density(program, (), data, sites)[0])
+        np.testing.assert_allclose(density(sites), stats.norm.logpdf(Y - X).sum(), rtol=1e-5)
+        return density
+
+    kept_alive = in_32_bits()
+    ours = (lambda: program(**data)) if closed_over else program
+    assert_least_squares(ours, data, np.column_stack([np.eye(3)[G], X]))
+    in_32_bits()
+    del kept_alive
 
 
 def test_sites_supports_and_propriety():

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _LINE_NODES = 96
 _COUNT_NODES = 256
+_REACH = 3.5
+_REFINEMENTS = 3
 
 
 def root_information(
@@ -20,13 +22,6 @@ def root_information(
     nodes = jnp.where(counted, nodes, nodes[jnp.argmax(jnp.where(counted, mass, 0.0))])
     weights = jnp.where(counted, jnp.sqrt(jnp.where(counted, mass, 1.0)), 0.0)
     return weights[:, None] * jax.jacfwd(log_prob)(x, nodes)
-
-
-def line_nodes(reach: float) -> tuple[Any, Any]:
-    """The midpoint rule in asinh(x), from -sinh(reach) to sinh(reach)."""
-    width = 2.0 * reach / _LINE_NODES
-    places = (np.arange(_LINE_NODES) + 0.5) * width - reach
-    return np.sinh(places), width * np.cosh(places)
 
 
 def count_nodes(mean: Array, deviation: Array, low: Any, high: Any) -> tuple[Array, Array]:
@@ -40,19 +35,39 @@ def count_nodes(mean: Array, deviation: Array, low: Any, high: Any) -> tuple[Arr
     return jnp.minimum(nodes, high), jnp.where(nodes <= high, jnp.diff(edges), 0.0)
 
 
-def interval_nodes(mean: Array, deviation: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Nodes for a density on an interval, after a change of variable that removes its ends."""
-    step, width = line_nodes(reach=3.5)
+def interval_nodes(
+    log_density: Callable[[Array], Array], mean: Array, deviation: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Nodes for densities on intervals, along a new first axis.
+
+    The midpoint rule in asinh(u), where u ranges over the line as the response ranges over its
+    interval. The moments may not exist, so they only start a search for the centre and spread of u.
+    """
+    spacing = 2.0 * _REACH / _LINE_NODES
+    places = (np.arange(_LINE_NODES) + 0.5).reshape((-1,) + (1,) * mean.ndim) * spacing - _REACH
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-    to_low, to_high = mean - low, high - mean
-    pace = deviation * (1.0 / to_low + 1.0 / to_high)
-    move = jnp.clip(pace * step, -30.0, 30.0)
-    share = jax.nn.sigmoid(jnp.log(to_low / to_high) + move)
     cases = [has_low & has_high, has_low, has_high]
-    above, below = to_low * jnp.exp(move), to_high * jnp.exp(-move)
-    places = [low + (high - low) * share, low + above, high - below]
-    speeds = [(high - low) * share * (1.0 - share) * pace, above * pace, below * pace]
-    return (
-        jnp.select(cases, places, mean + deviation * step),
-        width * jnp.select(cases, speeds, deviation),
-    )
+
+    def rule(centre: Array, spread: Array) -> tuple[Array, Array, Array]:
+        u = centre + spread * np.sinh(places)
+        share, distance = jax.nn.sigmoid(jnp.clip(u, -600, 35)), jnp.exp(jnp.clip(u, -600, 600))
+        y = jnp.select(cases, [low + (high - low) * share, low + distance, high - distance], u)
+        speed = jnp.select(cases, [(high - low) * share * (1.0 - share), distance, distance], 1.0)
+        inside = (low < y) & (y < high)  # rounding can put a node on an end
+        y = jnp.where(inside, y, y[_LINE_NODES // 2])
+        return u, y, jnp.where(inside, speed * spread * spacing * np.cosh(places), 0.0)
+
+    def refine(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, y, width = rule(*state)
+        logs = log_density(y) + jnp.log(width)
+        mass = jax.nn.softmax(jnp.where(jnp.isfinite(logs), logs, -jnp.inf), axis=0)
+        centre = jnp.sum(mass * u, axis=0)
+        cell = spacing * jnp.hypot(state[1], centre - state[0])
+        return centre, jnp.maximum(jnp.sum(mass * jnp.abs(u - centre), axis=0), cell / 2.0)
+
+    to_low, to_high = mean - low, high - mean
+    centre = jnp.select(cases, [jnp.log(to_low / to_high), jnp.log(to_low), jnp.log(to_high)], mean)
+    pace = jnp.fmin(deviation * (1.0 / to_low + 1.0 / to_high), 3.0)
+    spread = jnp.where(has_low | has_high, pace, jnp.where(deviation < jnp.inf, deviation, 3.0))
+    start = lax.stop_gradient((jnp.where(jnp.isfinite(centre), centre, 0.0), spread))
+    return rule(*lax.stop_gradient(lax.fori_loop(0, _REFINEMENTS, refine, start)))[1:]

@@ -16,10 +16,13 @@ from jaxintegral._numerics.streams import first_accepted, fold, uniform
 
 _NEGLIGIBLE_DROP = 25.0
 _FEWEST_BISECTIONS, _MOST_BISECTIONS = 6, 16
-# Gauss-Legendre rules for three panels on each side of the peak; see `_weighted_steps`.
-_RULES = [np.polynomial.legendre.leggauss(count) for count in (8, 8, 16)]
-_NODES, _WEIGHTS = (np.concatenate(parts) for parts in zip(*_RULES, strict=True))
-_PANEL = np.repeat(np.arange(3), [nodes.size for nodes, _ in _RULES])
+# Rules on [-1, 1] for the three panels of `_cells`, as rows of (panel, node, weight).
+_GAUSS_RULE = np.hstack(
+    [[np.full(n, k), *np.polynomial.legendre.leggauss(n)] for k, n in enumerate((8, 8, 16))]
+)
+_FINE_RULE = np.hstack(
+    [[np.full(800, k), (np.arange(800) + 0.5) / 400 - 1.0, np.full(800, 1 / 400)] for k in range(3)]
+)
 
 
 class Gauss(NamedTuple):
@@ -165,55 +168,37 @@ def draw_between(key: Array, law: Concave, low: Any, high: Any) -> Array:
     return jnp.clip(peak + step, low, high)
 
 
-def _crowded(length: Any, knee: Any, fractions: Any, xp: Any) -> tuple[Any, Any]:
-    """Distances up to `length` that crowd near zero, and d distance / d fraction."""
-    unit = xp.clip(knee, 1e-300, 2.0)  # no law here bends over more than a few units
-    span = xp.log1p(length / unit)
-    growth = xp.expm1(span * fractions)
-    return unit * growth, (growth + 1.0) * unit * span
+def _cells(law: Concave, outline: _Outline, rule: np.ndarray, xp: Any) -> tuple[Any, Any, Any]:
+    """Steps from the peak, the widths of their cells, and their masses relative to its height.
 
-
-def _weighted_steps(law: Concave, outline: _Outline, xp: Any) -> tuple[Any, Any]:
-    """Steps from the peak and their masses relative to its height.
-
-    The density bends only near the peak and near the knee. So the panels run outwards from the
-    peak, back from the knee, and outwards from the knee.
+    The density bends only near the peak and near the knee. So on each side the panels run outwards
+    from the peak, back from the knee, and outwards from the knee, with ever wider cells.
     """
     peak, side, room, knee, decay = outline
-    panel, nodes, weights = (
-        v.reshape((-1,) + (1,) * room.ndim) for v in (_PANEL, _NODES, _WEIGHTS)
-    )
+    panel, nodes, weights = rule.reshape((3, -1) + (1,) * room.ndim)
     length = xp.where(panel < 2, knee / 2.0, xp.minimum(room - knee, _NEGLIGIBLE_DROP / decay))
-    distance, speed = _crowded(length, knee, (nodes + 1.0) / 2.0, xp)
-    step = side * ((panel > 0) * knee + np.where(panel == 1, -1.0, 1.0) * distance)
-    return step, xp.exp(law.change(peak, step, xp)) * speed * (weights / 2.0)
+    unit = xp.clip(knee, 1e-300, 2.0)  # no law here bends over more than a few units
+    span = xp.log1p(length / unit)
+    growth = xp.expm1(span * ((nodes + 1.0) / 2.0))
+    step = side * ((panel > 0) * knee + np.where(panel == 1, -1.0, 1.0) * unit * growth)
+    width = (growth + 1.0) * unit * span * (weights / 2.0)
+    return step, width, xp.exp(law.change(peak, step, xp)) * width
 
 
 @jax.jit
 def log_integral(law: Concave, low: Any, high: Any) -> Array:
     """The logarithm of the integral of the unnormalised density, by Gauss-Legendre quadrature."""
     outline = _outline(law, low, high, jnp)
-    mass = jnp.sum(_weighted_steps(law, outline, jnp)[1], axis=(0, 1))
+    mass = jnp.sum(_cells(law, outline, _GAUSS_RULE, jnp)[2], axis=(0, 1))
     return law.log_density(outline.peak) + jnp.log(mass)
-
-
-def quadrature(law: Concave, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and probabilities that stand for the law in an expectation, on the host."""
-    with np.errstate(all="ignore"):
-        outline = _outline(law, low, high, np)
-        step, mass = _weighted_steps(law, outline, np)
-    return (outline.peak + step)[mass > 0], mass[mass > 0] / mass.sum()
 
 
 def quantiles(law: Concave, low: float, high: float, levels: np.ndarray) -> np.ndarray:
     """Quantiles from a fine table of the CDF, on the host."""
     with np.errstate(all="ignore"):
-        peak, side, room, knee, decay = _outline(law, low, high, np)
-        far = np.minimum(room, knee + _NEGLIGIBLE_DROP / decay)
-        distance, speed = _crowded(far, knee, np.linspace(0.0, 1.0, 2001)[:, None], np)
-        step = side * distance
-        heights = np.exp(law.change(peak, step, np)) * speed
-    cells = heights[1:] + heights[:-1]
-    mass = np.concatenate([[0.0], cells[::-1, 0], cells[:, 1]]).cumsum()
-    steps = np.concatenate([step[::-1, 0], step[1:, 1]])
-    return peak + np.interp(levels * mass[-1], mass, steps)
+        outline = _outline(law, low, high, np)
+        step, width, mass = (part.T.ravel() for part in _cells(law, outline, _FINE_RULE, np))
+    order = np.argsort(step, kind="stable")
+    edges = np.append(np.min(step - width / 2.0), (step + width / 2.0)[order])
+    cdf = np.append(0.0, mass[order].cumsum())
+    return np.clip(outline.peak + np.interp(levels * cdf[-1], cdf, edges), low, high)

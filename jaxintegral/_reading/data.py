@@ -36,7 +36,8 @@ def _as_array(value: Any) -> Any:
         if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
             return np.where(missing, np.nan, array).astype(np.float64)
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind)
-    return array if wide is None else array.astype(wide, copy=False)
+    # A view, because JAX remembers by identity the 32-bit form of an array that it has met before.
+    return (array if wide is None else array.astype(wide, copy=False)).view()
 
 
 def as_matrix(frame: Any) -> Any:

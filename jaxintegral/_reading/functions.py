@@ -144,9 +144,16 @@ class Functions:
     def _nodes(self, c: Any, x: Array, row: Array) -> tuple[Array, Array]:
         mean = self._for_row("mean", c, x, row)
         deviation = jnp.sqrt(self._for_row("variance", c, x, row))
-        rule = count_nodes if self.discrete else interval_nodes
-        nodes, width = rule(mean, deviation, *self._support(c, lax.stop_gradient(x), row))
-        return nodes, width * jnp.exp(self.log_prob(c, x, nodes, jnp.full(nodes.shape, row)))
+        summary = mean, deviation, *self._support(c, lax.stop_gradient(x), row)
+
+        def log_density(nodes: Array, x: Array = x) -> Array:
+            return self.log_prob(c, x, nodes, jnp.full(nodes.shape, row))
+
+        if self.discrete:
+            nodes, width = count_nodes(*summary)
+        else:
+            nodes, width = interval_nodes(lambda y: log_density(y, lax.stop_gradient(x)), *summary)
+        return nodes, width * jnp.exp(log_density(nodes))
 
 
 def log_root_determinant(roots: Array, counts: Array) -> Array:

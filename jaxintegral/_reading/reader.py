@@ -1,6 +1,8 @@
 """Find the way of running a program that works, and explain its failures in the user's terms."""
 
 import functools
+import gc
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ from jaxintegral._reading.data import as_matrix, check_complete, refuse_text, te
 from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Latent, Trace, trace_once, trace_prior_sampler
 
+_MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -48,9 +51,11 @@ class Reader:
     def first_trace(self) -> Trace:
         """Trace the program, and explain any failure in the user's terms."""
         given, errors = self.arguments, []
-        for self.arguments in self._readings(given):
+        for arguments in self._readings(given):
+            self.arguments = arguments
             # Calls such as jnp.unique(g) need values. Eager evaluation is slower, so it is second.
-            for self._eager in (False, True):
+            for eager in (False, True):
+                self._eager = eager
                 try:
                     trace = self.trace({}, with_priors=True)
                 except Exception as error:
@@ -69,6 +74,14 @@ class Reader:
     def trace(self, replaced: Mapping[str, Any], with_priors: bool = False) -> Trace:
         program = functools.partial(self.program, **(self.arguments | dict(replaced)))
         with numpyro.validation_enabled(False):
+            try:
+                return trace_once(self.name, program, self._eager, with_priors)
+            except (TypeError, jax.errors.JaxRuntimeError) as error:
+                if not (with_priors and _MIXED_WIDTHS.search(str(error))):
+                    raise
+            # JAX may still hold the 32-bit form of a closed-over array from the user's own run.
+            jax.clear_caches()
+            gc.collect()
             return trace_once(self.name, program, self._eager, with_priors)
 
     def prior_sampler(self, latents: Sequence[Latent]) -> Piece:

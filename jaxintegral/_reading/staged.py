@@ -104,7 +104,7 @@ class Piece:
 
     def same_as(self, other: "Piece") -> bool:
         return self.function == other.function and all(
-            mine is theirs or np.array_equal(mine, theirs, equal_nan=True)
+            np.array_equal(mine, theirs) or np.array_equal(mine, theirs, equal_nan=True)
             for mine, theirs in zip(self.constants, other.constants, strict=True)
         )
 
@@ -139,7 +139,7 @@ def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
             value, var = var.val, core.Var(var.aval)
             constants[var] = np.asarray(value, var.aval.dtype)
         elif var in captured and var not in constants:
-            constants[var] = np.asarray(captured[var], var.aval.dtype)
+            constants[var] = np.asarray(captured[var], var.aval.dtype).view()  # new to JAX
         return var
 
     eqns = [eqn.replace(invars=[hoisted(var) for var in eqn.invars]) for eqn in reversed(kept)]
