@@ -10,6 +10,7 @@ import numpy as np
 from jaxintegral._errors import ModelError
 
 MOST_MODELS = 4096
+_NO_BARS = "Random effects and `|` are not supported."
 
 Term = tuple[str, ...]  # the expressions of its factors; the intercept has none
 Subset = tuple[int, ...]  # places in `Formula.terms`
@@ -65,14 +66,13 @@ def parse(text: Any, columns: list[Any]) -> Formula:
         context = {"__formulaic_variables_available__": [str(name) for name in columns]}
         parsed = formulaic.Formula.from_spec(text, context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ModelError(
-            f"{subject} cannot be read: {str(error).splitlines()[0]} Put a name with spaces in "
-            "backticks, as in 'y ~ `body mass`'."
-        ) from error
+        advice = _NO_BARS if "|" in text else "Quote a name with spaces, as in 'y ~ `body mass`'."
+        cause = str(error).partition("\n")[0]
+        raise ModelError(f"{subject} cannot be read: {cause} {advice}") from error
     left: Any = getattr(parsed, "lhs", None)
     right: Any = getattr(parsed, "rhs", None)
     if isinstance(left, tuple) or isinstance(right, tuple):
-        raise ModelError(f"{subject} has several parts. Random effects and `|` are not supported.")
+        raise ModelError(f"{subject} has several parts. {_NO_BARS}")
     if left is None or len(left) != 1 or len(left[0].factors) != 1 or not left[0].degree:
         raise ModelError(f"{subject} needs one response on the left, as in 'y ~ a + b'.")
     if all(term.degree for term in right):
