@@ -232,7 +232,8 @@ class Comparison:
         return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
 
     def _report(self) -> _table.Report:
-        notes = [_table.describe_anchors(self._problem, self._options), *self.warnings]
+        anchors = _table.describe_anchors(self._problem, self._options)
+        notes = [anchors + _table.describe_overflow(self.diagnostics["overflow"]), *self.warnings]
         return _table.report(self.summary(), self.rows_used, self.rows_dropped, notes)
 
     def __repr__(self) -> str:

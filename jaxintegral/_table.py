@@ -11,6 +11,7 @@ from jaxintegral._options import Options
 from jaxintegral._problem import Problem
 
 _MOST_ROWS, _LEADING_ROWS, _MOST_NOTES = 20, 10, 8
+_NOTABLE_OVERFLOW = 0.001
 # Jeffreys (1961), Appendix B: grades half a power of ten apart.
 _GRADES = ((2.0, "decisive"), (1.5, "very strong"), (1.0, "strong"), (0.5, "substantial"))
 
@@ -99,6 +100,12 @@ def describe_anchors(problem: Problem, options: Options) -> str:
             "training samples constrained to [{:.4g}, {:.4g}]".format(*problem.constraint)
         )
     return f"The integral priors are anchored by {' and by '.join(anchors)}."
+
+
+def describe_overflow(shares: pd.Series) -> str:
+    if shares.max() < _NOTABLE_OVERFLOW:
+        return ""
+    return f" Up to {shares.max():.1%} of a model's draws overflowed, and have likelihood zero."
 
 
 def report(summary: pd.DataFrame, used: int, dropped: int, notes: list[str]) -> Report:

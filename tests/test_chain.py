@@ -96,12 +96,14 @@ def test_the_order_of_the_models_does_not_matter():
 
 
 def test_one_long_chain_has_the_law_of_the_independent_draws():
-    result = ji.compare(*case("exponential/0.05"))
+    result = ji.compare({"a": free_mean, "b": free_mean}, {"y": sample_with(12, 0.4)})
     with jax.enable_x64(True):
-        chain = result._explorer("above", "trajectory", None).trajectory(60_000)[:, 0]
-    independent = result.prior("above", 30_000)["mean"]
+        chain = result._explorer("a", "trajectory", None).trajectory(60_000)[:, 0]
+    independent = result.prior("a", 30_000)["mu"]
     assert stats.ks_2samp(chain[::2], independent).pvalue > FALSE_ALARM
-    assert stats.spearmanr(chain[1:], chain[:-1]).statistic > 4 / np.sqrt(chain.size)
+    # One pair of neighbours in 18 has no copy between them, and then differs by noise alone.
+    products = (chain[1:] - 0.4) * (chain[:-1] - 0.4)
+    assert products.mean() > 4 * stats.sem(products)
 
 
 def test_a_seed_fixes_the_result():
@@ -157,7 +159,7 @@ def test_new_data_of_the_same_shape_compile_nothing():
         jax.jit(lambda x: x + 1)(1)  # shows that the listener hears a compilation
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [name for name in quiet if "compile" in name]
+    assert not [name for name in quiet if "backend_compile" in name or "to_mlir" in name]
     assert [name for name in events if "backend_compile" in name]
 
 

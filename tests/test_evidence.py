@@ -31,7 +31,7 @@ def known():
 @pytest.mark.parametrize("name", ["exponential/0.05", "anova/0.05/1"])
 def test_the_stated_error_is_the_spread_over_repeats(name, estimator):
     models, data = case(name)
-    draws = 30_000 if name.startswith("anova") and estimator == "monte_carlo" else 6000
+    draws = 80_000 if name.startswith("anova") and estimator == "monte_carlo" else 6000
     runs = [
         ji.compare(models, data, estimator=estimator, num_draws=draws, seed=s) for s in range(30)
     ]

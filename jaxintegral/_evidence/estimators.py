@@ -9,6 +9,7 @@ from jaxintegral._numerics import weights as weighting
 
 _FEWEST_EFFECTIVE = 100.0
 _EFFECTIVE_DESPITE_TAIL = 1000.0
+_LARGE_WEIGHTS = 20.0
 _BATCHES = 64
 
 
@@ -24,6 +25,7 @@ class Estimate:
     pareto_k: float = np.nan
     overflow: float = 0.0
     acceptance: float = np.nan
+    variance_ess: float = 0.0
 
     @property
     def error(self) -> float:
@@ -32,7 +34,9 @@ class Estimate:
     @property
     def supported(self) -> bool:
         """Whether the weights can support the stated error."""
-        heavy = self.pareto_k > weighting.HEAVY_TAIL and self.ess < _EFFECTIVE_DESPITE_TAIL
+        # Bounded weights can look heavy-tailed, but then many of them come near the bound.
+        plenty = self.ess >= _EFFECTIVE_DESPITE_TAIL or self.variance_ess >= _LARGE_WEIGHTS
+        heavy = self.pareto_k > weighting.HEAVY_TAIL and not plenty
         return not self.draws or (self.ess >= _FEWEST_EFFECTIVE and not heavy)
 
 
@@ -45,7 +49,14 @@ def mean_of_weights(log_weights: np.ndarray) -> Estimate:
     found = weighting.summarise(zero_after_overflow(log_weights))
     overflow = 1.0 - np.count_nonzero(log_weights < np.inf) / log_weights.size
     return Estimate(
-        found.log_mean, found.error, 0.0, log_weights.size, found.ess, found.pareto_k, overflow
+        found.log_mean,
+        found.error,
+        0.0,
+        log_weights.size,
+        found.ess,
+        found.pareto_k,
+        overflow,
+        variance_ess=found.variance_ess,
     )
 
 
@@ -81,6 +92,7 @@ def chib(
         noise=float(np.sqrt(variance)),
         ess=min(prior.ess, base.ess / 2, moves),
         pareto_k=max(prior.pareto_k, base.pareto_k),
+        variance_ess=min(prior.variance_ess, base.variance_ess / 2),
         acceptance=moves / max(states.size - 1, 1),
     )
 

@@ -27,7 +27,7 @@ _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
 
 
 @compiled(0)
-def _log_density_sums(kernel: Any, stacked: Any, points: Any, z: Sample, log_marginals: Any) -> Any:
+def _log_density_sums(kernel: Any, stacked: Any, z: Sample, log_marginals: Any, points: Any) -> Any:
     def at(t: Any) -> Any:
         terms = (
             jax.vmap(lambda z: kernel.log_training_density(Slot(stacked), t, z))(z) - log_marginals
@@ -162,8 +162,8 @@ class Explorer:
                     _log_density_sums,
                     family.kernel,
                     stacked,
-                    z=Sample(y, rows),
-                    log_marginals=marginals,
+                    Sample(y, rows),
+                    marginals,
                 )
                 found = np.logaddexp(found, in_batches(sums, t, _DENSITY_POINTS) - np.log(count))
             if given_data:

@@ -15,18 +15,22 @@ class WeightSummary:
     error: float
     ess: float
     pareto_k: float
+    variance_ess: float  # the effective size of the squared weights, from which the error comes
 
 
 def summarise(log_weights: np.ndarray) -> WeightSummary:
     """Summarise independent weights. A weight of zero counts in the denominator."""
     top, count = log_weights.max(), log_weights.size
     if not np.isfinite(top):
-        return WeightSummary(-np.inf, np.inf, 0.0, np.nan)
+        return WeightSummary(-np.inf, np.inf, 0.0, np.nan, 0.0)
     weights = np.exp(log_weights - top)
-    total = weights.sum()
-    ess = total**2 / np.einsum("i,i", weights, weights)
+    squares = weights * weights
+    total, second, fourth = weights.sum(), squares.sum(), np.einsum("i,i", squares, squares)
+    ess = total**2 / second
     error = np.sqrt(max(count / ess - 1.0, 0.0) / (count - 1)) if count > 1 else np.inf
-    return WeightSummary(top + np.log(total / count), error, ess, pareto_shape(weights))
+    return WeightSummary(
+        top + np.log(total / count), error, ess, pareto_shape(weights), second**2 / fourth
+    )
 
 
 def pareto_shape(weights: np.ndarray) -> float:
