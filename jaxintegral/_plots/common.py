@@ -39,8 +39,8 @@ def axes_or_new(ax: "Axes | None", rows: int | None = None) -> "Axes":
 
 
 def literal(name: Any) -> str:
-    """A name as Matplotlib will print it unchanged."""
-    return str(name).replace("$", r"\$")
+    """A name as Matplotlib will print it: `$` starts maths, and a legend skips a leading `_`."""
+    return " " * str(name).startswith("_") + str(name).replace("$", r"\$")
 
 
 def legend(ax: "Axes", **keywords: Any) -> None:

@@ -1,0 +1,60 @@
+"""Draws as an `xarray.Dataset`, which ArviZ takes as it is."""
+
+import io
+import sys
+
+import arviz
+import matplotlib
+import numpy as np
+import pytest
+from cases import ANOVA, groups_with
+from matplotlib import pyplot
+
+import jaxintegral as ji
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return ji.compare(ANOVA, groups_with([10] * 3, [0, 0, 1.0]))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("kind", ["posterior", "prior"])
+def test_the_dataset_holds_the_draws(result, kind):
+    dataset = result.to_xarray("different", kind, 500)
+    assert dataset["mu"].dims == ("chain", "draw", "mu_dim_0")
+    assert dict(dataset.sizes) == {"chain": 1, "draw": 500, "mu_dim_0": 3}
+    for site, draws in getattr(result, kind)("different", 500).items():
+        np.testing.assert_array_equal(dataset[site][0], draws)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("kind", ["posterior", "prior"])
+@pytest.mark.parametrize("function", ["plot_trace", "plot_forest", "plot_autocorr"])
+def test_arviz_plots_it(result, kind, function):
+    pyplot.close("all")
+    getattr(arviz, function)(result.to_xarray("different", kind, 500))
+    figure = pyplot.gcf()
+    figure.savefig(io.BytesIO(), dpi=30)
+    texts = " ".join(text.get_text() for text in figure.findobj(matplotlib.text.Text))
+    pyplot.close("all")
+    assert "mu" in texts
+    assert "sigma" in texts
+
+
+def test_arviz_summarises_it_and_finds_the_draws_nearly_independent(result):
+    dataset = result.to_xarray("different")
+    summary = arviz.summary(dataset, kind="stats", round_to=6)
+    assert list(summary.index) == ["mu[0]", "mu[1]", "mu[2]", "sigma"]
+    np.testing.assert_allclose(summary["mean"].iloc[:3], dataset["mu"][0].mean("draw"), atol=1e-5)
+    assert arviz.ess(dataset)["sigma"] > 2000
+
+
+def test_errors(result, monkeypatch):
+    with pytest.raises(ValueError, match="kind must be"):
+        result.to_xarray("different", "predictive")
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match="`plot` extra"):
+        result.to_xarray("different")
