@@ -94,7 +94,12 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+CENTRAL = ("anova", "anova, refined unevenly", "two-way", "regression", "two scales, common line")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k not in CENTRAL)) for k in DESIGNS]
+)
 def test_law_of_the_training_rows(name):
     means, scales, scheme = DESIGNS[name]
     # Rows repeat unequally often, which must not matter, and a rival tells all of them apart.

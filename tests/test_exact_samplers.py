@@ -1,7 +1,5 @@
 """Each exact kernel against its posterior, found on a grid from SciPy's densities."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from stages import family_of
 
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 from jaxintegral._numerics.streams import spread
 
@@ -26,7 +25,11 @@ X = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 4.0])
 INF = np.inf
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+@compiled(0)
 def _run(kernel, stacked, z):
     c, keys = Slot(stacked), spread(np.uint64(5), DRAWS)
     trained = jax.vmap(lambda key: kernel.train(c, key, z).t)(keys)
@@ -163,7 +166,7 @@ def test_normal_mean_and_scale(mean, scale, exponent):
     )
 
 
-@pytest.mark.parametrize("slope", [(None, None), (0.5, 0.6), (25.0, None)], ids=str)
+@pytest.mark.parametrize("slope", [(None, None), (25.0, None), *slow((0.5, 0.6))], ids=str)
 def test_regression_with_known_scales(slope):
     check(
         two_sites(lambda a, b: dist.Normal(a + b * X, X[::-1]), ji.Flat(), ji.Flat(*slope)),
@@ -207,7 +210,9 @@ RATES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("bounds", [(0.0, None), (0.0, 1e-3), (1.0, 2.0), (2e3, None)], ids=str)
+@pytest.mark.parametrize(
+    "bounds", [(0.0, None), (2e3, None), *slow((0.0, 1e-3), (1.0, 2.0))], ids=str
+)
 @pytest.mark.parametrize("name", RATES)
 def test_rates(name, bounds):
     law, exponent, y, z, log_row = RATES[name]
@@ -222,7 +227,9 @@ def test_a_floor_makes_a_log_flat_poisson_rate_proper():
 
 CHANCES = {
     "bernoulli": (dist.Bernoulli, -0.5, COUNTS % 2, stats.bernoulli.logpmf),
-    "binomial": (lambda p: dist.Binomial(5, p), 0, COUNTS, lambda y, p: stats.binom.logpmf(y, 5, p)),
+    "binomial": (
+        lambda p: dist.Binomial(5, p), 0, COUNTS, lambda y, p: stats.binom.logpmf(y, 5, p)
+    ),
     "geometric": (dist.Geometric, -1, COUNTS, lambda y, p: stats.geom.logpmf(y + 1, p)),
     "negative binomial": (
         lambda p: dist.NegativeBinomialProbs(3, 1 - p), -1, COUNTS,
@@ -231,7 +238,7 @@ CHANCES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("bounds", [(0.0, 1.0), (0.0, 1e-5), (0.999, 1.0)], ids=str)
+@pytest.mark.parametrize("bounds", [(0.0, 1.0), *slow((0.0, 1e-5), (0.999, 1.0))], ids=str)
 @pytest.mark.parametrize("name", CHANCES)
 def test_probabilities(name, bounds):
     law, exponent, y, log_mass = CHANCES[name]
@@ -243,6 +250,7 @@ def test_probabilities(name, bounds):
     check(program, y, lambda y, row, p: log_mass(y, p), lambda rows, p: log_prior(p, np), [1], [0])
 
 
+@pytest.mark.slow
 def test_two_groups_of_counts():
     check(
         two_sites(
@@ -265,7 +273,7 @@ LOCATION_SCALE = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", LOCATION_SCALE)
+@pytest.mark.parametrize("name", ["gumbel", *slow("laplace", "student")])
 def test_location_and_scale(name):
     law, location, log_density = LOCATION_SCALE[name]
     check(
@@ -297,7 +305,7 @@ LINKS = {
 }
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", ["logit", "log", *slow("probit", "cloglog")])
 def test_regressions_under_jeffreys_prior(link):
     law, error, trials = LINKS[link]
     offset = 0.1 * X**2

@@ -83,6 +83,7 @@ def test_numpyro_spelling_gives_the_same_family():
         np.testing.assert_allclose(theirs.constants[name], constant, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_programs_run_unchanged_in_numpyro_mcmc():
     @ji.jeffreys
     def program(y, counts):
@@ -154,7 +155,12 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", KNOWN)
+BY_QUADRATURE = ("inverse gamma", "half-Cauchy", "beta", "negative binomial")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in BY_QUADRATURE)) for k in KNOWN]
+)
 def test_jeffreys_prior_has_its_closed_form(name):
     law, y, density = KNOWN[name]
 

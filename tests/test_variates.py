@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from jaxintegral._numerics import laws, logconcave, streams, variates
+from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.logconcave import Gauss, LogGamma, LogitBeta
 
 DRAWS = 100_000
@@ -159,7 +160,7 @@ NAMED = [
 
 @pytest.mark.parametrize(("law", "parameters", "expected"), NAMED, ids=[n[0].name for n in NAMED])
 def test_named_laws(law, parameters, expected):
-    @jax.jit
+    @compiled()
     def run(keys, low, high):
         draws = law.draw(keys, parameters)
         between = law.draw_between(keys[: DRAWS // 10], parameters, low, high)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxintegral._families import conjugate, glm, location_scale, normal, own_scales
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.structure import find_linear
+from jaxintegral._reading.probing import Probe
 
 # In order of preference. Each returns a family and the form of its prior, or None.
 _RECOGNISERS = (
@@ -21,11 +22,12 @@ _LIKELIHOOD_POINTS = 8
 _PLACES = np.concatenate([[0.0, 1.0], np.linspace(0.1, 0.9, 6), np.linspace(-4.0, 5.0, 56)])
 
 
-def _around_posterior(family: Family) -> np.ndarray:
+def _around_posterior(family: Family, probe: Probe) -> np.ndarray:
     """Declared points in and near the bulk of the posterior, inside the support."""
     model, (low, high) = family.model, family.quantiles(_CONFIRMED_LEVELS)
     points = family.axes.declared(low + _PLACES[:, None] * (high - low))
-    return points[np.all((model.low < points) & (points < model.high), axis=1)]
+    inside = np.all((model.low < points) & (points < model.high), axis=1)
+    return points[inside] if inside.any() else probe.point[None]  # all were rounded onto a bound
 
 
 def _exact_family(setting: Setting) -> Family | None:
@@ -35,7 +37,7 @@ def _exact_family(setting: Setting) -> Family | None:
         if (found := recognise(setting, linear)) is not None:
             family, prior = found
             # A program may agree far and wide, yet differ just where the posterior lies.
-            points = _around_posterior(family)
+            points = _around_posterior(family, setting.probe)
             if linear.holds_at(points[:_LIKELIHOOD_POINTS]) and prior.holds_at(points):
                 return family
     return glm.recognise(setting, linear)

@@ -20,7 +20,7 @@ _MOST_COEFFICIENTS_WITH_QUADRATIC_PRIOR = 40
 def _triangle(matrix: np.ndarray) -> np.ndarray:
     """The host's version of `linalg.triangle`."""
     width = matrix.shape[1]
-    upper = np.linalg.qr(np.concatenate([matrix[:, ::-1], np.zeros((width, width))]), mode="r")
+    upper: Any = np.linalg.qr(np.concatenate([matrix[:, ::-1], np.zeros((width, width))]), mode="r")
     return (upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None])[::-1, ::-1]
 
 
@@ -73,19 +73,21 @@ class NormalFamily(Family):
 
         if kernel.bounded == "scale":
             ends = 2.0 * (np.log(residual) - c["bounds"][::-1]) - np.log(2.0)
-            log_gamma = logconcave.quantiles(logconcave.LogGamma(df / 2, 1.0), *ends, 1.0 - grid)
+            log_gamma = logconcave.quantiles(
+                logconcave.LogGamma(df / 2, 1.0), ends[0], ends[1], 1.0 - grid
+            )
             scales = residual * np.exp(-0.5 * log_gamma) / np.sqrt(2.0)
             scales, known[0], student = scales[: scores.size], np.log(scales[scores.size :]), False
         elif kernel.bounded:
             ends = c["bounds"] * lower[1, 1] - lower[1, 0]
             if kernel.unknown_scale:
                 angles = 2.0 * np.arcsinh(ends / residual)
-                steps = logconcave.quantiles(logconcave.student(df), *angles, grid)
+                steps = logconcave.quantiles(logconcave.student(df), angles[0], angles[1], grid)
                 steps = residual * np.sinh(steps / 2.0)
                 df, norms = df + 1.0, np.hypot(residual, steps[: scores.size])
                 scales = norms / np.sqrt(df)
             else:
-                steps = logconcave.quantiles(logconcave.Gauss(), *ends, grid)
+                steps = logconcave.quantiles(logconcave.Gauss(), ends[0], ends[1], grid)
             known[int(kernel.unknown_scale)] = means[0, 0] + root[0, 0] * steps[scores.size :]
             means, root = means + steps[: scores.size, None] * root[:, 0], root[:, 1:]
 
@@ -204,13 +206,15 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     within = classes.totals((deviations - classes.per_row(gaps)) ** 2) @ weights**2
     root_counts = (np.sqrt(classes.counts) * weights)[:, None]
     fit = np.zeros(means.size)
-    for _ in range(3):  # refined, for the same reason; the last pass only forms the triangle
+    for _ in range(3):  # refined, for the same reason, until the triangle is that of the residuals
         table = np.column_stack([anchor - (offset + design @ fit) + gaps, design]) * root_counts
         data = _triangle(np.concatenate([table, np.sqrt(within) * np.eye(1, means.size + 1)]))
         centre, moved = fit, prior_rows - np.outer(prior_rows[:, 1:] @ fit, np.eye(1, fit.size + 1))
         lower = _triangle(np.concatenate([data, moved])) if len(moved) else data
         if not np.all(np.diag(lower)[1:] > 0):
             return None
+        if np.abs(lower[1:, 0]).max(initial=0.0) <= 1e-6 * lower[0, 0]:
+            break
         fit = fit + np.linalg.solve(lower[1:, 1:], lower[1:, 0])
 
     axes = axes.arranged(np.arange(model.size), shift=np.concatenate([np.zeros(first), -centre]))

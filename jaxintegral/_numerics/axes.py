@@ -57,19 +57,27 @@ class Axes:
 
     def working(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            scaled = (x[..., self.order] - self.origin) / self.unit
-            return self.shift + self.gain * link(self.kind, scaled)
+            scaled = (np.asarray(x)[..., self.order] - self.origin) / self.unit
+            bent = self.kind != IDENTITY
+            scaled[..., bent] = link(self.kind[bent], scaled[..., bent])
+            return self.shift + self.gain * scaled
+
+    def _unlinked(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`unlink` on the host, where it can skip the coordinates that have no link."""
+        values, bent = (np.asarray(t) - self.shift) / self.gain, self.kind != IDENTITY
+        log_slopes = np.zeros(values.shape)
+        with np.errstate(all="ignore"):
+            values[..., bent], log_slopes[..., bent] = unlink(self.kind[bent], values[..., bent])
+        return values, log_slopes
 
     def declared(self, t: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            x = self.origin + self.unit * unlink(self.kind, (t - self.shift) / self.gain)[0]
+            x = self.origin + self.unit * self._unlinked(t)[0]
         return x[..., np.argsort(self.order)]
 
     def log_slopes(self, t: np.ndarray) -> np.ndarray:
         """log |dx / dt| of each coordinate."""
-        with np.errstate(all="ignore"):
-            inner = unlink(self.kind, (t - self.shift) / self.gain)[1]
-        return inner + np.log(np.abs(self.unit / self.gain))
+        return self._unlinked(t)[1] + np.log(np.abs(self.unit / self.gain))
 
     def working_box(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = np.sort(self.working(np.stack([low, high])), axis=0)

@@ -69,7 +69,7 @@ def _poisson_by_inversion(key: Array, rate: Array) -> Array:
         return jnp.any(state[2] > 0.0) & (state[0] < 60.0)
 
     mass = jnp.exp(-rate)
-    start = jnp.zeros(()), mass, uniform(key) - mass, jnp.zeros(jnp.shape(key))
+    start: tuple[Array, ...] = jnp.zeros(()), mass, uniform(key) - mass, jnp.zeros(jnp.shape(key))
     return lax.while_loop(unfinished, step, start)[3]
 
 
@@ -124,6 +124,7 @@ def binomial(key: Array, count: Any, logit: Any) -> Array:
             below + jnp.where(lower, middle, 0.0),
         )
 
+    start: Any
     start = jnp.int32(0), count * 1.0, jax.nn.sigmoid(-jnp.abs(logit)), jnp.zeros(jnp.shape(key))
     rarer = lax.while_loop(lambda state: jnp.any(state[1] > 0.0), bisect, start)[3]
     return jnp.where(jnp.isnan(logit), jnp.nan, jnp.where(logit > 0.0, count - rarer, rarer))

@@ -23,7 +23,7 @@ def _as_array(value: Any) -> Any:
     if not isinstance(value, list | tuple | range | np.ndarray | jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:  # ragged, such as a list of groups
@@ -126,7 +126,9 @@ def name_of(program: Any) -> str:
     """A function's name, with the numbers and words that `functools.partial` has fixed."""
     if isinstance(program, functools.partial) and not hasattr(program, "__name__"):
         fixed = [str(value) for value in program.args if np.isscalar(value)]
-        fixed += [f"{key}={value}" for key, value in program.keywords.items() if np.isscalar(value)]
+        fixed += [
+            f"{key}={value!s}" for key, value in program.keywords.items() if np.isscalar(value)
+        ]
         return name_of(program.func) + (f"({', '.join(fixed)})" if fixed else "")
     return getattr(program, "__name__", type(program).__name__)
 
