@@ -138,6 +138,7 @@ def test_the_share_of_overflowed_draws_is_said():
     share = float(legend_text(ax).split("% overflowed")[0].split()[-1].lstrip("(")) / 100
     assert share == pytest.approx(0.1, abs=4 * 0.003 + 0.005)
     assert "compact set" not in legend_text(ax)
+    assert np.isfinite(histograms(plot.prior_posterior(result, "vague", "scale"))[0][0]).all()
     with pytest.raises(ValueError, match="no copies"):
         plot.sensitivity(result)
     with pytest.raises(ValueError, match="no parameter"):

@@ -49,9 +49,8 @@ def _prior_label(lost: float, *notes: str) -> str:
 
 
 def _ends(values: np.ndarray, tail: float) -> np.ndarray:
-    kept = values[~np.isnan(values)]
-    ends = np.quantile(kept, [tail, 1.0 - tail], method="nearest") if kept.size else kept
-    return ends[np.isfinite(ends)]
+    kept = values[np.isfinite(values)]
+    return np.quantile(kept, [tail, 1.0 - tail]) if kept.size else kept
 
 
 def _histogram(values: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

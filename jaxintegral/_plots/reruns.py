@@ -73,8 +73,8 @@ def _shares(blocks: Sequence[int], size: int) -> dict[int, int]:
 def _first_rows(value: Any, kept: Mapping[int, int]) -> Any:
     if isinstance(value, Mapping):
         return {key: _first_rows(entry, kept) for key, entry in value.items()}
-    is_sequence = isinstance(value, list | tuple | range)
-    length = len(value) if is_sequence or getattr(value, "shape", ()) else None
+    shape = getattr(value, "shape", ())
+    length = len(value) if shape or isinstance(value, list | tuple | range) else 0
     if length in kept:
         return getattr(value, "iloc", value)[: kept[length]]
     if isinstance(value, list | tuple) and length and all(np.ndim(part) for part in value):

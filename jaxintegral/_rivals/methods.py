@@ -83,8 +83,9 @@ class Methods:
         return base
 
     def _with_reference(self) -> list[Marginals]:
-        outside = self._reference is not None and self._reference not in self._models
-        return self._models + [self._reference] * outside  # type: ignore[operator]
+        if self._reference is None or self._reference in self._models:
+            return self._models
+        return [*self._models, self._reference]
 
     @functools.cached_property
     def _subsets(self) -> partial.Subsets:

@@ -12,7 +12,7 @@ from jaxintegral._families import program
 from jaxintegral._families.base import Sample, Setting
 from jaxintegral._families.program_kernel import ProgramKernel
 from jaxintegral._inference.batches import map_lanes
-from jaxintegral._inference.standardise import Frame
+from jaxintegral._inference.standardise import Frame, Potential
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.lattice import REPLICATES, even_points
 from jaxintegral._numerics.slots import Slot, stack
@@ -20,7 +20,7 @@ from jaxintegral._numerics.streams import fold, spread, uniform
 
 # Logistic proposals in a frame: one close to the standard normal, and one that covers heavy tails.
 _SCALES = np.array([0.6, 1.5])
-_FAR = np.array([7.5, 9.0])  # in a frame, about 25 and 45 standard deviations
+_FAR = np.array([3.0, 4.5, 6.0, 7.5, 9.0])  # in a frame, from 4 to 45 standard deviations
 _DATA_STARTS = 6  # one integral can afford more searches than thousands of samples can
 _SAMPLE_POINTS, _DATA_POINTS = 1024, 2**14
 _SAMPLES_AT_ONCE = 32
@@ -47,6 +47,14 @@ class _Integrand(ProgramKernel):
         """The numbers that one evaluation reads."""
         return self.touched if self.tempered or self.functions.jeffreys else 4 * self.size
 
+    def _widened_posterior(self, c: Slot, like: Frame) -> Frame:
+        """The posterior given the data, widened for the power. It needs no curvature."""
+        spreads = c["start_spread"] / jnp.sqrt(c["power"])
+        flare = jnp.zeros_like(like.flare)
+        if flare.shape[1] == 1:  # a mean's spread is proportional to a lone scale
+            flare = spreads[-1] * np.array(self.widened)[:, None]
+        return like._replace(centre=c["start"], root=jnp.diag(spreads), flare=flare)
+
     def log_integral(self, c: Slot, cube: Array, key: Array, z: Sample) -> tuple[Array, Array]:
         """The logarithm, which is infinite if the integral diverges, and its standard error."""
         if not self.width:
@@ -57,11 +65,15 @@ class _Integrand(ProgramKernel):
         frames = jax.vmap(atlas.frame)(
             jnp.where(frames.found, jnp.arange(atlas.count), jnp.argmax(frames.found))
         )
-        shape = REPLICATES, atlas.count, _SCALES.size, 1, atlas.width
+        is_open = jax.vmap(lambda frame: _grows(frame, potential))(frames).all()
+        if self.tempered:
+            widened = self._widened_posterior(c, atlas.frame(0))
+            frames = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), frames, widened)
+        shape = REPLICATES, len(frames.centre), _SCALES.size, 1, atlas.width
         shifts = uniform(spread(fold(key, 1), int(np.prod(shape)))).reshape(shape)
         levels = jnp.clip((cube + shifts) % 1.0, 1e-15, 1.0 - 1e-15)
         v = _SCALES[:, None, None] * (jnp.log(levels) - jnp.log1p(-levels))
-        owners = jnp.broadcast_to(jnp.arange(atlas.count)[:, None, None], v.shape[:-1])
+        owners = jnp.broadcast_to(jnp.arange(shape[1])[:, None, None], v.shape[:-1])
 
         def log_weight(owner: Array, v: Array) -> Array:
             u = jax.tree.map(lambda part: part[owner], frames).place(v)[0]
@@ -73,18 +85,25 @@ class _Integrand(ProgramKernel):
         means = jnp.exp(found - found.max()).reshape(REPLICATES, -1).mean(axis=1)
         error = means.std(ddof=1) / means.mean() / np.sqrt(REPLICATES)
 
-        def log_height(v: Array) -> Array:
-            u, log_jacobian = jax.tree.map(lambda part: part[0], frames).place(v)
-            return log_jacobian - potential(u)
+        value = found.max() + jnp.log(means.mean())
+        return jnp.where(atlas.found & ~is_open, value, jnp.inf), error
 
-        # A funnel may have a mode and yet no finite mass; its frame then shows no decay.
-        axes = np.eye(atlas.width)
-        rays = _FAR[:, None, None] * np.concatenate([axes, -axes])
-        far, further = jax.vmap(jax.vmap(log_height))(rays)
-        is_open = jnp.any((further > far) & (further > found.max() - 20.0))
-        return jnp.where(
-            atlas.found & ~is_open, found.max() + jnp.log(means.mean()), jnp.inf
-        ), error
+
+def _grows(frame: Frame, potential: Potential) -> Array:
+    """Whether the mass still grows along some axis, as far out as arithmetic goes.
+
+    A funnel may have a mode and yet no finite mass.
+    """
+
+    def log_height(v: Array) -> Array:
+        u, log_jacobian = frame.place(v)
+        return log_jacobian - potential(u)
+
+    axes = np.eye(frame.centre.size)
+    heights = jax.vmap(jax.vmap(log_height))(_FAR[:, None, None] * np.concatenate([axes, -axes]))
+    finite = jnp.isfinite(heights[1:])
+    rising = jnp.all((heights[1:] > heights[:-1]) | ~finite, axis=0)
+    return jnp.any(rising & finite[0])
 
 
 def _log_proposal(frame: Frame, u: Array) -> Array:
@@ -109,7 +128,7 @@ class Integrator:
         assert isinstance(family.kernel, ProgramKernel)
         self._kernel = kernel = family.kernel
         start, high = (
-            np.asarray(kernel.untied(t)) if t.size else t
+            np.asarray(kernel.untied(jnp.asarray(t))) if t.size else t
             for t in (family.axes.working(centre), family.axes.working(upper))
         )
         self._constants = family.constants | {

@@ -111,14 +111,16 @@ def intrinsic(
     A model that is the reference on a narrower range gets the reference's prior, cut to that range
     and divided by its mass there.
     """
-    trained, tally, cut = _check_base(models, base), _Tally(models), []
-    if apart := [models[k].name for k in trained if not contains(models[k], base)]:
+    trained, tally = _check_base(models, base), _Tally(models)
+    wholes = {
+        k: reference if reference and nesting.is_cut_of(reference, models[k]) else models[k]
+        for k in trained
+    }
+    cut = [models[k].name for k in trained if wholes[k] is not models[k]]
+    if apart := [own.name for own in dict.fromkeys(wholes.values()) if not contains(own, base)]:
         raise Undefined(f"the base {base.name!r} is not nested in {listed(apart)}")
-    for slot in trained:
-        model = whole = models[slot]
-        if reference is not None and nesting.is_cut_of(reference, model):
-            whole = reference
-            cut.append(model.name)
+    for slot, whole in wholes.items():
+        model = models[slot]
         larger = max(whole, base, key=lambda own: own.size)
         rows = functools.partial(larger.draw_rows, count([model, whole, base], larger.size))
         tally.train(slot, rows, base, whole)
