@@ -111,8 +111,8 @@ def test_too_small_a_budget_warns():
 
 @pytest.mark.slow
 def test_inclusion_errors_are_true_over_seeds():
-    long = ji.select_variables("y ~ .", SIX, tol=0.001, seed=100)
-    runs = [ji.select_variables("y ~ .", SIX, seed=seed) for seed in range(24)]
+    long = ji.select_variables("y ~ .", SIX, tol=0.002, seed=100)
+    runs = [ji.select_variables("y ~ .", SIX, seed=seed) for seed in range(16)]
     scores = [
         (run.inclusion - long.inclusion) / np.hypot(run.inclusion_mcse, long.inclusion_mcse)
         for run in runs

@@ -16,7 +16,7 @@ from jaxintegral._problem import Problem
 FEW_MODELS = 32  # up to this many, every model's own evidence is made trustworthy
 LEADING_MODELS = 10  # beyond it, only those of the printed table
 _EFFECTIVE_AMONG_FEW, _EFFECTIVE_IF_LEADING, _MOST_FOR_OWN_SAKE = 1000.0, 300.0, 2**17
-_EFFECTIVE_ALONE = 100.0  # from here on a model's run speaks for itself
+_EFFECTIVE_ALONE = 1000.0  # from here on a model's run speaks for itself
 _EFFECTIVE_IN_ALL = 1000.0  # below this, the errors of probabilities are themselves in doubt
 _FIRST_DRAWS_IN_ALL, _FEWEST_FIRST_DRAWS, _MOST_FIRST_DRAWS = 2**16, 64, 4096
 _MARGIN, _MOST_GROWTH = 1.2, 4.0

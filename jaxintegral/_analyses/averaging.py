@@ -1,5 +1,6 @@
 """Posterior draws over hundreds of models at once, by one importance sample of them all."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from jaxintegral._chain.runner import Chain
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate, model_probabilities, zero_after_overflow
+from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._families.base import Sample
 from jaxintegral._inference.batches import batched
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
 
-_BLOCK, _BLOCKS_AT_ONCE = 512, 128  # a model gets whole blocks, so most models cost nothing
+_FIRST_BLOCKS, _BLOCKS_AT_ONCE = 16, 64
+_BLOCK = 512  # a model gets whole blocks, so most models cost nothing
 _BUDGET, _NUTS_BUDGET = 2**20, 2**16
 _FEWEST_EFFECTIVE = 200
 
@@ -27,17 +30,19 @@ class AveragedDraws:
 
 
 def _weighted_draws(
-    chain: Chain, counts: np.ndarray, generator: np.random.Generator
-) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    chain: Chain, sampler: ParentSampler, counts: np.ndarray, generator: np.random.Generator
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each slot with a count: parameters, and log weights whose mean is its evidence."""
-    found, ends, parts = chain.draw(counts, generator), np.cumsum(counts), []
-    for slot in np.flatnonzero(counts).tolist():
+    slots, ends = np.flatnonzero(counts).tolist(), np.cumsum(counts)
+    chosen = [sampler.draw(slot, counts[slot], generator) for slot in slots]
+    parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
+    found = chain.draw(counts, generator, parents=parents)
+    for slot in slots:
         family, own = chain.members[slot].family, slice(ends[slot] - counts[slot], ends[slot])
         z = Sample(*(found[name][own, : family.kernel.size] for name in ("y", "rows")))
         keys = generator.integers(2**64, size=counts[slot], dtype=np.uint64)
         t, log_joint = batched(family.kernel, "draw_posterior", family.constants, False)(keys, z)
-        parts.append((slot, t, zero_after_overflow(log_joint - found["log_marginal"][own])))
-    return parts
+        yield slot, t, zero_after_overflow(log_joint - found["log_marginal"][own] + log_ratios[own])
 
 
 def averaged_draws(
@@ -61,13 +66,17 @@ def averaged_draws(
     budget = max(_BUDGET if exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
     blocks = _BLOCKS_AT_ONCE if exact else _BLOCKS_AT_ONCE // 8
 
-    parts, log_weights, ess = [], np.zeros(0), 0.0
-    while ess < count and log_weights.size < budget:
-        chosen = weighting.resample(shares, blocks, generator)
-        new = _weighted_draws(chain, _BLOCK * np.bincount(chosen, minlength=shares.size), generator)
-        parts += [(slot, t) for slot, t, _ in new]
-        corrected = [own + log_prior[slot] - np.log(shares[slot]) for slot, _, own in new]
-        log_weights = np.concatenate([log_weights, *corrected])
+    sampler, by_slot = ParentSampler(problem), [np.zeros(0)] * shares.size
+    parts, corrected, ess, drawn = [], [], 0.0, 0
+    while ess < count and drawn < budget:
+        chosen = weighting.resample(shares, blocks if drawn else _FIRST_BLOCKS, generator)
+        counts = _BLOCK * np.bincount(chosen, minlength=shares.size)
+        sampler.adapt(estimates, by_slot, counts)
+        for slot, t, own in _weighted_draws(chain, sampler, counts, generator):
+            by_slot[slot] = np.concatenate([by_slot[slot], own])
+            parts.append((slot, t))
+            corrected.append(own + log_prior[slot] - np.log(shares[slot]))
+        log_weights, drawn = np.concatenate(corrected), drawn + counts.sum()
         ess = weighting.summarise(log_weights).ess
     if ess < min(count / 4, _FEWEST_EFFECTIVE):
         warn(

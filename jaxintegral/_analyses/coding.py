@@ -49,7 +49,7 @@ class Coding:
         if subset:
             basis = np.linalg.qr(self.squares[:, self._columns(subset)])[0]
             residuals = residuals - basis @ (basis.T @ residuals)
-        return -self.data["y"].size * np.log(max(np.linalg.norm(residuals), 1e-300))
+        return -self.data["y"].size * np.log(np.linalg.norm(residuals) + 1e-300)
 
     def in_user_units(self, subset: Subset, points: np.ndarray) -> np.ndarray:
         """From one model's flat parameters, in which the scale comes last if there is one."""
@@ -201,4 +201,5 @@ def code(formula: Formula, variables: Variables, family: str) -> Coding:
         terms = [term_name(formula.terms[place]) for place in owners]
         data = {"y": variables.y, "x": x, "terms": terms}
     table = np.column_stack([x, variables.y])
-    return Coding(family, data, owners, to_user, np.linalg.qr(table - table.mean(axis=0), "r"))
+    squares = np.asarray(np.linalg.qr(table - table.mean(axis=0), mode="r"))
+    return Coding(family, data, owners, to_user, squares)

@@ -24,7 +24,7 @@ def as_column(values: Any, subject: str) -> pd.Series:
     else:
         array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
         if np.ma.is_masked(values):
-            array = np.where(np.ma.getmaskarray(values), None, array)
+            array = np.where(np.ma.getmaskarray(values), np.array(None), array)
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
             found = f"has the shape {array.shape}" if array.ndim else f"is {values!r}"
             raise DataError(f"{subject} must hold one value for each row, but {found}.")
