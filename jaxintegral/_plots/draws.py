@@ -48,9 +48,9 @@ def _prior_label(lost: float, *notes: str) -> str:
     return "integral prior" + (f" ({', '.join(notes)})" if notes else "")
 
 
-def _ends(values: np.ndarray, tail: float) -> np.ndarray:
+def _ends(values: np.ndarray, tail: float, limit: float) -> np.ndarray:
     kept = values[np.isfinite(values)]
-    return np.quantile(kept, [tail, 1.0 - tail]) if kept.size else kept
+    return np.quantile(kept, [tail, 1.0 - tail]).clip(-limit, limit) if kept.size else kept
 
 
 def _histogram(values: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
@@ -65,8 +65,8 @@ def _densities(ax: "Axes", scale: Scale, prior: np.ndarray, posterior: np.ndarra
     prior, posterior = (
         scale.forward(np.where(np.isfinite(x), x, np.nan)) for x in (prior, posterior)
     )
-    narrow = _ends(posterior, _POSTERIOR_TAIL)
-    wide = np.concatenate([narrow, _ends(prior, scale.prior_tail)])
+    narrow = _ends(posterior, _POSTERIOR_TAIL, scale.limit)
+    wide = np.concatenate([narrow, _ends(prior, scale.prior_tail, scale.limit)])
     low, high = wide.min(), wide.max()
     heights, edges = _histogram(posterior, narrow.min(), narrow.max())
     ax.stairs(

@@ -12,6 +12,7 @@ class Scale:
     """A linear axis. Histograms have equal bins in `forward` of the site's values."""
 
     density_label = "density"
+    limit = 1e300  # of `forward`; Matplotlib cannot place ticks near the end of the floats
     prior_tail = 0.075  # the share of each of the prior's tails that may be out of view
 
     def forward(self, x: np.ndarray) -> np.ndarray:
@@ -32,6 +33,7 @@ class _Log(Scale):
     """The magnitude of a site of one sign."""
 
     density_label = "density per factor of ten"
+    limit = 100.0
     prior_tail = 0.01
 
     def __init__(self, sign: float) -> None:
@@ -42,7 +44,7 @@ class _Log(Scale):
             return np.log10(np.abs(x))
 
     def place(self, u: np.ndarray) -> np.ndarray:
-        return 10.0 ** np.clip(u, -300.0, 300.0)
+        return 10.0 ** np.clip(u, -self.limit, self.limit)
 
     def apply(self, ax: "Axes", label: str) -> None:
         ax.set(xscale="log", xlabel=label if self._sign > 0 else f"\N{MINUS SIGN}{label}")
