@@ -1,5 +1,8 @@
 """Bayes factors for NumPyro models with improper priors, by integral priors."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxintegral import datasets
 from jaxintegral._analyses.distribution import select_distribution
 from jaxintegral._analyses.regression import anova, select_variables
@@ -10,6 +13,10 @@ from jaxintegral._errors import AccuracyWarning, DataError, ModelError
 from jaxintegral._jeffreys import jeffreys
 from jaxintegral._priors import Flat, Improper, LogFlat
 from jaxintegral._training_sampler import TrainingSampler
+
+if TYPE_CHECKING:
+    from jaxintegral import plot as plot
+    from jaxintegral import rivals as rivals
 
 __version__ = "0.1.0"
 
@@ -31,3 +38,10 @@ __all__ = [
     "select_variables",
     "ttest",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`plot` and `rivals` load on first use, which keeps the import cheap and Matplotlib optional."""
+    if name in ("plot", "rivals"):
+        return importlib.import_module(f"jaxintegral.{name}")
+    raise AttributeError(f"module 'jaxintegral' has no attribute {name!r}")

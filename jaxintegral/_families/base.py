@@ -168,3 +168,10 @@ class Family:
             "pool_log_prior": self.log_prior(pool),
             "log_marginal": posterior.log_marginal,
         }
+
+
+class FlatPriorFamily(Family):
+    """A family whose prior is flat in the working coordinates."""
+
+    def log_prior(self, t: np.ndarray) -> np.ndarray:
+        return np.zeros(len(t))

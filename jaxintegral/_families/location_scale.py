@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._errors import DataError
-from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, PriorForm, fit_prior
 from jaxintegral._inference.batches import batched
 from jaxintegral._inference.importance import importance_posterior
@@ -55,13 +55,6 @@ class LocationScaleKernel(Kernel):
         return -jnp.log(2.0 * jnp.abs(y[0] - y[1]))
 
 
-class LocationScaleFamily(Family):
-    """The prior is flat in the working coordinates."""
-
-    def log_prior(self, t: np.ndarray) -> np.ndarray:
-        return np.zeros(len(t))
-
-
 def _check_proper(name: str, y: np.ndarray, df: float) -> None:
     """The scale can shrink to zero around tied values unless the other rows forbid it."""
     tied = np.unique(y, return_counts=True)[1].max()
@@ -94,7 +87,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     constants = {"y": y, "rows": y.size, "df": df, "log_jacobian": log_jacobian.sum()}
     kernel = LocationScaleKernel(2, 2, y.size, law)
     description = f"exact: {law.name} rows with a free location and scale"
-    family = LocationScaleFamily(model, axes, kernel, constants, description)
+    family = FlatPriorFamily(model, axes, kernel, constants, description)
 
     middle = np.median(y)
     scale = np.abs(y - middle).mean()

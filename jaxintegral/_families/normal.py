@@ -164,7 +164,7 @@ def _read_prior(setting: Setting, axes: Axes, first: int) -> tuple[PriorForm, fl
     return form, form.coefficients[:first].sum(), (vectors * np.sqrt(values)).T * units
 
 
-def _arrange(linear: Linear) -> tuple[Axes, np.ndarray, int, str] | None:
+def arrange(linear: Linear) -> tuple[Axes, np.ndarray, int, str] | None:
     """The working order: the scale, a bounded coefficient, then the others."""
     model = linear.probe.model
     means, scales = linear.uses(0), linear.uses(1)
@@ -190,7 +190,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     model, classes, law = setting.model, setting.probe.classes, setting.model.law
     if not isinstance(law, LocationScale) or law.name not in ("normal", "lognormal"):
         return None
-    if (arrangement := _arrange(linear)) is None:
+    if (arrangement := arrange(linear)) is None:
         return None
     axes, means, first, bounded = arrangement
     if (prior := _read_prior(setting, axes, first)) is None:

@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxintegral._design.schemes import Partition
 from jaxintegral._errors import DataError
-from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
 from jaxintegral._inference.importance import Posterior
 from jaxintegral._numerics import variates
@@ -78,13 +78,6 @@ class OwnScalesKernel(Kernel):
         shared = jnp.log((g + h) / (2 * h)) - 2 * jnp.log(jnp.hypot(a - b, g + h))
         alone = np.equal(*np.array(self.pairs).T)
         return jnp.sum(jnp.log(np.pi / (2 * g)) + jnp.where(alone, 0.0, shared))
-
-
-class OwnScalesFamily(Family):
-    """The prior is flat in the working coordinates."""
-
-    def log_prior(self, t: np.ndarray) -> np.ndarray:
-        return np.zeros(len(t))
 
 
 def _mean_posterior(data: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
@@ -174,6 +167,6 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     pairs = tuple((int(found[0]), int(found[-1])) for found in sharers)
     kernel = OwnScalesKernel(model.size, setting.size, samples, law, pairs)
     description = f"exact: {samples} {law.name} samples with their own scales"
-    family = OwnScalesFamily(model, axes, kernel, constants, description)
+    family = FlatPriorFamily(model, axes, kernel, constants, description)
     family.adopt(_posterior(setting, constants), setting.generator, setting.effort)
     return family, form

@@ -20,6 +20,36 @@ from jaxintegral._numerics.slots import Slot, stack
 
 _STARTS = 6
 _MOST_SPREADS = 8
+_BRANCHES = ("abs", "select_n", "max", "min")
+_DENSITIES = ("prior", "parameters", "log_prob")
+
+
+def _has_kink(jaxpr: Any) -> bool:
+    """Whether an absolute value or a branch occurs outside the functions that JAX differentiates
+    by its own rules, which are smooth."""
+    return any(
+        (eqn.primitive.name in _BRANCHES and eqn.outvars[0].aval.dtype.kind == "f")
+        or (eqn.primitive.name == "jit" and _has_kink(eqn.params["jaxpr"].jaxpr))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _has_normal_guide(setting: Setting) -> bool:
+    """Whether an unnamed law lives on the whole line and has a finite mean and variance."""
+    model, functions = setting.model, setting.model.functions
+    if model.proper or not (functions.has("mean") and functions.has("variance")):
+        return False
+    if (
+        functions.discrete
+        or model.moving_support
+        or np.isfinite([model.floor.max(), model.ceiling.min()]).any()
+    ):
+        return False
+    sites = functions.sites(setting.probe.point)
+    return all(
+        np.isfinite(functions.call(k, model.constants, *sites)[0]).all()
+        for k in ("mean", "variance")
+    )
 
 
 def _starts(setting: Setting, spreads: int) -> int:
@@ -28,7 +58,7 @@ def _starts(setting: Setting, spreads: int) -> int:
     if model.proper:
         return 0
     several_scales = isinstance(law, laws.LocationScale) and spreads > 1
-    plain = law is not None and law.name not in ("student", "cauchy") and model.improper.all()
+    plain = law is not None and model.improper.all()
     if plain and not several_scales and find_linear(setting.probe) is not None:
         return 1
     return max(3, min(spreads, 5) + 1)
@@ -63,6 +93,12 @@ def _kernel_and_axes(setting: Setting) -> tuple[ProgramKernel, Axes]:
         arrangement=tuple(arrangement.tolist()),
         spreads=int(governs.sum()),
         widened=tuple(widened[arrangement].tolist()),
+        kinks=any(
+            _has_kink(staged.jaxpr)
+            for name, staged, _ in model.functions.pieces
+            if name in _DENSITIES
+        ),
+        normal_guide=_has_normal_guide(setting),
         starts=_starts(setting, int(governs.sum())),
     )
     return kernel, axes
@@ -160,7 +196,11 @@ def _locate(
             raise _refuse_improper(family, None)
     if not settled[best]:
         return Proposal(starts[0], np.eye(origin.size)), []
-    rivals = settled & (masses > masses[best] - 6.0)
+    # A search that stalled on the slope of the same mode has no valley on its way there.
+    between = centre + np.linspace(0.0, 1.0, 17)[:, None, None] * (np.nan_to_num(centres) - centre)
+    valleys = np.nan_to_num(log_density(between.reshape(-1, origin.size)), nan=-np.inf)
+    apart = valleys.reshape(17, -1).min(axis=0) < np.minimum(heights, heights[best]) - 1.0
+    rivals = settled & apart & (masses > masses[best] - 6.0)
     return Proposal(centre, root), [Proposal(*found[k][:2]) for k in np.flatnonzero(rivals)]
 
 
@@ -185,6 +225,22 @@ def _fit(setting: Setting, family: Family, origin: np.ndarray) -> Posterior:
         )
     posterior.points = batched(kernel, "tied", family.constants, False)(posterior.points)[0]
     return posterior
+
+
+def _heavy_tail_doubts(setting: Setting) -> list[str]:
+    """Under Cauchy-like errors a minimal sample's posterior has long, thin necks, where the scale
+    is small and one row is an outlier. Short runs never enter them, so no drift shows it."""
+    probe, law, design = setting.probe, setting.model.law, setting.design
+    if law is None or law.name not in ("cauchy", "student") or design is None or not design.minimal:
+        return []
+    free = probe.slopes.any(axis=(0, 2))
+    heavy = law.name == "cauchy" or (not free[2] and probe.values[:, 2].min() < 2.5)
+    if not (heavy and free[0] and probe.slopes[:, 1, setting.model.improper].any()):
+        return []
+    return [
+        "its errors are too heavy-tailed for NUTS on a minimal training sample, which can bias its "
+        f"log evidence by about 0.1; train it on more rows with `ji.TrainingSampler(size={design.scheme.size + 2})`"
+    ]
 
 
 def unfitted(setting: Setting) -> Family:
@@ -232,6 +288,7 @@ def build(setting: Setting) -> Family:
     if model.proper:
         family.posterior = posterior
         return family
+    posterior.doubts += _heavy_tail_doubts(setting)
     family.adopt(posterior, setting.generator, setting.points)
     middle = posterior.quantiles(np.array([0.5]))[0]
     constants["start"] = _free(kernel, middle)

@@ -1,7 +1,7 @@
 """Any program, through its own densities and an inner NUTS run."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -15,11 +15,13 @@ from jaxintegral._inference import inner
 from jaxintegral._inference.standardise import Frame, Potential, guarded, standardise
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import link, unlink
+from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import as_jax_key, fold, spread
 from jaxintegral._reading.functions import Functions
 
 _STEERING = 8.0
+_WILD_DRIFT = 20.0
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,16 @@ class ProgramKernel(Kernel):
     arrangement: tuple[int, ...]  # the natural place of each free coordinate
     spreads: int
     widened: tuple[bool, ...]
+    kinks: bool  # whether the program's own arithmetic may have any
+    normal_guide: bool  # whether an unnamed law's mean and variance can guide the search
     starts: int  # searches for a mode of each training posterior
 
     exact: ClassVar[bool] = False
     one_slot_at_a_time: ClassVar[bool] = True
+
+    def with_errors(self, name: str) -> "ProgramKernel":
+        """The same location-scale model under another law of errors."""
+        return replace(self, functions=replace(self.functions, law=LocationScale(name)))
 
     def _declared(self, c: Slot, t: Array) -> tuple[Array, Array]:
         value, log_slopes = unlink(c["kind"], t, jnp)
@@ -108,17 +116,48 @@ class ProgramKernel(Kernel):
         x, log_slope = self._declared(c, t)
         return self.log_likelihood(c, t) + self.functions.log_prior(c, x) + log_slope + log_jacobian
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+    def _training_terms(self, c: Slot, t: Array, z: Sample) -> tuple[Array, Array]:
+        """The log likelihood of a training sample, and the log prior on its rows."""
         x, log_slope = self._declared(c, t)
         # An absent row repeats the first, so that its masked term has a finite gradient.
         y, rows = (jnp.where(z.present, part, part[0]) for part in z)
         rows = c.at("distinct_rows", rows)
         fit = jnp.sum(jnp.where(z.present, self.functions.log_prob(c, x, y, rows), 0.0))
-        return fit + self.functions.log_prior(c, x, rows, 1.0 * z.present) + log_slope
+        return fit, self.functions.log_prior(c, x, rows, 1.0 * z.present) + log_slope
+
+    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+        return jnp.add(*self._training_terms(c, t, z))
 
     def log_free_training_density(self, c: Slot, u: Array, z: Sample) -> Array:
         t, log_jacobian = self.tied(c, u)
         return self.log_training_density(c, t, z) + log_jacobian
+
+    def _stand_in(self, c: Slot, z: Sample) -> Potential | None:
+        """A potential of nearly the same shape whose mode is easy to find, or None if its own is.
+
+        Far from its mode a location-scale law is all kinks, and under heavy tails a minimal sample
+        has no mode at all. Normal errors have neither fault.
+        """
+        law, functions = self.law, self.functions
+        if isinstance(law, LocationScale) and law.name not in ("normal", "lognormal"):
+            normal = self.with_errors("lognormal" if law.on_log_scale else "normal")
+            return guarded(functools.partial(normal.log_free_training_density, c, z=z))
+        if not self.normal_guide:
+            return None
+
+        def log_density(u: Array) -> Array:
+            x, rows = self._declared(c, self.tied(c, u)[0])[0], c.at("distinct_rows", z.rows)
+            mean, variance = (
+                functions.call(k, c, *functions.sites(x), rows=rows)[0]
+                for k in ("mean", "variance")
+            )
+            terms = jnp.where(z.present, (z.y - mean) ** 2 / variance + jnp.log(variance), 0.0)
+            t, log_jacobian = self.tied(c, u)
+            fit, prior = self._training_terms(c, t, z)
+            # A little of the true law places any parameter that the two moments do not.
+            return 0.02 * fit - 0.49 * jnp.sum(terms) + prior + log_jacobian
+
+        return guarded(log_density)
 
     def _atlas(self, c: Slot, key: Array, z: Sample) -> tuple[inner.Atlas, Potential]:
         """Frames from each start. All but the first make one spread small and the others large,
@@ -132,13 +171,23 @@ class ProgramKernel(Kernel):
         moves = moves + (place < 0) * noise * (2.0 * jnp.abs(c["start"]) + c["start_spread"])
         starts = c["start"] + jnp.where(favoured < 0, 0.0, moves)
 
+        smooth = self._stand_in(c, z)
+
         def frame(start: Array, steered: Array) -> Frame:
-            return standardise(potential, start, self.spreads, self.widened, steered)
+            return standardise(
+                potential, start, self.spreads, self.widened, steered, smooth, self.kinks
+            )
 
         return inner.Atlas(jax.vmap(frame)(starts, favoured[:, 0] >= 0), potential), potential
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         atlas, potential = self._atlas(c, fold(key, 0), z)
-        u, *found = inner.run_nuts(fold(key, 1), atlas, potential, c["inner_steps"])
-        t = jnp.where(atlas.found, self.tied(c, u)[0], jnp.nan)
-        return Trained(t, *found, failed=1.0 * ~atlas.found)  # type: ignore[misc]
+        u, log_marginal, divergent, drift = inner.run_nuts(
+            fold(key, 1), atlas, potential, c["inner_steps"]
+        )
+        # A run that is still falling steeply was framed far from the mode.
+        worked = atlas.found & (jnp.abs(drift) < _WILD_DRIFT + self.width)
+        t, log_marginal = (
+            jnp.where(worked, part, jnp.nan) for part in (self.tied(c, u)[0], log_marginal)
+        )
+        return Trained(t, log_marginal, divergent, drift, 1.0 * ~worked)

@@ -20,6 +20,7 @@ from jaxintegral._inference.importance import (
 )
 from jaxintegral._inference.standardise import guarded, standardise
 from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Slot
 
 _CHAINS, _WARM_UP, _DRAWS = 4, 150, 250
@@ -29,7 +30,11 @@ _RUNS_WHEN_HARD = 16
 @compiled(0)
 def laplace(kernel: Any, stacked: Any, start: Any) -> tuple[Any, Any, Any]:
     """The centre and root of a normal approximation near `start`, and whether a mode was found."""
-    frame = standardise(guarded(functools.partial(kernel.log_joint, Slot(stacked))), start)
+    c, smooth = Slot(stacked), None
+    if kernel.law == LocationScale("laplace"):  # the logistic law is that without its kink
+        smooth = guarded(functools.partial(kernel.with_errors("logistic").log_joint, c))
+    potential = guarded(functools.partial(kernel.log_joint, c))
+    frame = standardise(potential, start, smooth=smooth, kinks=kernel.kinks)
     return frame.centre, frame.root, frame.found
 
 

@@ -129,6 +129,34 @@ def _reach(potential: Potential, mode: Array, value: Array, directions: Array) -
     return lax.fori_loop(0, 13, bisect, jnp.zeros(len(directions)))
 
 
+def _axes(
+    potential: Potential, mode: Array, value: Array, curvature: Array, kinks: bool
+) -> tuple[Array, Array]:
+    """A root of the covariance, and whether the density falls along each of its columns."""
+
+    def rescaled(root: Array) -> tuple[Array, Array]:
+        # Curvature misleads on a plateau, so each axis is scaled by its actual fall.
+        log_reach = _reach(potential, mode, value, jnp.concatenate([root.T, -root.T]))
+        lengths = jnp.exp(log_reach).reshape(2, -1).sum(axis=0) / np.sqrt(8.0)
+        return root * lengths, jnp.all(log_reach < 390.0)
+
+    root = linalg.inverse_root(curvature)
+    if not kinks:
+        return rescaled(root)
+
+    def refine(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # At a kink only differences of the gradient show how the coordinates move together.
+        root, bounded = rescaled(carry[0])
+        slopes = jax.vmap(jax.grad(potential))(mode + jnp.concatenate([root.T, -root.T]))
+        secant = (slopes[: mode.size] - slopes[mode.size :]) @ root
+        turn = linalg.inverse_root((secant + secant.T) / 4.0 + 0.01 * jnp.eye(mode.size))
+        return jnp.where(jnp.isfinite(turn).all(), root @ turn, root), root, bounded
+
+    definite = jnp.all(jnp.abs(jnp.sum(root * (curvature @ root), axis=0) - 1.0) < 0.01)
+    first = jnp.where(definite, root, jnp.eye(mode.size))
+    return lax.fori_loop(0, 4, refine, (first, first, jnp.bool_(True)))[1:]
+
+
 def _flare(potential: Potential, mode: Array, root: Array, spreads: int) -> Array:
     """From second differences along each axis, one step up and one down each of the last axes."""
     anchors = mode + jnp.concatenate([root.T[-spreads:], -root.T[-spreads:]])
@@ -144,22 +172,23 @@ def standardise(
     spreads: int = 0,
     widened: tuple[bool, ...] = (),
     steered: Any = False,
+    smooth: Potential | None = None,
+    kinks: bool = False,
 ) -> Frame:
     """Centre and whiten a density, and straighten its funnel.
 
     The last `spreads` coordinates govern the spread of those marked in `widened`, as a log scale
     does for a mean. That dependence is measured and divided out. If `steered` is set, they keep
-    their starting values until the other coordinates have settled.
+    their starting values until the other coordinates have settled. Newton's method stalls at a
+    kink, so it works on `smooth` where there is such a stand-in; `kinks` says there may be others.
     """
     held = steered & (np.arange(start.size) >= start.size - spreads)
-    mode, value, curvature, settled = find_mode(potential, start, held)
-    root = linalg.inverse_root(curvature)
-    # Curvature misleads at a kink or on a plateau, so each axis is scaled by its actual fall.
-    log_reach = _reach(potential, mode, value, jnp.concatenate([root.T, -root.T]))
-    root = root * jnp.exp(log_reach).reshape(2, -1).sum(axis=0) / np.sqrt(8.0)
+    mode, value, curvature, settled = find_mode(smooth or potential, start, held)
+    value = potential(mode) if smooth else value
+    root, bounded = _axes(potential, mode, value, curvature, kinks and not smooth)
     flare = jnp.zeros((start.size, 0))
     if spreads and any(widened):
-        flare = _flare(potential, mode, root, spreads)
+        flare = _flare(smooth or potential, mode, root, spreads)
         flare = jnp.where(np.array(widened)[:, None] & jnp.isfinite(flare), flare, 0.0)
         flare = jnp.clip(flare, -1.5, 1.5)
 
@@ -174,5 +203,5 @@ def standardise(
     log_mass = linalg.log_diagonal(root) - value + jax.nn.logsumexp(heights, axis=0).sum()
     root = root * jnp.exp(jnp.sum(flare * mean[last], axis=1))
     centre = mode + jnp.sum(root * mean, axis=1)
-    found = settled & jnp.all(log_reach < 390.0) & jnp.isfinite(log_mass)
+    found = settled & bounded & jnp.isfinite(log_mass)
     return Frame(centre, root * spread, flare * spread[last], log_mass, found)
