@@ -61,6 +61,10 @@ class Layout:
     def monitored(self) -> bool:
         return any(kind == "train" and not self.kernels[k].exact for kind, k in self.sources)
 
+    @property
+    def weighs(self) -> bool:
+        return self.output != "draws" or self.monitored
+
 
 def _widen(values: Array, width: int, fill: Any = 0) -> Array:
     return jnp.pad(values, ((0, 0), (0, width - values.shape[1])), constant_values=fill)
@@ -152,14 +156,14 @@ class _Step:
         if not kernel.size:  # a proper model, of which only draws are wanted
             return [zeros, zeros]
         marginal = call(kernel.log_training_marginal, z) if kernel.exact else trained.log_marginal
-        if output == "draws":
-            return [zeros, jnp.where(_lost(z), jnp.nan, marginal)]
-        weight = call(kernel.log_joint_marginal, keys, z) - marginal
-        density = zeros
+        marginal = jnp.where(_lost(z), jnp.nan, marginal)
+        weight = (
+            call(kernel.log_joint_marginal, keys, z) - marginal if self.layout.weighs else zeros
+        )
         if output == "chib":
             pivots = self.constants["pivots"][self.slots, : kernel.width]
-            density = call(kernel.log_training_density, pivots, z) - marginal
-        return [jnp.where(_lost(z), jnp.nan, weight), density]
+            return [weight, call(kernel.log_training_density, pivots, z) - marginal]
+        return [weight, marginal if output == "draws" else zeros]
 
 
 def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
@@ -187,7 +191,7 @@ def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
         idle = [lambda z, _: (z.y, jnp.zeros((2, lanes)))]
         y, values = lax.switch(sink, idle + sinks, Sample(z.y, rows), trained)
 
-        outputs = {"weight": values[0]} if layout.output != "draws" else {}
+        outputs = {"weight": values[0]} if layout.weighs else {}
         if layout.output == "chib":
             outputs["density"] = values[1]
         if layout.output == "draws":

@@ -31,8 +31,17 @@ class ParentSampler:
         # A training sample holds about this share of the data's information.
         self._powers = [min(m.family.kernel.size / m.model.y.size, 1.0) for m in members]
         self._choice, self._log_evidence = _CANDIDATES[0], np.zeros(len(members))
-        self._parents = [np.zeros(0, np.int32)] * len(members)
-        self._log_ratios = [np.zeros(0, np.float32)] * len(members)
+        self.adapted = False
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the record of the parents drawn so far."""
+        self._parents = [np.zeros(0, np.int32)] * len(self._powers)
+        self._log_ratios = [np.zeros(0, np.float32)] * len(self._powers)
+
+    @property
+    def favours(self) -> bool:
+        return self._choice != _CANDIDATES[0]
 
     def _chances(self, slot: int, choice: tuple[float, float]) -> np.ndarray:
         share, sharpness = choice
@@ -60,6 +69,7 @@ class ParentSampler:
         self, estimates: list[Estimate], log_weights: list[np.ndarray], counts: np.ndarray
     ) -> None:
         """Take the candidate that would have had the least variance, for the models drawn next."""
+        self.adapted = True
         if not self._is_anchor.any() or not counts.any():
             return
         evidence = np.array([estimate.log_evidence for estimate in estimates])

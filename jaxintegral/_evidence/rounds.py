@@ -131,8 +131,8 @@ class _Rounds:
             found["weight"] += log_ratios
         for slot, stop in zip(slots, np.cumsum(counts[slots]), strict=True):
             own = self.values[slot]
-            for name, values in found.items():
-                new = values[stop - counts[slot] : stop]
+            for name in found.keys() & {"weight", "density"}:
+                new = found[name][stop - counts[slot] : stop]
                 own[name] = np.concatenate([own[name], new]) if name in own else new
             if self.output == "chib":
                 estimate = chib(own["weight"], own["density"], self.generator)
@@ -140,12 +140,22 @@ class _Rounds:
                 estimate = mean_of_weights(own["weight"])
             self.estimates[slot] = replace(estimate, set_up=self.set_up[slot])
 
-    def adapt(self, counts: np.ndarray) -> None:
-        """Choose how to draw parents in a round of these sizes."""
+    def adapt(self, counts: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """Choose how to draw parents in a round of these sizes, and return its final sizes.
+
+        Where favouring them helps, the first round was much noisier than the later ones will be.
+        Its rare large weights would dominate the error unseen, so it is drawn again.
+        """
+        counts = counts.copy()
         for number, sampler in enumerate(self.parents if self.favours_parents else ()):
             span = slice(number * self.size, (number + 1) * self.size)
             weights = [own.get("weight", np.zeros(0)) for own in self.values[span]]
+            pilot = not sampler.adapted
             sampler.adapt(self.estimates[span], weights, counts[span])
+            if pilot and sampler.favours:
+                sampler.forget()
+                self.values[span], counts[span] = [{} for _ in weights], first[span]
+        return counts
 
     def lengthen_inner_runs(self) -> bool:
         """Double the inner runs that still drift, and say whether there were any."""
@@ -196,7 +206,7 @@ def estimate(
             ]
             done = np.array([e.draws for e in rounds.estimates])
             counts = np.maximum(np.minimum(np.concatenate(wanted), most) - done, 0) * rounds.drawn
-            rounds.adapt(counts)
+            counts = rounds.adapt(counts, first)
     unsettled = rounds.unsettled() if chain.depth >= 0 else [False] * len(chain.members)
 
     outcomes = []
