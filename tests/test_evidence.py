@@ -207,3 +207,10 @@ print(next(line.split()[1] for line in open("/proc/self/status") if line.startsw
 """
     kilobytes = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)
     assert int(kilobytes) * 1024 < 2e9
+
+
+def test_a_progress_bar_shows_when_asked_for_and_not_in_a_pipe(capsys):
+    ji.compare(*case("exponential/0.05"))
+    assert capsys.readouterr().err == ""
+    ji.compare(*case("exponential/0.05"), progress=True)
+    assert "prior draws: 100%" in capsys.readouterr().err

@@ -177,3 +177,9 @@ def test_named_laws(law, parameters, expected):
     np.testing.assert_allclose(logs, density(draws[:100]), rtol=1e-6)
     for values, cdf in ((draws, expected.cdf), (between, truncated_cdf)):
         assert_counts(values, cdf) if law.discrete else assert_uniform(cdf(values))
+
+
+def test_the_vectorised_logarithm_is_accurate():
+    x = np.concatenate([np.geomspace(1e-307, 1e308, 20_001), 1 + np.linspace(-0.4, 0.5, 20_001)])
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(variates._log(x), np.log(x), rtol=1e-15, atol=0)

@@ -4,15 +4,18 @@ The hash is the SplitMix64 finaliser (Steele, Lea and Flood, 2014). On a CPU it 
 of JAX's Threefry and compiles several times faster. Every function works elementwise on keys.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GROUP = 8
 _EXPONENT_OF_ONE = np.uint64(0x3FF0000000000000)
 
 
@@ -66,3 +69,56 @@ def first_accepted(
 
     start = jnp.int32(0), jnp.full(jnp.shape(key), jnp.nan)
     return jnp.where(skip, jnp.nan, lax.while_loop(unfinished, attempt_once, start)[1])
+
+
+def across_lanes(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise function that sees all its elements as one vector, even under `vmap`."""
+
+    @jax.custom_batching.custom_vmap
+    def flat(*arrays: Array) -> Array:
+        return function(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
+
+    @flat.def_vmap
+    def _(count: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        pairs = zip(arrays, mapped, strict=True)
+        return flat(*(a if own else lax.broadcast(a, (count,)) for a, own in pairs)), True
+
+    @functools.wraps(function)
+    def broadcasting(key: Array, *parameters: Any) -> Array:
+        return flat(*jnp.broadcast_arrays(key, *(jnp.asarray(p, float) for p in parameters)))
+
+    return jax.jit(broadcasting)
+
+
+def retry_few(
+    propose: Callable[[Array, Array], tuple[Array, Array]],
+    key: Array,
+    parameter: Array,
+    value: Array,
+    pending: Array,
+) -> Array:
+    """Rejection sampling for the pending elements of a vector, when those are few.
+
+    Each pass serves one element of each group, so it costs a fraction of a pass over them all.
+    """
+    size, places = key.size, np.arange(_GROUP)[:, None]
+    key, parameter, value, pending = (
+        jnp.pad(part, (0, -size % _GROUP)).reshape(_GROUP, -1)
+        for part in (key, parameter, value, pending)
+    )
+
+    def attempt_once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt, value, pending = state
+        last = jnp.max(jnp.where(pending, places, 0), axis=0, keepdims=True)
+        own_key, own = (
+            jnp.take_along_axis(part, last, 0, mode="clip") for part in (key, parameter)
+        )
+        candidate, accepted = propose(fold(own_key, attempt), own)
+        done = pending & (places == last) & accepted
+        return attempt + 1, jnp.where(done, candidate, value), pending & ~done
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[0] < 100 * _GROUP) & jnp.any(state[2])
+
+    start = jnp.int32(0), jnp.where(pending, jnp.nan, value), pending
+    return lax.while_loop(unfinished, attempt_once, start)[1].ravel()[:size]

@@ -3,6 +3,7 @@
 Each takes an array of keys and parameters of the same shape. Invalid parameters give NaN.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -10,22 +11,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxintegral._numerics.streams import first_accepted, fold, uniform
+from jaxintegral._numerics.streams import across_lanes, fold, retry_few, uniform
 
 _SMALL_RATE = 10.0
+_BITS_OF_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
+_ATANH = [2.0 / (2 * k + 1) for k in range(10)]
+_SINE = [(-1.0) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
-def normal(key: Array) -> Array:
-    """A standard normal draw."""
-    return np.sqrt(2.0) * lax.erf_inv(2.0 * uniform(key) - 1.0)
+def _series(coefficients: list[float], x: Array) -> Any:
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
-def exponential(key: Array) -> Array:
-    """A standard exponential draw."""
-    return -jnp.log(uniform(key))
+def _log(x: Array) -> Array:
+    """The logarithm of a positive normal float, to the last digit or two.
+
+    On a CPU XLA calls the C library for `log` and `sin`, one number at a time, and that stops the
+    whole loop around them from being vectorised. These series do not.
+    """
+    bits = lax.bitcast_convert_type(x, jnp.int64) - _BITS_OF_ROOT_HALF
+    mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) + _BITS_OF_ROOT_HALF, jnp.float64)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return (bits >> 52).astype(jnp.int32) * np.log(2.0) + ratio * _series(_ATANH, ratio * ratio)
 
 
 @jax.jit
+def normal(key: Array) -> Array:
+    """A standard normal draw, by the method of Box and Muller (1958)."""
+    angle = np.pi * (uniform(fold(key, 0)) - 0.5)
+    return jnp.sqrt(-2.0 * _log(uniform(fold(key, 1)))) * angle * _series(_SINE, angle * angle)
+
+
+@jax.jit
+def exponential(key: Array) -> Array:
+    """A standard exponential draw."""
+    return -_log(uniform(key))
+
+
+@across_lanes
 def log_gamma(key: Array, shape: Any) -> Array:
     """The logarithm of a Gamma(shape, 1) draw, which stays finite where the draw underflows.
 
@@ -33,19 +59,21 @@ def log_gamma(key: Array, shape: Any) -> Array:
     """
     boosted = shape < 1.0
     centre = jnp.where(boosted, shape + 1.0, shape) - 1.0 / 3.0
-    width = lax.rsqrt(9.0 * centre)
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        x = normal(fold(key, 0))
-        step = width * x
-        log_cube = 3.0 * jnp.log1p(step)
-        # Expanded, so that a huge shape does not multiply a rounding error.
-        log_ratio = 0.5 * x * x + centre * (log_cube - step * (3.0 + step * (3.0 + step)))
-        return log_cube, uniform(fold(key, 1)) < jnp.exp(log_ratio)
+    def propose(key: Array, centre: Array) -> tuple[Array, Array]:
+        step = normal(fold(key, 0)) / (3.0 * jnp.sqrt(centre))
+        # What is left of log(1 + step) after three terms. A huge shape would multiply its rounding.
+        direct = _log(1.0 + step) - step * (1.0 - step * (0.5 - step / 3.0))
+        small = step**4 * _series([-1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8], step)
+        log_ratio = 3.0 * (centre * jnp.where(jnp.abs(step) < 0.01, small, direct))
+        return 1.0 + step, (step > -1.0) & (-exponential(fold(key, 1)) < log_ratio)
 
     valid = (shape > 0.0) & jnp.isfinite(shape)
-    draw = first_accepted(fold(key, 0), propose, skip=~valid) + jnp.log(centre)
-    return draw - jnp.where(boosted, exponential(fold(key, 1)) / shape, 0.0)
+    root, accepted = propose(fold(key, 0), centre)
+    root = jnp.where(valid & accepted, root, jnp.nan)
+    root = retry_few(propose, fold(key, 2), centre, root, valid & jnp.isnan(root))
+    draw = _log(centre * root**3) - jnp.where(boosted, exponential(fold(key, 1)) / shape, 0.0)
+    return jnp.where(jnp.isnan(root), jnp.nan, draw)
 
 
 def logit_beta(key: Array, a: Any, b: Any) -> Array:
@@ -83,28 +111,29 @@ def _poisson_log_mass(k: Array, rate: Array) -> Array:
     return jnp.where(k == 0.0, -rate, log_mass)
 
 
-@jax.jit
+@across_lanes
 def poisson(key: Array, rate: Any) -> Array:
     """A Poisson draw, as a float so that it never saturates.
 
     Reference: Hörmann (1993), "The transformed rejection method for generating Poisson random
     variables".
     """
-    rate = jnp.broadcast_to(rate, jnp.shape(key))
-    small = rate < _SMALL_RATE
-    b = 0.931 + 2.53 * jnp.sqrt(rate)
-    a = -0.059 + 0.02483 * b
-    envelope = 1.1239 + 1.1328 / (b - 3.4)
 
-    def propose(key: Array) -> tuple[Array, Array]:
+    def propose(key: Array, rate: Array) -> tuple[Array, Array]:
+        b = 0.931 + 2.53 * jnp.sqrt(rate)
+        a = -0.059 + 0.02483 * b
+        envelope = 1.1239 + 1.1328 / (b - 3.4)
         u = uniform(fold(key, 0)) - 0.5
         margin = 0.5 - jnp.abs(u)
         k = jnp.floor((2.0 * a / margin + b) * u + rate + 0.43)
         height = uniform(fold(key, 1)) * envelope / (a / margin**2 + b)
         return k, (k >= 0.0) & (height <= jnp.exp(_poisson_log_mass(k, rate)))
 
-    large = first_accepted(fold(key, 0), propose, skip=small | ~jnp.isfinite(rate))
-    return jnp.where(small, _poisson_by_inversion(fold(key, 1), jnp.where(small, rate, 0.0)), large)
+    small = (rate >= 0.0) & (rate < _SMALL_RATE)
+    count = jnp.where(
+        small, _poisson_by_inversion(fold(key, 1), jnp.where(small, rate, 0.0)), jnp.nan
+    )
+    return retry_few(propose, fold(key, 0), rate, count, (rate >= _SMALL_RATE) & (rate < jnp.inf))
 
 
 @jax.jit
