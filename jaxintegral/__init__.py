@@ -41,7 +41,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`plot` and `rivals` load on first use, which keeps the import cheap and Matplotlib optional."""
+    """Load `plot` and `rivals` on first use, so that the import is cheap."""
     if name in ("plot", "rivals"):
         return importlib.import_module(f"jaxintegral.{name}")
     raise AttributeError(f"module 'jaxintegral' has no attribute {name!r}")

@@ -66,7 +66,8 @@ def _given_bounds(family: Family, name: str, bounds: Any) -> tuple[slice, np.nda
         low, high = (np.broadcast_to(np.asarray(end, float), site.shape).ravel() for end in bounds)
     except (TypeError, ValueError) as error:
         raise ModelError(
-            f"{subject} must be (low, high), each a number or of shape {site.shape}, not {bounds!r}."
+            f"{subject} must be (low, high), each a number or of shape {site.shape}, "
+            f"not {bounds!r}."
         ) from error
     low, high = np.maximum(low, model.low[site.span]), np.minimum(high, model.high[site.span])
     if not (np.all(low < high) and np.isfinite([low, high]).all()):

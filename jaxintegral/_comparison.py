@@ -99,7 +99,7 @@ class Comparison:
         return float(first - second)
 
     def bayes_factor(self, a: str, b: str) -> float:
-        """The Bayes factor in favour of model `a`; infinite where only its logarithm fits a float."""
+        """The Bayes factor in favour of model `a`; infinite if it is beyond a float."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_bayes_factor(a, b)))
 
@@ -175,7 +175,8 @@ class Comparison:
             lacking := [name for name, shape in shapes.items() if shape is None]
         ):
             raise ValueError(
-                f"The models {lacking[:10]} lack the site {site!r}. Pass its value there, as in absent=0.0."
+                f"The models {lacking[:10]} lack the site {site!r}. Pass its value there, "
+                "as in absent=0.0."
             )
         generator = self._generator("averaged", 0, seed)
         counts = generator.multinomial(_check_count(num_draws), self.probabilities.to_numpy())

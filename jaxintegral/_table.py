@@ -79,9 +79,9 @@ def _verdict(summary: pd.DataFrame) -> str:
     grade = next(grades, "barely worth mentioning")
     direction = " in favour of the second" if log_factor < 0 else ""
     return (
-        f"The best model is {best!r}, with probability {summary['probability'].iloc[0]:.3f}. Its Bayes "
-        f"factor against the next, {second!r}, is {_factor(log_factor)}: on Jeffreys' scale, "
-        f"evidence{direction} that is {grade}."
+        f"The best model is {best!r}, with probability {summary['probability'].iloc[0]:.3f}. "
+        f"Its Bayes factor against the next, {second!r}, is {_factor(log_factor)}: "
+        f"on Jeffreys' scale, evidence{direction} that is {grade}."
     )
 
 

@@ -1,4 +1,4 @@
-"""The data sets of Salmerón, Cano and Robert's paper on integral priors (doi:10.1111/insr.70028)."""
+"""The data sets of Salmerón, Cano and Robert's paper (doi:10.1111/insr.70028)."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ def exponential_sample() -> np.ndarray:
 
 
 def normal_sample() -> np.ndarray:
-    """Fifteen simulated values for the sign of a mean: the paper's Section 4, from its supplement."""
+    """Fifteen simulated values of the paper's Section 4, from its supplement."""
     values = [-6.08601161, -0.38629099, -0.94318682, -1.10768258, 1.62898983]
     values += [-4.53073160, -0.65574138, -0.58995846, 3.85144493, -3.94493171]
     return np.array([*values, 1.32760319, -0.84059533, -2.38323565, -0.08982564, 0.84510522])
@@ -22,6 +22,6 @@ def madison() -> np.ndarray:
     """How often the word "may" occurs in each of 262 blocks of text by James Madison.
 
     The counts are due to Mosteller and Wallace (1964), "Inference and Disputed Authorship: The
-    Federalist". They are taken from the frequency table in the paper's Section 6, so they are sorted.
+    Federalist". They come from the frequency table in the paper's Section 6, so they are sorted.
     """
     return np.repeat(np.arange(7), [156, 63, 29, 8, 4, 1, 1])

@@ -1,7 +1,8 @@
 """Programs and data for the reference cases, written as a user would write them.
 
 `data/reference.json` holds log evidences from a separate NumPy implementation of the method, with
-their own Monte Carlo errors. `data/hald.csv` is the cement data of Woods, Steinour and Starke (1932).
+their own Monte Carlo errors. `data/hald.csv` is the cement data of Woods, Steinour and Starke
+(1932).
 """
 
 import functools

@@ -281,3 +281,14 @@ OPTIONS = {
 def test_faulty_options_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         ji.compare([zero, normal_mean], {"y": Y}, **{name: value})
+
+
+def test_a_factor_that_reads_other_data_warns():
+    def censored(y, limits):
+        rate = numpyro.sample("rate", ji.LogFlat())
+        numpyro.factor("survived", jnp.sum(-rate * limits))
+        numpyro.sample("y", dist.Exponential(rate), obs=y)
+
+    data = {"y": Y**2, "limits": [3.0, 4.0, 4.5]}
+    with pytest.warns(ji.AccuracyWarning, match="'survived' reads the data entry 'limits'"):
+        ji.compare([censored, exponential_mean], data)

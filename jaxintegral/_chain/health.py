@@ -44,13 +44,13 @@ class Health:
             doubts.append(f"{figures['divergent']:.1%} of its inner NUTS transitions diverged")
         if figures["failed"] > _MOST_FAILED:
             doubts.append(
-                f"{figures['failed']:.1%} of its training posteriors could not be sampled; they may "
-                "be improper (see `ji.jeffreys` and `ji.TrainingSampler`)"
+                f"{figures['failed']:.1%} of its training posteriors could not be sampled; they "
+                "may be improper (see `ji.jeffreys` and `ji.TrainingSampler`)"
             )
         if self.too_short(slot):
             doubts.append(
                 f"its training draws are not from their posterior: further steps change their log "
-                f"density by {-figures['drift']:.2f}. The inner NUTS runs are too short, or a custom "
-                "sampler does not match the model"
+                f"density by {-figures['drift']:.2f}. The inner NUTS runs are too short, or a "
+                "custom sampler does not match the model"
             )
         return doubts

@@ -1,4 +1,4 @@
-"""Group the models of one or more comparisons by what they compile to, and stack their constants."""
+"""Group the models of a chain by what they compile to, and stack their constants."""
 
 import dataclasses
 from collections.abc import Hashable, Sequence
@@ -24,7 +24,7 @@ class _Groups:
                 padded = not getattr(part, "one_slot_at_a_time", False)
                 blank = {name: 0 for name in _SIZES if hasattr(part, name) and padded}
                 members.setdefault(dataclasses.replace(part, **blank), []).append(slot)
-        merged = []
+        merged: list[Any] = []
         for number, (key, slots) in enumerate(members.items()):
             self.group[slots], self.place[slots] = number, np.arange(len(slots))
             sizes = {n: max(getattr(parts[s], n) for s in slots) for n in _SIZES if hasattr(key, n)}

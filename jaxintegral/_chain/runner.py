@@ -29,7 +29,7 @@ def _page_shape(roster: Roster, depth: float, platform: str) -> tuple[int, int]:
     if platform != "cpu":
         lanes *= 64
     # Every level of a path leaves a partly filled chunk for each kind of step.
-    kinds = len(layout.sources) * len(layout.schemes) + np.count_nonzero(roster.alone)
+    kinds = len(layout.sources) * len(layout.schemes) + int(roster.alone.sum())
     chunks = max(256, 1 << int(np.ceil(np.log2(8 * depth * max(kinds, 1)))))
     return min(chunks, max(2**23 // (lanes * layout.size), int(32 * depth))), lanes
 
@@ -111,7 +111,7 @@ class Chain:
             paths = self._paths(slots[part], generator, None if parents is None else parents[part])
             used = 0
             for packed in self._scheduler.pages(paths, generator.integers(2**64, dtype=np.uint64)):
-                used += np.count_nonzero(packed.page.kinds[:, 2])
+                used += int(np.count_nonzero(packed.page.kinds[:, 2]))
                 yield packed
             count = max(int(count * min(_FILL * chunks / used, 1.5)), 1)
 

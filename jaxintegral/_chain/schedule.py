@@ -1,4 +1,4 @@
-"""Pack paths into pages of a fixed shape, so that the chain compiles once for any number of draws."""
+"""Pack paths into pages of a fixed shape, so that any number of draws compiles once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Paths:
                 if steps[part].size:
                     half[0].append(steps[part])
                     half[1].append(seeds[part])
-            count = np.count_nonzero(self.opens[steps[:count]])
+            count = int(np.count_nonzero(self.opens[steps[:count]]))
         return Paths(*halves[0], self.opens), Paths(*halves[1], self.opens)
 
 
@@ -39,7 +39,7 @@ class Packed:
 
 
 class Scheduler:
-    """Sorts each level's steps by kind, deepest level first, so that parents come before children."""
+    """Sorts each level's steps by kind, deepest level first, so that parents come first."""
 
     def __init__(self, roster: Roster, chunks: int, lanes: int) -> None:
         self.chunks, self.lanes, self.monitored = chunks, lanes, roster.layout.monitored

@@ -33,7 +33,7 @@ class Partition:
 
 
 def _extend(outside: Array, vector: Array) -> tuple[Array, Array]:
-    """Add a vector to a span, held as the projection onto its complement; say whether it was new."""
+    """Add a vector to a span, held as the projection onto its complement; say if it was new."""
     rest = jnp.sum(outside * vector[:, None], axis=0)
     length = jnp.sum(rest * rest)
     new = length > _NEW_DIRECTION**2 * jnp.sum(vector * vector)
@@ -62,7 +62,7 @@ class RankRule:
         def short(state: tuple[Array, ...]) -> Array:
             return (state[1] < c["rank"]) & (state[0] < _MOST_PROPOSALS)
 
-        start = (
+        start: tuple[Any, ...] = (
             jnp.int32(0),
             jnp.int32(0),
             jnp.eye(width),
@@ -91,7 +91,7 @@ class RankRule:
             outside, new = _extend(outside, mine * c.at("means", rows[place]))
             return place + 1, outside, rows, mine & ~new
 
-        start = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)
+        start: tuple[Any, ...] = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)
         return lax.while_loop(lambda state: ~state[3] & (state[0] < self.size), step, start)[2]
 
 

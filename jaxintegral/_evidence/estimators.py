@@ -45,7 +45,7 @@ def zero_after_overflow(log_weights: np.ndarray) -> np.ndarray:
 
 
 def mean_of_weights(log_weights: np.ndarray) -> Estimate:
-    """Equation 1 if the weights are likelihoods; the conditional estimator if they are integrated."""
+    """Equation 1 if the weights are likelihoods; the conditional estimator if marginals."""
     found = weighting.summarise(zero_after_overflow(log_weights))
     overflow = 1.0 - np.count_nonzero(log_weights < np.inf) / log_weights.size
     return Estimate(
@@ -85,7 +85,7 @@ def chib(
     influence[: states.size] -= weighting.normalised(log_ratios) - 1.0 / states.size
     sums = [part.sum() for part in np.array_split(influence[: states.size], _BATCHES)]
     variance = np.var(sums, ddof=1) * _BATCHES + np.sum(influence[states.size :] ** 2)
-    moves = np.count_nonzero(np.diff(states))
+    moves = int(np.count_nonzero(np.diff(states)))
     return replace(
         base,
         log_evidence=prior.log_mean - posterior.log_mean,

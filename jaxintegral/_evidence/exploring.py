@@ -112,8 +112,8 @@ class Explorer:
             )
         if effective < min(count / 4, 200):
             warn(
-                f"The posterior draws of model {self.member.model.name!r} rest on only {effective:.0f} "
-                "effective training samples. Raise max_draws.",
+                f"The posterior draws of model {self.member.model.name!r} rest on only "
+                f"{effective:.0f} effective training samples. Raise max_draws.",
                 AccuracyWarning,
             )
         return self._declared(np.concatenate(kept))

@@ -82,7 +82,7 @@ class ParentSampler:
             by_parent = np.bincount(
                 self._parents[slot], np.exp(squares - self._log_ratios[slot]), self._owners.size
             )
-            by_parent /= squares.size * (self._owners.size - 1)
+            by_parent = by_parent / (squares.size * (self._owners.size - 1))
             variances = np.array(
                 [
                     np.sum(by_parent / np.maximum(self._chances(slot, c), 1e-300)) - 1.0

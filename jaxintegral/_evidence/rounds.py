@@ -119,7 +119,7 @@ class _Rounds:
         ]
 
     def draw(self, counts: np.ndarray, advance: Callable[[int], Any]) -> None:
-        slots, parents, log_ratios = np.flatnonzero(counts), None, None
+        slots, parents, log_ratios = np.flatnonzero(counts).tolist(), None, None
         if self.favours_parents:
             chosen = [
                 self.parents[slot // self.size].draw(slot % self.size, counts[slot], self.generator)

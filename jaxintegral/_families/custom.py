@@ -67,7 +67,7 @@ def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) ->
         raise ModelError(f"The sampler of model {model.name!r} uses a host callback.")
     pieces = (*kernel.functions.pieces, ("custom", piece.function, len(piece.constants)))
     functions = dataclasses.replace(kernel.functions, pieces=pieces)
-    family.kernel = CustomKernel(**(vars(kernel) | {"functions": functions}))
+    family.kernel = dataclasses.replace(CustomKernel(**vars(kernel)), functions=functions)
     family.constants |= constants_of({"custom": piece})
     family.description = f"custom: {getattr(draw, '__name__', 'a function')}"
     return family

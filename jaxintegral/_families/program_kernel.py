@@ -88,7 +88,7 @@ class ProgramKernel(Kernel):
             done = tie.start + tie.size
         return jnp.concatenate([*parts, rest]), log_jacobian
 
-    def untied(self, t: Array) -> Array:
+    def untied(self, t: Any) -> Array:
         parts, done = [], 0
         for tie in self.ties:
             value = t[tie.start : tie.start + tie.size].reshape(tie.shape)
@@ -173,7 +173,7 @@ class ProgramKernel(Kernel):
 
         smooth = self._stand_in(c, z)
 
-        def frame(start: Array, steered: Array) -> Frame:
+        def frame(start: Array, steered: Any) -> Frame:
             return standardise(
                 potential, start, self.spreads, self.widened, steered, smooth, self.kinks
             )

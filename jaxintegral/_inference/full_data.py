@@ -92,7 +92,7 @@ def nuts_posterior(
     count: int,
     generator: np.random.Generator,
 ) -> Posterior:
-    """Weighted points where a Student proposal fits, since they are far more precise; else draws."""
+    """Weighted points where a Student proposal fits, which are more precise; else draws."""
     draws, divergent = _sample(kernel, stacked, near, _CHAINS, generator)
     width = near.centre.size
     flat = draws.reshape(-1, width)

@@ -85,7 +85,15 @@ def find_mode(potential: Potential, start: Array, held: Any) -> tuple[Array, Arr
     def unsettled(carry: tuple[Any, ...]) -> Array:
         return carry[5] & (carry[0] < _MOST_NEWTON_STEPS)
 
-    first = 0, start, start, jnp.inf, jnp.eye(start.size), True, optimiser.init(start)
+    first: tuple[Any, ...] = (
+        0,
+        start,
+        start,
+        jnp.inf,
+        jnp.eye(start.size),
+        True,
+        optimiser.init(start),
+    )
     _, mode, _, value, curvature, moving, _ = lax.while_loop(unsettled, step, first)
     return mode, value, curvature, ~moving & jnp.isfinite(value)
 

@@ -20,7 +20,7 @@ def stack(constants: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
             (len(constants), *shape), np.result_type(*{p.dtype for p in parts.values()})
         )
         for slot, part in parts.items():
-            stacked[name][(slot, *map(slice, part.shape))] = part
+            stacked[name][slot : slot + 1][(slice(None), *(slice(n) for n in part.shape))] = part
     return stacked
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxintegral._errors import ModelError
+from jaxintegral._errors import AccuracyWarning, ModelError, warn
 from jaxintegral._numerics.laws import Binomial
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.staged import Piece
@@ -158,6 +158,29 @@ def _holds(piece: Piece, y: np.ndarray, lags: tuple[int, ...]) -> bool:
     return False
 
 
+def _warn_of_hidden_responses(
+    reader: Reader, pieces: dict[str | None, Piece], observed: list[Any]
+) -> None:
+    """An array of the data that only a factor reads is more likely a response than a prior's."""
+    if not any(c.size > 1 for name, piece in pieces.items() if name for c in piece.constants):
+        return
+    for path, value in _arrays(reader.arguments):
+        if value.size < 2 or any(np.shares_memory(value, response) for response in observed):
+            continue
+        try:
+            others = _pieces(reader.trace(_with_altered(reader.arguments, path)))
+        except Exception:  # the program may reject the altered values
+            continue
+        changed = [k for k, piece in pieces.items() if k in others and not piece.same_as(others[k])]
+        if changed and None not in changed:
+            warn(
+                f"Model {reader.name!r}: the factor {changed[0]!r} reads the data entry {path[0]!r}, "
+                "and is treated as a prior. If it is a likelihood, such as that of censored times, "
+                "the result is wrong. If it is a prior, close over the array to silence this.",
+                AccuracyWarning,
+            )
+
+
 def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.ndarray) -> None:
     """Raise a ModelError for a time series or a likelihood written as a factor."""
     pieces = _pieces(trace)
@@ -165,6 +188,7 @@ def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.
     for factor, piece in pieces.items():
         if _holds(piece, y, _LAGS if factor is None else (0,)):
             raise _refusal(trace.name, factor)
+    _warn_of_hidden_responses(reader, pieces, observed)
     changed: list[str | None] = []
     for rerun in _reruns(reader, trace, observed):
         others = _pieces(rerun)

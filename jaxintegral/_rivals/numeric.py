@@ -139,6 +139,8 @@ class Integrator:
     def _run(self, z: Sample, power: float | None, batch: int) -> tuple[np.ndarray, np.ndarray]:
         starts = max(self._kernel.starts or 3, 0 if power is None else _DATA_STARTS)
         changes = {"size": z.y.shape[1], "starts": starts}
+        # The guide stands in for a sample's density, and knows nothing of a tempered likelihood.
+        changes["normal_guide"] = self._kernel.normal_guide and power is None
         kernel = _Integrand(**vars(self._kernel) | changes, tempered=power is not None)
         count = _SAMPLE_POINTS
         if kernel.tempered:
