@@ -13,6 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
 
 import jaxintegral as ji
+from jaxintegral._reading.model import read_model
 
 Y = np.random.default_rng(3).normal(size=10)
 COUNTS = np.array([0, 3, 1, 2, 5, 0, 1, 1, 4, 2])
@@ -289,6 +290,6 @@ def test_a_factor_that_reads_other_data_warns():
         numpyro.factor("survived", jnp.sum(-rate * limits))
         numpyro.sample("y", dist.Exponential(rate), obs=y)
 
-    data = {"y": Y**2, "limits": [3.0, 4.0, 4.5]}
-    with pytest.warns(ji.AccuracyWarning, match="'survived' reads the data entry 'limits'"):
-        ji.compare([censored, exponential_mean], data)
+    data = {"y": Y**2, "limits": np.array([3.0, 4.0, 4.5])}
+    with jax.enable_x64(True), pytest.warns(ji.AccuracyWarning, match="'survived' reads.*'limits'"):
+        read_model("censored", censored, data)

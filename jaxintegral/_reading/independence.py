@@ -174,9 +174,9 @@ def _warn_of_hidden_responses(
         changed = [k for k, piece in pieces.items() if k in others and not piece.same_as(others[k])]
         if changed and None not in changed:
             warn(
-                f"Model {reader.name!r}: the factor {changed[0]!r} reads the data entry {path[0]!r}, "
-                "and is treated as a prior. If it is a likelihood, such as that of censored times, "
-                "the result is wrong. If it is a prior, close over the array to silence this.",
+                f"Model {reader.name!r}: the factor {changed[0]!r} reads the data entry "
+                f"{path[0]!r}, and is treated as a prior. If it is a likelihood, as for censored "
+                "times, the result is wrong. If it is a prior, close over the array instead.",
                 AccuracyWarning,
             )
 
