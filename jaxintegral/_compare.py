@@ -53,6 +53,8 @@ def run(
         for text in result.warnings
     ]
     if doubts:
+        if options.estimator in ("monte_carlo", "chib"):
+            doubts.insert(0, "The default estimator needs far fewer draws than this one.")
         more = [f"And {len(doubts) - _WARNINGS_SHOWN} more."] * (len(doubts) > _WARNINGS_SHOWN)
         warn(
             "\n".join(["Do not trust this result.", *doubts[:_WARNINGS_SHOWN], *more]),

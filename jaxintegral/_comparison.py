@@ -145,7 +145,11 @@ class Comparison:
     def posterior(
         self, name: str, num_draws: int = 4000, *, seed: Any = None
     ) -> dict[str, np.ndarray]:
-        """Nearly independent draws from a model's integral posterior, as `{site: array}`."""
+        """Nearly independent draws from a model's integral posterior, as `{site: array}`.
+
+        Without a closed form they are chosen among the points that stand for the default posterior,
+        so some repeat; a smaller `tol` gives more points.
+        """
         with jax.enable_x64(True):
             explorer = self._explorer(name, "posterior", seed)
             return explorer.member.model.named(explorer.posterior(_check_count(num_draws)))

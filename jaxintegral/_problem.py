@@ -18,6 +18,7 @@ from jaxintegral._reading.probing import Probe, RowClasses
 from jaxintegral._training_sampler import TrainingSampler
 
 _CONSTRAINED_DEVIATIONS = 5.0
+_MOST_FOR_ONE_ANCHOR = 50
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,22 @@ def _support(model: Model, distinct: RowClasses) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(*ends))
 
 
+def _window(
+    support: np.ndarray, constraint: tuple[float, float] | None, model: Model
+) -> np.ndarray:
+    if constraint is None:
+        return support
+    low, high = constraint
+    window = np.clip(
+        support, *((np.ceil(low), np.floor(high)) if model.functions.discrete else constraint)
+    )
+    if np.any((window[:, 0] >= window[:, 1]) & (support[:, 0] < support[:, 1])):
+        raise ValueError(f"constrain={constraint} leaves the training responses no room to vary.")
+    if not low <= np.median(model.y) <= high:
+        raise ValueError(f"constrain={constraint} excludes most of the data.")
+    return window
+
+
 def _warn_of_unused_options(options: Options, models: list[Model], copied: bool) -> None:
     proper = [model.name for model in models if model.proper]
     given = ["alpha"] * (options.alpha != Options.alpha) + ["compact_sets"] * bool(
@@ -132,6 +149,10 @@ def _warn_of_unused_options(options: Options, models: list[Model], copied: bool)
         for model in models
     ):
         warn("alpha had no effect: compact_sets gives every compact set.")
+    if options.num_draws and options.max_draws:
+        warn("max_draws had no effect: num_draws fixes the number of draws.")
+    if len(proper) == len(models) and (options.constrain or options.copies == "always"):
+        warn("constrain and copies had no effect: every model is proper.")
     if unused := [
         name for name in proper if isinstance(options.sampler_for(name), TrainingSampler)
     ]:
@@ -154,13 +175,15 @@ def build_problem(
     _warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
 
     supports = [_support(model, distinct) for model in models]
-    limits = constraint or (-np.inf, np.inf)
-    windows = [np.clip(support, *limits) for support in supports]
+    windows = [_window(support, constraint, models[0]) for support in supports]
     narrowest = np.array([[-np.inf, np.inf]])
     for window in (window for window, design in zip(windows, designs, strict=True) if design):
-        if np.any(window[:, 0] >= window[:, 1]):
-            raise ValueError(f"constrain={constraint} leaves no room in the responses' support.")
         narrowest = np.clip(narrowest, window[:, :1], window[:, 1:])
+    if not needs_copies and len(models) > _MOST_FOR_ONE_ANCHOR * sum(m.proper for m in models):
+        warn(
+            f"Few of the {len(models)} models are proper, so the chain takes very many steps "
+            "between anchors and will be slow. Pass copies='always'."
+        )
 
     members = []
     for probe, design, choice, support, window in zip(

@@ -60,7 +60,8 @@ def _html_table(table: Table) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    return f"{value:.3f} +- {error:.3f}"
+    """An error is rounded up to the last digit, so that only an exact value shows none."""
+    return f"{value:.3f} +- {max(error, 0.001) if error else 0.0:.3f}"
 
 
 def _factor(log_value: float) -> str:

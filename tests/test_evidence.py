@@ -214,3 +214,39 @@ def test_a_progress_bar_shows_when_asked_for_and_not_in_a_pipe(capsys):
     assert capsys.readouterr().err == ""
     ji.compare(*case("exponential/0.05"), progress=True)
     assert "prior draws: 100%" in capsys.readouterr().err
+
+
+def test_a_rough_density_warns(known):
+    with pytest.warns(ji.AccuracyWarning, match="effective training samples at 1 of the points"):
+        known.prior_density("free_mean", {"mu": 9.0})
+
+
+@pytest.mark.slow
+def test_a_vague_prior_that_underflows_to_zero_still_anchors():
+    def vague(y):
+        numpyro.sample("y", dist.Poisson(numpyro.sample("rate", dist.Gamma(0.001, 0.001))), obs=y)
+
+    y, z = np.array([0, 1, 0, 2, 1, 0]), np.arange(200)
+    result = ji.compare({"vague": vague} | count_models([]), {"y": y})
+    log_ratios = (
+        special.gammaln(z + 4.5) - (z + 4.5) * np.log(7) - special.gammaln(z + 0.5) - np.log(2)
+    )
+    exact = special.logsumexp(log_ratios + stats.nbinom(0.001, 0.001 / 1.001).logpmf(z))
+    assert abs(result.log_evidence["poisson"] - exact) < 4 * result.mcse["poisson"]
+
+
+def test_rows_without_trials_change_nothing():
+    def share(y, trials, high=1.0):
+        numpyro.sample("y", dist.Binomial(trials, numpyro.sample("p", ji.Flat(0.0, high))), obs=y)
+
+    models = {"any": share, "low": functools.partial(share, high=0.5)}
+    padded = ji.compare(models, {"y": [0, 1, 2, 0], "trials": [0, 3, 3, 3]})
+    assert_same(padded, ji.compare(models, {"y": [1, 2, 0], "trials": [3, 3, 3]}, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("constrain", "message"), [((-1.0, 0.9), "no room to vary"), ((5.0, 9.0), "excludes most")]
+)
+def test_a_useless_constraint_is_refused(constrain, message):
+    with pytest.raises(ValueError, match=message):
+        ji.compare(count_models([1]), {"y": ji.datasets.madison()}, constrain=constrain)

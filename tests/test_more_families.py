@@ -132,3 +132,13 @@ def test_a_shared_mean_keeps_both_of_its_modes():
     result = ji.compare(case("ttest/unequal")[0], data)
     low, high = result.compact_sets["zero"]["mu"]
     assert low < 1 and high == pytest.approx(30 - low, abs=0.02)
+
+
+def test_outliers_do_not_capture_a_heavy_tailed_fit():
+    generator = np.random.default_rng(0)
+    x = np.append(generator.normal(size=80), 8 + 0.3 * generator.normal(size=20))
+    y = np.append(x[:80], np.zeros(20)) + 0.1 * generator.normal(size=100)
+    models = {"line": functools.partial(line, law=dist.Cauchy), "zero": zero}
+    with jax.enable_x64(True):
+        copy = build_problem(models, {"x": x, "y": y}, Options(), generator).members[0].copy
+    assert 0.8 < copy.low[1] < copy.high[1] < 1.2

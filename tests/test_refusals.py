@@ -68,6 +68,11 @@ def non_centred_hierarchy(y):
     observe(sample("tau", ji.LogFlat()) * sample("effects", dist.Normal().expand([2]))[G], y)
 
 
+def partly_proper_hierarchy(y):
+    effects = sample("effects", dist.Normal(0.0, sample("tau", dist.HalfNormal())).expand([2]))
+    observe(mu() + effects[G], y)
+
+
 def uniform(y):
     sample("y", dist.Uniform(sample("a", ji.Flat(high=-9)), sample("b", ji.Flat(low=9))), obs=y)
 
@@ -123,6 +128,7 @@ PROGRAMS = {
     "fewer rows": (lambda y: observe(0.0, y[1:]), "10 and 9 rows|9 and 10 rows"),
     "collinear": (lambda y: observe(mu(2).sum(), y), r"mu\[0\], mu\[1\] apart"),
     "empty group": (lambda y: observe(mu(3)[G], y), r"depends directly on mu\[2\]"),
+    "partly proper hierarchy": (partly_proper_hierarchy, "tau.*hierarchical"),
     "centred hierarchy": (centred_hierarchy, "tau.*hierarchical"),
     "non-centred hierarchy": (non_centred_hierarchy, "tau.*hierarchical"),
     "unknown ends": (uniform, "support of the response moves"),

@@ -31,12 +31,10 @@ class Health:
         error = np.sqrt(max(square - drift**2, 0.0) / max(count, 1.0))
         return {"divergent": divergent, "failed": failed, "drift": drift, "drift_error": error}
 
-    def too_short(self, slot: int) -> bool:
+    def too_short(self, slot: int, errors: float = _DRIFT_IN_ERRORS) -> bool:
         """Whether the end of the runs still differs from their middle."""
         figures = self.figures(slot)
-        return abs(figures["drift"]) > max(
-            _DRIFT_IN_ERRORS * figures["drift_error"], _HARMLESS_DRIFT
-        )
+        return abs(figures["drift"]) > max(errors * figures["drift_error"], _HARMLESS_DRIFT)
 
     def doubts(self, slot: int) -> list[str]:
         figures, doubts = self.figures(slot), []

@@ -2,7 +2,7 @@
 
 Nodes are models and copies. The chain forgets its past at an anchor, which is a copy or a proper
 model. So the path back to the last anchor gives one independent draw of a model's integral prior,
-at a cost that does not grow with the number of models.
+at a cost that grows with the nodes for each anchor; with copies those are two.
 """
 
 import numpy as np

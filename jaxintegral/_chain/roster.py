@@ -43,7 +43,7 @@ class Roster:
         kernels = _Groups([m.family.kernel for m in members], [m.family.constants for m in members])
         # NUTS is so slow to compile that one program gives both the weights and the draws.
         if output == "conditional" and any(m.design and not m.family.kernel.exact for m in members):
-            output = "draws"
+            output = "draws"  # see `Layout.weighs`
         copies, designs = [m.copy for m in members], [m.design for m in members]
         samplers = _Groups([c and c.sampler for c in copies], [c and c.constants for c in copies])
         schemes = _Groups([d and d.scheme for d in designs], [d and d.constants for d in designs])

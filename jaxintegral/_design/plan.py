@@ -72,8 +72,8 @@ def _refuse_unidentified(probe: Probe, lacking: np.ndarray) -> Exception:
             f"Model {model.name!r}: no row's distribution depends directly on "
             f"{', '.join(trained[unused])}, so no training sample can make its improper prior "
             "proper. If it belongs to a group or a column without data, remove it. If it governs "
-            "latent effects, as in a hierarchical model, give it a proper prior: a training sample "
-            "is defined for rows that are independent given the improper parameters."
+            "latent effects, as in a hierarchical model, give every site a proper prior: a "
+            "training sample is defined for rows that are independent given the improper ones."
         )
     return UnidentifiedError(
         f"Model {model.name!r}: the rows cannot tell {involved} apart, so the posterior is "
@@ -83,7 +83,7 @@ def _refuse_unidentified(probe: Probe, lacking: np.ndarray) -> Exception:
 
 
 def _refuse_latent_effects(probe: Probe) -> None:
-    """A prior's parameter that the likelihood sees only as a multiplier of latent effects."""
+    """Refuse a site that only governs the prior of a vector of effects, or only multiplies them."""
     model = probe.model
     scores = probe.slopes.reshape(-1, model.size)
     for effects in model.sites:
@@ -92,12 +92,17 @@ def _refuse_latent_effects(probe: Probe) -> None:
             continue
         # Non-centred effects: stretching them all is the same as changing their scale.
         stretch = block @ probe.point[effects.span]
-        for index in np.flatnonzero(model.improper):
-            if stretch.any() and len(spanned(np.stack([stretch, scores[:, index]], axis=1))[1]):
+        for site in model.sites:
+            own = scores[:, site.span]
+            if site is effects or own.shape[1] != 1 or not stretch.any():
+                continue
+            if len(spanned(np.column_stack([stretch, own]))[1]):
                 raise ModelError(
-                    f"Model {model.name!r}: {model.labels[index]} is the scale of the latent "
-                    f"effects {effects.name!r}, as in a hierarchical model. The rank rule does not "
-                    "give it a proper training posterior. Give it a proper prior."
+                    f"Model {model.name!r}: {site.name} governs the latent effects "
+                    f"{effects.name!r}, as in a hierarchical model. A few training rows cannot "
+                    "tell such effects from the improper parameters, so no reliable training "
+                    f"posterior follows. Fix {site.name} at a value, or give every site a "
+                    "proper prior."
                 )
 
 

@@ -47,15 +47,12 @@ def zero_after_overflow(log_weights: np.ndarray) -> np.ndarray:
 def mean_of_weights(log_weights: np.ndarray) -> Estimate:
     """Equation 1 if the weights are likelihoods; the conditional estimator if marginals."""
     found = weighting.summarise(zero_after_overflow(log_weights))
-    overflow = 1.0 - np.count_nonzero(log_weights < np.inf) / log_weights.size
     return Estimate(
         found.log_mean,
         found.error,
-        0.0,
-        log_weights.size,
-        found.ess,
-        found.pareto_k,
-        overflow,
+        draws=log_weights.size,
+        ess=found.ess,
+        pareto_k=found.pareto_k,
         variance_ess=found.variance_ess,
     )
 

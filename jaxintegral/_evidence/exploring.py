@@ -24,15 +24,19 @@ from jaxintegral._reading.model import in_batches
 
 _PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
+_FEWEST_FOR_DENSITY = 50.0
 
 
 @compiled(0)
 def _log_density_sums(kernel: Any, stacked: Any, z: Sample, log_marginals: Any, points: Any) -> Any:
+    """At each point, the log sums of the training posteriors' densities and of their squares."""
+
     def at(t: Any) -> Any:
         terms = (
             jax.vmap(lambda z: kernel.log_training_density(Slot(stacked), t, z))(z) - log_marginals
         )
-        return jax.nn.logsumexp(jnp.where(terms < jnp.inf, terms, -jnp.inf))
+        terms = jnp.where(terms < jnp.inf, terms, -jnp.inf)
+        return jax.nn.logsumexp(jnp.stack([terms, 2.0 * terms]), axis=1)
 
     return jax.lax.map(at, points)
 
@@ -113,7 +117,7 @@ class Explorer:
         if effective < min(count / 4, 200):
             warn(
                 f"The posterior draws of model {self.member.model.name!r} rest on only "
-                f"{effective:.0f} effective training samples. Raise max_draws.",
+                f"{effective:.0f} effective training samples. Compare with a larger max_draws.",
                 AccuracyWarning,
             )
         return self._declared(np.concatenate(kept))
@@ -138,47 +142,62 @@ class Explorer:
         ]
         return np.concatenate(columns, axis=1), shape
 
-    def log_density(self, x: np.ndarray, count: int, given_data: bool) -> np.ndarray:
-        """The training posteriors' densities, averaged over `count` training samples."""
-        family, model = self._family, self.member.model
-        t = family.axes.working(x)
-        inside = np.all((model.low <= x) & (x <= model.high) & np.isfinite(t), axis=1)
+    def _mixture(
+        self, t: np.ndarray, z: Sample, log_marginals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log of the mean training posterior density at each point, and its effective size."""
+        count, family = len(z.y), self._family
+        padding = (0, -count % _DENSITY_SAMPLES)
+        padded = [np.pad(part, (padding, (0, 0)), mode="edge") for part in z]
+        padded.append(np.pad(log_marginals, padding, constant_values=np.inf))
+        stacked, sums = jax.device_put(stack([family.constants])), np.full((len(t), 2), -np.inf)
+        for start in range(0, count, _DENSITY_SAMPLES):
+            y, rows, marginals = (part[start : start + _DENSITY_SAMPLES] for part in padded)
+            at = functools.partial(
+                _log_density_sums, family.kernel, stacked, Sample(y, rows), marginals
+            )
+            sums = np.logaddexp(sums, in_batches(at, t, _DENSITY_POINTS))
+        return sums[:, 0] - np.log(count), np.nan_to_num(np.exp(2.0 * sums[:, 0] - sums[:, 1]))
+
+    def _inside(self, x: np.ndarray) -> np.ndarray:
+        model = self.member.model
+        inside = np.all((model.low <= x) & (x <= model.high), axis=1)
         for site in model.sites:
             if site.tie is not None:
                 obeyed = np.asarray(site.tie(x[:, site.span].reshape(-1, *site.shape)))
                 inside &= obeyed.reshape(len(x), -1).all(axis=1)
-        if self.member.design is None:
-            assert family.posterior is not None
-            found, log_evidence = family.log_prior(t), family.posterior.log_marginal
-        else:
-            z, log_marginals = self._samples(count)
-            padding = (0, -count % _DENSITY_SAMPLES)
-            padded = [np.pad(part, (padding, (0, 0)), mode="edge") for part in z]
-            padded.append(np.pad(log_marginals, padding, constant_values=np.inf))
-            stacked, found = jax.device_put(stack([family.constants])), np.full(len(t), -np.inf)
-            for start in range(0, count, _DENSITY_SAMPLES):
-                y, rows, marginals = (part[start : start + _DENSITY_SAMPLES] for part in padded)
-                sums = functools.partial(
-                    _log_density_sums,
-                    family.kernel,
-                    stacked,
-                    Sample(y, rows),
-                    marginals,
-                )
-                found = np.logaddexp(found, in_batches(sums, t, _DENSITY_POINTS) - np.log(count))
-            if given_data:
-                log_weights = zero_after_overflow(self._given_both(z)[1] - log_marginals)
-                summary = weighting.summarise(log_weights)
-                log_evidence = summary.log_mean
-                if summary.ess < 100:
-                    warn(
-                        f"The posterior density of model {model.name!r} rests on only "
-                        f"{summary.ess:.0f} effective training samples. Raise num_draws.",
-                        AccuracyWarning,
-                    )
-        if given_data:
-            found = (
-                found + batched(family.kernel, "log_likelihood", family.constants)(t) - log_evidence
-            )
+        return inside
+
+    def log_density(self, x: np.ndarray, count: int, given_data: bool) -> np.ndarray:
+        """The training posteriors' densities, averaged over `count` training samples."""
+        family, t = self._family, self._family.axes.working(x)
+        inside = self._inside(x) & np.isfinite(t).all(axis=1)
         with np.errstate(invalid="ignore"):
-            return np.where(inside, found - family.axes.log_slopes(t).sum(axis=1), -np.inf)
+            if self.member.design is None:
+                assert family.posterior is not None
+                found, effective = family.log_prior(t), np.full(len(t), np.inf)
+                log_evidence = family.posterior.log_marginal
+            else:
+                z, log_marginals = self._samples(count)
+                found, effective = self._mixture(t, z, log_marginals)
+                if given_data:
+                    log_weights = zero_after_overflow(self._given_both(z)[1] - log_marginals)
+                    summary = weighting.summarise(log_weights)
+                    log_evidence, effective = summary.log_mean, np.minimum(effective, summary.ess)
+            if given_data:
+                found = (
+                    found
+                    + batched(family.kernel, "log_likelihood", family.constants)(t)
+                    - log_evidence
+                )
+            found = np.where(inside, found - family.axes.log_slopes(t).sum(axis=1), -np.inf)
+        # A point whose density is too small to see beside the others may be as rough as it likes.
+        rough = inside & (effective < _FEWEST_FOR_DENSITY) & (found >= found.max() - np.log(100.0))
+        if rough.any():
+            warn(
+                f"The density of model {self.member.model.name!r} rests on as few as "
+                f"{effective[rough].min():.0f} effective training samples at {rough.sum()} of the "
+                "points. Raise num_draws.",
+                AccuracyWarning,
+            )
+        return found

@@ -53,7 +53,7 @@ class FixedDraws:
         return np.full(len(estimates), self.count)
 
     def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[tuple[str | None, str]]:
-        return unsupported(problem, estimates, "raise num_draws, or leave it and estimator unset")
+        return unsupported(problem, estimates, "raise num_draws, or leave it unset")
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class EvidenceTolerance:
         return np.ceil(wanted).astype(int)
 
     def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[tuple[str | None, str]]:
-        advice = "raise max_draws, or leave estimator unset"
+        advice = "raise max_draws or tol"
         doubts = unsupported(problem, estimates, advice)
         for member, e, limit in zip(
             problem.members, estimates, self._limits(estimates), strict=True

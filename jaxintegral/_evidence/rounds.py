@@ -18,6 +18,7 @@ from jaxintegral._problem import Member, Problem
 EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
 _LIKELIHOOD_TERMS_BUDGET = 10**10
 _MOST_DOUBLINGS = 3
+_SUSPECT_DRIFT = 3.0  # in standard errors; longer runs are cheaper than a warning
 
 
 @dataclass(frozen=True)
@@ -129,8 +130,13 @@ class _Rounds:
         found = self.chain.draw(counts, self.generator, advance, parents)
         if log_ratios is not None:
             found["weight"] += log_ratios
+            # The share that overflows is that of the chain itself, whichever parents were favoured.
+            lost = np.where(found["weight"] < np.inf, 0.0, np.exp(log_ratios))
+        else:
+            lost = ~(found["weight"] < np.inf)
         for slot, stop in zip(slots, np.cumsum(counts[slots]), strict=True):
             own = self.values[slot]
+            before = self.estimates[slot].overflow * len(own.get("weight", ()))
             for name in found.keys() & {"weight", "density"}:
                 new = found[name][stop - counts[slot] : stop]
                 own[name] = np.concatenate([own[name], new]) if name in own else new
@@ -138,7 +144,8 @@ class _Rounds:
                 estimate = chib(own["weight"], own["density"], self.generator)
             else:
                 estimate = mean_of_weights(own["weight"])
-            self.estimates[slot] = replace(estimate, set_up=self.set_up[slot])
+            overflow = (before + lost[stop - counts[slot] : stop].sum()) / estimate.draws
+            self.estimates[slot] = replace(estimate, set_up=self.set_up[slot], overflow=overflow)
 
     def adapt(self, counts: np.ndarray, first: np.ndarray) -> np.ndarray:
         """Choose how to draw parents in a round of these sizes, and return its final sizes.
@@ -160,7 +167,11 @@ class _Rounds:
     def lengthen_inner_runs(self) -> bool:
         """Double the inner runs that still drift, and say whether there were any."""
         chain = self.chain
-        short = [m for slot, m in enumerate(chain.members) if chain.health.too_short(slot)]
+        short = [
+            m
+            for slot, m in enumerate(chain.members)
+            if "inner_steps" in m.family.constants and chain.health.too_short(slot, _SUSPECT_DRIFT)
+        ]
         for member in short:
             member.family.constants["inner_steps"] *= np.int32(2)
         if short:
@@ -212,12 +223,21 @@ def estimate(
     outcomes = []
     for problem, span in zip(problems, spans, strict=True):
         doubts, figures = goal.doubts(problem, rounds.estimates[span]), []
+        # These draw within a window by methods that can give up, which looks like an overflow.
+        retries = any(
+            m.truncates and (m.model.law is None or m.model.law.discrete) for m in problem.members
+        )
         for slot, member in enumerate(problem.members, span.start):
             posterior, own = member.family.posterior, chain.health.doubts(slot)
             if posterior and (member.design or rounds.output != "monte_carlo"):
                 own += posterior.doubts
             if member.copy and member.copy.ess < 256:
                 own.append("its prior is too uneven on its compact set to be drawn accurately")
+            if retries and (lost := rounds.estimates[slot].overflow) > options.tol:
+                own.append(
+                    f"{lost:.1%} of its draws were lost, perhaps because a training response could "
+                    "not be drawn within another model's support or within `constrain`"
+                )
             if unsettled[slot]:
                 own.append("the constrained chain has not reached its stationary law; use copies")
             doubts += [(member.model.name, doubt) for doubt in own]

@@ -51,5 +51,5 @@ def choose_family(setting: Setting, sampler: Any) -> Family:
         return family
     from jaxintegral._families import custom, program  # these import Optax, which is slow
 
-    family = program.build(setting)
+    family = program.build(setting, inner_runs=draw is None)
     return custom.with_custom_draws(family, draw) if trained and draw is not None else family

@@ -140,8 +140,8 @@ def unfitted(setting: Setting) -> Family:
     return Family(model, axes, kernel, constants, description)
 
 
-def build(setting: Setting) -> Family:
-    """The family of a proper model, or of an improper one that NUTS trains."""
+def build(setting: Setting, inner_runs: bool = True) -> Family:
+    """The family of a proper model, or of an improper one that NUTS or the user trains."""
     family = unfitted(setting)
     model, axes, constants, kernel = family.model, family.axes, family.constants, family.kernel
     assert isinstance(kernel, ProgramKernel)
@@ -165,12 +165,13 @@ def build(setting: Setting) -> Family:
     if model.proper:
         family.posterior = posterior
         return family
-    posterior.doubts += _heavy_tail_doubts(setting)
     family.adopt(posterior, setting.generator, setting.points)
     middle = posterior.quantiles(np.array([0.5]))[0]
     constants["start"] = _free(kernel, middle)
     constants["start_spread"] = np.abs(
         _free(kernel, posterior.quantiles(np.array([0.99]))[0]) - constants["start"]
     )
-    constants["inner_steps"] = np.int32(4 * (3 + model.size // 2))
+    if inner_runs:
+        constants["inner_steps"] = np.int32(4 * (5 + model.size // 2))
+        posterior.doubts += _heavy_tail_doubts(setting)
     return family

@@ -124,12 +124,7 @@ def fit_posterior(setting: Setting, family: Family, origin: np.ndarray) -> Poste
     if posterior is None or posterior.doubts:
         stacked = jax.device_put(stack([family.constants]))
         posterior = nuts_posterior(kernel, stacked, log_density, near, setting.points, generator)
-    covered = near.fitted(posterior.points, posterior.weights)
-    reach = 4.0 + np.sqrt(origin.size)
-    if any(np.linalg.norm(covered.standardised(mode.centre[None])) > reach for mode in modes):
-        posterior.doubts.append(
-            "its posterior has several separate modes and only one was integrated; if labels can "
-            "be switched, order them with `constraints.ordered_vector`"
-        )
+    if modes:
+        posterior.check_reaches(near, np.stack([mode.centre for mode in modes]))
     posterior.points = batched(kernel, "tied", family.constants, False)(posterior.points)[0]
     return posterior

@@ -14,12 +14,13 @@ from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._inference import inner
 from jaxintegral._inference.standardise import Frame, Potential, guarded, standardise
 from jaxintegral._numerics import variates
-from jaxintegral._numerics.axes import link, unlink
+from jaxintegral._numerics.axes import IDENTITY, LOGIT, link, unlink
 from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import as_jax_key, fold, spread
 from jaxintegral._reading.functions import Functions
 
+_FARTHEST = 700.0  # on a log scale, nearly the smallest float
 _STEERING = 8.0
 _WILD_DRIFT = 20.0
 
@@ -105,7 +106,12 @@ class ProgramKernel(Kernel):
         if not self.width:
             return jnp.zeros(0)
         words = jax.random.key_data(as_jax_key(key))
-        return self._working(c, self.functions.call("draw_prior", c, words))
+        t = self._working(c, self.functions.call("draw_prior", c, words))
+        # A vague prior often underflows to the very end of its support, which is a valid value.
+        at_end = ((c["kind"] != IDENTITY) & (t == -jnp.inf)) | (
+            (c["kind"] == LOGIT) & (t == jnp.inf)
+        )
+        return jnp.where(at_end, _FARTHEST * jnp.sign(t), t)
 
     def log_likelihood(self, c: Slot, t: Array) -> Array:
         return jnp.sum(self.functions.row_log_likelihood(c, self._declared(c, t)[0]))

@@ -16,12 +16,13 @@ from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, 
 from jaxintegral._families.normal import arrange
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
 from jaxintegral._inference.batches import batched
-from jaxintegral._inference.importance import importance_posterior
+from jaxintegral._inference.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._numerics import linalg
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import spread
 
+_SUBSET_STARTS = 40
 _SYMMETRIC = ("laplace", "logistic", "cauchy", "student")
 
 
@@ -74,12 +75,9 @@ class RobustKernel(Kernel):
         return -np.log(2.0) - linalg.log_diagonal(linalg.triangle(self._matrix(c, z)), c["active"])
 
 
-def _rough_fit(name: str, data: np.ndarray, df: float) -> tuple[np.ndarray, np.ndarray]:
-    """A centre and a root of the covariance, by the EM algorithm for Student errors.
-
-    The scale collapses where too many rows lie on one plane, and the posterior is then improper.
-    """
-    y, design, weights = data[:, 0], data[:, 1:], np.ones(len(data))
+def _climb(data: np.ndarray, df: float, weights: np.ndarray) -> Proposal | int:
+    """A local mode by EM for Student errors; or, if the scale collapses, the rows fitted."""
+    y, design = data[:, 0], data[:, 1:]
     rounding, scale = 64 * np.finfo(float).eps * np.abs(y).max(), np.inf
     for _ in range(300):
         basis, upper = np.linalg.qr(design * np.sqrt(weights)[:, None])
@@ -87,16 +85,45 @@ def _rough_fit(name: str, data: np.ndarray, df: float) -> tuple[np.ndarray, np.n
         squares, previous = (y - design @ fit) ** 2, scale
         scale = np.sqrt(weights @ squares / weights.sum())
         if scale <= rounding:
-            raise DataError(
-                f"Model {name!r}: the posterior is improper, because the model fits too many of "
-                "the rows exactly. The data are too few, constant or too coarsely rounded."
-            )
+            return int(np.count_nonzero(squares <= len(y) * rounding**2))
         if abs(scale / previous - 1.0) < 0.003:
             break
         weights = (1.0 + 1.0 / df) / (1.0 + squares / scale**2 / df)
     root = np.eye(data.shape[1]) / np.sqrt(len(data))
     root[1:, 1:] = scale * np.linalg.inv(upper)
-    return np.append(np.log(scale), fit), 1.5 * root
+    return Proposal(np.append(np.log(scale), fit), 1.5 * root)
+
+
+def _modes(
+    name: str, data: np.ndarray, df: float, generator: np.random.Generator
+) -> list[Proposal]:
+    """Local modes. Outliers may hold one of their own, so small subsets lead to others."""
+    rows, count = len(data), data.shape[1] - 1
+    starts = [np.ones(rows)]
+    for _ in range(_SUBSET_STARTS if np.isfinite(df) and rows > count else 0):
+        chosen = generator.choice(rows, count + 1, replace=False)
+        residuals = data[:, 0] - data[:, 1:] @ np.linalg.lstsq(data[chosen, 1:], data[chosen, 0])[0]
+        starts.append(1.0 / (1.0 + residuals**2 / (np.median(residuals**2) or 1.0)))
+    found = [_climb(data, np.inf, starts[0]), *(_climb(data, df, start) for start in starts)]
+    exact = max((result for result in found if isinstance(result, int)), default=0)
+    if exact == rows or exact - count >= min(df, rows) * (rows - exact):
+        raise DataError(
+            f"Model {name!r}: the posterior is improper, because the model fits too many of the "
+            "rows exactly. The data are too few, constant or too coarsely rounded."
+        )
+    return [result for result in found if isinstance(result, Proposal)]
+
+
+def _posterior(setting: Setting, log_density: LogDensity, modes: list[Proposal]) -> Posterior:
+    """Around the mode with the most mass, with a doubt if a rival to it lies out of reach."""
+    centres = np.stack([mode.centre for mode in modes])
+    masses = log_density(centres) + [np.linalg.slogdet(mode.root)[1] for mode in modes]
+    best = modes[int(np.argmax(masses))]
+    posterior = importance_posterior(
+        log_density, best.centre, best.root, setting.points, setting.generator
+    )
+    posterior.check_reaches(best, centres[masses > masses.max() - 6.0])
+    return posterior
 
 
 def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
@@ -121,7 +148,8 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     table = np.column_stack([linear.offset[:, :2], linear.slopes[:, 0, means]])
     by_row = np.broadcast_to(classes.per_row(table), (model.y.size, table.shape[1]))
     data = np.column_stack([model.y - by_row[:, 0], by_row[:, 2:]]) * np.exp(-by_row[:, 1:2])
-    centre, root = _rough_fit(model.name, data, df if law.name in ("student", "cauchy") else np.inf)
+    tails = df if law.name in ("student", "cauchy") else np.inf
+    modes = _modes(model.name, data, tails, setting.generator)
     constants = {
         "table": setting.on_distinct(table),
         "data": data,
@@ -135,7 +163,6 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
         f"exact: {law.name} linear model with {means.size} coefficient{'s' * (means.size != 1)}"
     )
     family = FlatPriorFamily(model, axes, kernel, constants, description)
-    log_density = batched(kernel, "log_likelihood", constants)
-    posterior = importance_posterior(log_density, centre, root, setting.points, setting.generator)
+    posterior = _posterior(setting, batched(kernel, "log_likelihood", constants), modes)
     family.adopt(posterior, setting.generator, setting.points)
     return family, form

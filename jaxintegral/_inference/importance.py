@@ -35,6 +35,17 @@ class Posterior:
             found.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
         return np.column_stack(found)
 
+    def check_reaches(self, near: "Proposal", modes: np.ndarray) -> None:
+        """Add a doubt if the points, drawn around `near`, stay far from one of these modes."""
+        distances = np.linalg.norm(
+            near.fitted(self.points, self.weights).standardised(modes), axis=1
+        )
+        if np.any(distances > 4.0 + np.sqrt(modes.shape[1])):
+            self.doubts.append(
+                "its posterior has several separate modes and only one was integrated; if labels "
+                "can be switched, order them with `constraints.ordered_vector`"
+            )
+
     def resample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.points[weighting.resample(self.weights, count, generator)]
 
