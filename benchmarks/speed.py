@@ -4,6 +4,7 @@ Every case has a process of its own, so that none inherits a compilation. The sc
 on whatever devices JAX finds.
 """
 
+import functools
 import os
 import platform
 import resource
@@ -20,6 +21,10 @@ import plain_chains
 from cases import ANOVA, SIGNS, case, count_models, groups_with, sample_with
 
 import jaxintegral as ji
+from jaxintegral._chain.program import run_page
+from jaxintegral._chain.runner import Chain
+from jaxintegral._options import Options
+from jaxintegral._problem import build_problem
 
 COLD = """
 import functools, jax, numpy as np, numpyro, numpyro.distributions as dist
@@ -140,6 +145,33 @@ def nuts():
     show("Gamma by NUTS, tol 0.02, first call / one minute", taken, 60.0, 1)
 
 
+def profile():
+    """Where the two long runs spend their time, one stage at a time."""
+    for name, count in (("normal/0.05", 500_000), ("madison/0.05", 50_000)):
+        with jax.enable_x64(True):
+            generator = np.random.default_rng(0)
+            build_problem(*case(name), Options(), generator)
+            start = time.perf_counter()
+            problem = build_problem(*case(name), Options(), generator)
+            set_up = time.perf_counter() - start
+            chain = Chain([problem], "monte_carlo", jax.devices()[:1])
+            slots = np.repeat(np.arange(len(problem.members), dtype=np.int32), count)
+            start = time.perf_counter()
+            pages = [packed.page for packed in chain.pages(slots, generator)]
+            packing = time.perf_counter() - start
+            run = functools.partial(
+                run_page, chain.roster.layout, jax.device_put(chain.roster.constants)
+            )
+            scan = later_call(
+                lambda run=run, pages=pages: jax.block_until_ready([run(p) for p in pages])
+            )
+        steps = sum(np.count_nonzero(page.kinds[:, 2]) * page.slots.shape[1] for page in pages)
+        print(
+            f"{name}: set-up {set_up:.2f} s, orderings and packing {packing:.2f} s, scan {scan:.2f} s; "
+            f"{steps / slots.size:.1f} steps a draw, {scan / steps * 1e9:.0f} ns a step"
+        )
+
+
 def memory():
     def peak(call):
         command = [sys.executable, "-c", f"from speed import *; {call}; print(peak_megabytes())"]
@@ -164,7 +196,7 @@ def peak_megabytes():
 
 CASES = {
     f.__name__: f
-    for f in (sweeps, cold, new_data, madison, many_models, rows, precision, nuts, memory)
+    for f in (sweeps, cold, new_data, madison, many_models, rows, precision, nuts, profile, memory)
 }
 
 if __name__ == "__main__":
