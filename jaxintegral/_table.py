@@ -113,7 +113,7 @@ def report(summary: pd.DataFrame, used: int, dropped: int, notes: list[str]) -> 
     """The verdict, the leading rows, and notes; every note after the first is a warning."""
     shown = summary if len(summary) <= _MOST_ROWS else summary.head(_LEADING_ROWS)
     table = [["model", "probability", "log evidence", "log Bayes factor", "Bayes factor"]]
-    for name, (p, p_error, evidence, error, log_factor, log_factor_error) in shown.iterrows():
+    for name, p, p_error, evidence, error, log_factor, log_factor_error, *_ in shown.itertuples():
         pairs = (p, p_error), (evidence, error), (log_factor, log_factor_error)
         table.append([str(name), *(with_error(*pair) for pair in pairs), _factor(log_factor)])
     parts: list[str | Table] = [_verdict(summary), table]

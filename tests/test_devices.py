@@ -59,6 +59,7 @@ def _results(output):
     return [json.loads(line) for line in output.splitlines() if line.startswith("[-")]
 
 
+@pytest.mark.slow
 def test_all_local_devices_are_used_by_default(on_one_device):
     script = "import jax; devices = None; assert len(jax.devices()) == 3\n" + COMPARE
     script += (

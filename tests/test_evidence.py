@@ -135,6 +135,7 @@ def test_averaged_draws_mix_the_models_by_probability(known):
         known.averaged_posterior("nu")
 
 
+@pytest.mark.slow
 def test_proper_models_get_their_ordinary_evidence():
     def categories(y):
         numpyro.sample(

@@ -79,6 +79,7 @@ def test_student_regression_agrees_with_nuts():
     assert_same(exact, ji.compare(models, LINE, sampler={"x": "nuts"}, tol=0.02))
 
 
+@pytest.mark.slow
 def test_student_regression_agrees_between_the_estimators():
     models = {k: functools.partial(line, law=STUDENT, slope=k == "x") for k in ("1", "x")}
     data = {name: values[:8] for name, values in LINE.items()}

@@ -57,6 +57,7 @@ def joined(x, z):
     return np.concatenate([np.tile(x, (len(z), 1)), z], axis=1)
 
 
+@slow
 def test_inner_draws_have_the_exact_law_at_every_scale():
     generator, count = np.random.default_rng(0), 20_000
     scales = 10 ** generator.uniform(-6, 6, (count, 1))
@@ -204,6 +205,7 @@ def _mean_sampler(spread):
 
 
 @pytest.mark.parametrize("draw", [None, _mean_sampler(1.0)])
+@slow
 def test_a_users_sampler_and_size(draw):
     y = sample_with(12, 0.4)
     sampler = {"free_mean": ji.TrainingSampler(draw, size=4)}
@@ -215,6 +217,7 @@ def test_a_users_sampler_and_size(draw):
     assert abs(result.log_evidence["free_mean"] - exact) < 4 * result.mcse["free_mean"]
 
 
+@slow
 def test_a_users_sampler_is_checked():
     def compare(draw):
         sampler = {"free_mean": ji.TrainingSampler(draw, size=4)}

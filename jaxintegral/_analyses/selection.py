@@ -78,13 +78,10 @@ class Selection(Comparison):
         return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
 
     def _report(self) -> _table.Report:
-        summary = super().summary()
-        notes = [_table.describe_anchors(self._problem, self._options), *self.warnings]
-        verdict, models, *rest = _table.report(
-            summary, self.rows_used, self.rows_dropped, notes
-        ).parts
+        summary = self.summary()
+        verdict, models, *rest = super()._report().parts
         assert not isinstance(models, str)
-        noisy = ~self.diagnostics["supported"][summary.index].to_numpy()
+        noisy = ~summary["supported"].to_numpy()
         if noisy.any():
             for row, marked in zip(models[1:], noisy, strict=False):
                 row[0] += " (!)" * bool(marked)

@@ -1,6 +1,7 @@
 """Run the chain in rounds until a goal is met or the budget is spent."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from jaxintegral._problem import Member, Problem
 
 EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
 _LIKELIHOOD_TERMS_BUDGET = 10**10
+_FEWEST_IN_POOL = 256
 _MOST_DOUBLINGS = 3
 _SUSPECT_DRIFT = 3.0  # in standard errors; longer runs are cheaper than a warning
 
@@ -179,6 +181,33 @@ class _Rounds:
             self.forget()
         return bool(short)
 
+    @functools.cached_property
+    def _may_give_up(self) -> bool:
+        """Whether a law is drawn in a window by a method whose failure looks like overflow."""
+        laws = [member.model.law for member in self.chain.members if member.truncates]
+        return any(law is None or law.discrete for law in laws)
+
+    def doubts(self, slot: int, tol: float) -> list[str]:
+        """What is wrong with a model's set-up or its steps, whatever its weights say."""
+        member, doubts = self.chain.members[slot], self.chain.health.doubts(slot)
+        if member.family.posterior and (member.design or self.output != "monte_carlo"):
+            doubts += member.family.posterior.doubts
+        if member.copy and member.copy.ess < _FEWEST_IN_POOL:
+            doubts.append("its prior is too uneven on its compact set to be drawn accurately")
+        if self._may_give_up and (lost := self.estimates[slot].overflow) > tol:
+            doubts.append(
+                f"{lost:.1%} of its draws were lost, perhaps because a training response could "
+                "not be drawn within another model's support or within `constrain`"
+            )
+        return doubts
+
+    def figures(self, slot: int) -> dict[str, float]:
+        """The checks on NUTS, for the diagnostics."""
+        member = self.chain.members[slot]
+        inner = member.design and not member.family.kernel.exact
+        checks = member.family.posterior.checks if member.family.posterior else {}
+        return (self.chain.health.figures(slot) if inner else {}) | checks
+
     def unsettled(self) -> list[bool]:
         """For a chain without anchors: which estimates change when it runs twice as long."""
         first = list(self.estimates)
@@ -222,30 +251,11 @@ def estimate(
 
     outcomes = []
     for problem, span in zip(problems, spans, strict=True):
-        doubts, figures = goal.doubts(problem, rounds.estimates[span]), []
-        # These draw within a window by methods that can give up, which looks like an overflow.
-        retries = any(
-            m.truncates and (m.model.law is None or m.model.law.discrete) for m in problem.members
-        )
-        for slot, member in enumerate(problem.members, span.start):
-            posterior, own = member.family.posterior, chain.health.doubts(slot)
-            if posterior and (member.design or rounds.output != "monte_carlo"):
-                own += posterior.doubts
-            if member.copy and member.copy.ess < 256:
-                own.append("its prior is too uneven on its compact set to be drawn accurately")
-            if retries and (lost := rounds.estimates[slot].overflow) > options.tol:
-                own.append(
-                    f"{lost:.1%} of its draws were lost, perhaps because a training response could "
-                    "not be drawn within another model's support or within `constrain`"
-                )
+        doubts, slots = goal.doubts(problem, rounds.estimates[span]), range(span.start, span.stop)
+        for slot, member in zip(slots, problem.members, strict=True):
+            own = rounds.doubts(slot, options.tol)
             if unsettled[slot]:
                 own.append("the constrained chain has not reached its stationary law; use copies")
             doubts += [(member.model.name, doubt) for doubt in own]
-            inner = (
-                chain.health.figures(slot)
-                if member.design and not member.family.kernel.exact
-                else {}
-            )
-            figures.append(inner | (posterior.checks if posterior else {}))
-        outcomes.append(Outcome(rounds.estimates[span], figures, doubts))
+        outcomes.append(Outcome(rounds.estimates[span], list(map(rounds.figures, slots)), doubts))
     return outcomes
