@@ -167,8 +167,9 @@ def profile():
             )
         steps = sum(np.count_nonzero(page.kinds[:, 2]) * page.slots.shape[1] for page in pages)
         print(
-            f"{name}: set-up {set_up:.2f} s, orderings and packing {packing:.2f} s, scan {scan:.2f} s; "
-            f"{steps / slots.size:.1f} steps a draw, {scan / steps * 1e9:.0f} ns a step"
+            f"{name}: set-up {set_up:.2f} s, orderings and packing {packing:.2f} s, "
+            f"scan {scan:.2f} s; {steps / slots.size:.1f} steps a draw, "
+            f"{scan / steps * 1e9:.0f} ns a step"
         )
 
 
