@@ -10,6 +10,7 @@ import pytest
 from cases import assert_agrees, assert_same, case, sample_with, zero
 from scipy import integrate, stats
 from test_chain import FALSE_ALARM
+from test_nuts import assert_matches, joined, log_marginal_of_normal
 
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
@@ -143,3 +144,30 @@ def test_outliers_do_not_capture_a_heavy_tailed_fit():
     with jax.enable_x64(True):
         copy = build_problem(models, {"x": x, "y": y}, Options(), generator).members[0].copy
     assert 0.8 < copy.low[1] < copy.high[1] < 1.2
+
+
+@pytest.mark.slow
+def test_a_bounded_difference_matches_a_plain_computation():
+    """Against a point null the evidence is the mean of mN(x, z) / mN(z), with z from the null."""
+
+    def null(a, b):
+        numpyro.sample("y", dist.Normal(0.0, 1.0), obs=np.concatenate([a, b]))
+
+    def above(a, b):
+        mu, gap = numpyro.sample("mu", ji.Flat()), numpyro.sample("gap", ji.Flat(low=0.0))
+        numpyro.sample("a", dist.Normal(mu + 1.5 * gap, numpyro.sample("s1", ji.LogFlat())), obs=a)
+        numpyro.sample("b", dist.Normal(mu - 0.5 * gap, numpyro.sample("s2", ji.LogFlat())), obs=b)
+
+    def log_marginal(a, b):
+        # That of two free means, times the posterior chance that they are in order.
+        first = stats.t(a.shape[1] - 1, a.mean(axis=1), stats.sem(a, axis=1))
+        second = stats.t(b.shape[1] - 1, b.mean(axis=1), stats.sem(b, axis=1))
+        in_order = first.sf(second.ppf((np.arange(200)[:, None] + 0.5) / 200)).mean(axis=0)
+        return log_marginal_of_normal(a) + log_marginal_of_normal(b) + np.log(in_order)
+
+    data = {"a": sample_with(6, 0.0), "b": sample_with(5, 0.5, 2.0)}
+    result = ji.compare([null, above], data)
+    assert result.samplers["above"].startswith("exact")
+    z = np.random.default_rng(0).normal(size=(2, 10_000, 2))
+    assert_matches(result, "above", log_marginal(*map(joined, data.values(), z)) - log_marginal(*z))
+    assert_same(result, ji.compare([null, above], data, estimator="monte_carlo", tol=0.03))

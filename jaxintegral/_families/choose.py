@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._families import conjugate, glm, location_scale, normal, own_scales, robust
+from jaxintegral._families import (
+    bounded_difference,
+    conjugate,
+    glm,
+    location_scale,
+    normal,
+    own_scales,
+    robust,
+)
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.structure import find_linear
 from jaxintegral._reading.probing import Probe
@@ -15,6 +23,7 @@ _RECOGNISERS = (
     conjugate.recognise,
     location_scale.recognise,
     own_scales.recognise,
+    bounded_difference.recognise,
     robust.recognise,
 )
 _CONFIRMED_LEVELS = np.array([0.01, 0.99])

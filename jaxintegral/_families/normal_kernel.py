@@ -25,17 +25,17 @@ from jaxintegral._numerics.streams import fold, spread, uniform
 HALF_LOG_TWO_PI = 0.5 * np.log(2.0 * np.pi)
 
 
-def _arc(low: Array, high: Array) -> Array:
+def arc(low: Array, high: Array) -> Array:
     """atan(high) - atan(low), without cancellation far in a tail."""
     low, high = jnp.clip(low, -1e150, 1e150), jnp.clip(high, -1e150, 1e150)
     return jnp.arctan2(high - low, 1.0 + low * high)
 
 
-def _cauchy_between(key: Array, low: Array, high: Array) -> Array:
+def cauchy_between(key: Array, low: Array, high: Array) -> Array:
     """By inversion, measured from the end that is nearer to the centre."""
     flip = jnp.abs(low) > jnp.abs(high)
     near = jnp.clip(jnp.where(flip, -high, low), -1e150, 1e150)
-    step = jnp.tan(uniform(key) * _arc(low, high))
+    step = jnp.tan(uniform(key) * arc(low, high))
     return jnp.where(flip, -1.0, 1.0) * (near + step) / (1.0 - near * step)
 
 
@@ -91,7 +91,7 @@ class NormalKernel(Kernel):
                 first = logconcave.draw_between(fold(key, 1), logconcave.Gauss(), low, high)
             else:
                 if unit_df:
-                    ratio = _cauchy_between(fold(key, 1), low, high)
+                    ratio = cauchy_between(fold(key, 1), low, high)
                     gamma = variates.exponential(fold(key, 2))
                 else:
                     ends = 2.0 * jnp.arcsinh(low), 2.0 * jnp.arcsinh(high)
@@ -131,7 +131,7 @@ class NormalKernel(Kernel):
             return total
         low, high = self._standard_bounds(c, lower)
         if unit_df:
-            return total + jnp.log(_arc(low, high) / np.pi)
+            return total + jnp.log(arc(low, high) / np.pi)
         ends = 2.0 * jnp.arcsinh(low), 2.0 * jnp.arcsinh(high)
         whole = betaln(df / 2.0, df / 2.0)
         return total + logconcave.log_integral(logconcave.student(df), *ends) - whole

@@ -117,18 +117,42 @@ def _posterior(setting: Setting, constants: dict[str, np.ndarray]) -> Posterior:
     return Posterior(np.hstack([means, log_scales]), weights, log_marginal, 0.0, len(cube))
 
 
+def has_own_scales(setting: Setting) -> bool:
+    """Whether the rows are several normal samples that each train on two rows."""
+    law, design, samples = setting.model.law, setting.design, setting.probe.classes.first.size
+    if law is None or law.name not in ("normal", "lognormal") or samples < 2:
+        return False
+    return design is not None and design.scheme == Partition(2 * samples) and design.minimal
+
+
+def data_constants(
+    setting: Setting, linear: Linear, own_scale: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each sample's size, mean and variance, which must not be zero."""
+    model, classes, law = setting.model, setting.probe.classes, setting.model.law
+    assert isinstance(law, LocationScale)
+    y, log_jacobian = law.straighten(model.y, np)
+    deviations = y - classes.per_row(y[classes.first])
+    gaps = classes.totals(deviations) / classes.counts
+    variance = classes.totals((deviations - classes.per_row(gaps)) ** 2) / classes.counts
+    if not variance.all():
+        raise DataError(
+            f"Model {model.name!r}: the posterior is improper, because the rows with the scale "
+            f"{model.labels[own_scale[variance.argmin()]]} are constant or only one. Each scale "
+            "needs two different values."
+        )
+    return {
+        "sample": setting.on_distinct(np.arange(classes.first.size)),
+        "offset": linear.offset[:, 0],
+        "data": np.stack([classes.counts, y[classes.first] + gaps, variance]),
+        "log_constant": log_jacobian.sum() - y.size * 0.5 * np.log(2 * np.pi),
+    }
+
+
 def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
     """The family, if each class of rows has a scale to itself and a mean shared by at most two."""
-    model, classes, law, design = (
-        setting.model,
-        setting.probe.classes,
-        setting.model.law,
-        setting.design,
-    )
-    samples = classes.first.size
-    if not isinstance(law, LocationScale) or law.name not in ("normal", "lognormal") or samples < 2:
-        return None
-    if design is None or design.scheme != Partition(2 * samples) or not design.minimal:
+    model, law, samples = setting.model, setting.model.law, len(linear.slopes)
+    if not isinstance(law, LocationScale) or not has_own_scales(setting):
         return None
     if np.any(np.count_nonzero(linear.slopes, axis=2) != 1):
         return None
@@ -146,23 +170,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     if form is None:
         return None
 
-    y, log_jacobian = law.straighten(model.y, np)
-    deviations = y - classes.per_row(y[classes.first])
-    gaps = classes.totals(deviations) / classes.counts
-    variance = classes.totals((deviations - classes.per_row(gaps)) ** 2) / classes.counts
-    if not variance.all():
-        raise DataError(
-            f"Model {model.name!r}: the posterior is improper, because the rows with the scale "
-            f"{model.labels[own_scale[variance.argmin()]]} are constant or only one. Each scale "
-            "needs two different values."
-        )
-    constants = {
-        "sample": setting.on_distinct(np.arange(samples)),
-        "mean_of": mean_of,
-        "offset": linear.offset[:, 0],
-        "data": np.stack([classes.counts, y[classes.first] + gaps, variance]),
-        "log_constant": log_jacobian.sum() - y.size * 0.5 * np.log(2 * np.pi),
-    }
+    constants = data_constants(setting, linear, own_scale) | {"mean_of": mean_of}
     sharers = (np.flatnonzero(mean_of == index) for index in range(means.size))
     pairs = tuple((int(found[0]), int(found[-1])) for found in sharers)
     kernel = OwnScalesKernel(model.size, setting.size, samples, law, pairs)

@@ -24,7 +24,7 @@ from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Slot
 
 _CHAINS, _WARM_UP, _DRAWS = 4, 150, 250
-_RUNS_WHEN_HARD = 16
+_RUNS_WHEN_HARD, _POINTS_WHEN_HARD = 16, 8
 
 
 @compiled(0)
@@ -100,9 +100,15 @@ def nuts_posterior(
     points = proposal.draw(count, generator)
     log_weights = proposal.log_weights(log_density, points)
     posterior = weighted(points, log_weights)
-    if posterior.doubts:
+    at_draws = proposal.log_weights(log_density, flat).reshape(draws.shape[:2])
+    # `count` is meant to give an error under its inverse root; a funnel needs more.
+    if posterior.doubts or not bridge(at_draws, log_weights)[1] < 0.5 / np.sqrt(count):
         draws, divergent = _sample(kernel, stacked, proposal, _CHAINS * _RUNS_WHEN_HARD, generator)
         flat = draws.reshape(-1, width)
+        points = proposal.draw(count * _POINTS_WHEN_HARD, generator)
+        log_weights = proposal.log_weights(log_density, points)
+        posterior = weighted(points, log_weights)
+    if posterior.doubts:
         ess = min(float(np.min(diagnostics.effective_sample_size(draws))), len(flat))
         posterior = Posterior(flat, np.full(len(flat), 1 / len(flat)), np.nan, np.nan, ess)
         if divergent > 0.01:

@@ -1,0 +1,106 @@
+"""Two normal samples with their own scales, and a bound on the difference of their means.
+
+Given that difference, this is the model of `own_scales` with one shared mean. On a training sample
+the difference itself has a Cauchy posterior, cut to its bounds.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._families.base import Family, FlatPriorFamily, Sample, Setting, Trained
+from jaxintegral._families.normal_kernel import arc, cauchy_between
+from jaxintegral._families.own_scales import OwnScalesKernel, data_constants, has_own_scales
+from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
+from jaxintegral._numerics.laws import Parameters
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import fold
+
+
+class _GivenDifference(Slot):
+    """A model's constants, with the samples' offsets moved apart."""
+
+    def __init__(self, c: Slot, difference: Array) -> None:
+        vars(self).update(vars(c))
+        self._offset = c["offset"] + c["shares"] * difference
+
+    def __getitem__(self, name: str) -> Any:
+        return self._offset if name == "offset" else super().__getitem__(name)
+
+
+@dataclass(frozen=True)
+class BoundedDifferenceKernel(OwnScalesKernel):
+    """The working coordinates are a common mean, the two log scales, and the difference."""
+
+    def _cauchy(self, c: Slot, z: Sample) -> tuple[Array, Array, Array]:
+        """The centre and the widths of the difference's posterior, and its standardised bounds."""
+        centres, widths = self._factors(c, z)
+        centre = centres[0] - centres[1]
+        return centre, widths, (c["bounds"] - centre) / widths.sum()
+
+    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
+        return super().parameters(_GivenDifference(c, t[-1]), t[:-1], rows)
+
+    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+        centre, widths, ends = self._cauchy(c, z)
+        difference = centre + widths.sum() * cauchy_between(fold(key, 0), *ends)
+        rest = super().train(_GivenDifference(c, difference), fold(key, 1), z).t
+        return Trained(jnp.append(rest, jnp.clip(difference, *c["bounds"])))
+
+    def log_likelihood(self, c: Slot, t: Array) -> Array:
+        return super().log_likelihood(_GivenDifference(c, t[-1]), t[:-1])
+
+    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+        return super().log_training_density(_GivenDifference(c, t[-1]), t[:-1], z)
+
+    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+        _, widths, ends = self._cauchy(c, z)
+        return jnp.log(np.pi / 4 * arc(*ends)) - jnp.log(widths).sum()
+
+
+def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
+    """The family, if one free coordinate moves both means alike and a bounded one parts them."""
+    model, slopes = setting.model, linear.slopes
+    if not has_own_scales(setting) or len(slopes) != 2 or model.size != 4:
+        return None
+    means, own_scale = linear.uses(0), np.abs(slopes[:, 1]).argmax(axis=1)
+    if sorted([*means, *own_scale]) != [0, 1, 2, 3] or np.count_nonzero(slopes[:, 1]) != 2:
+        return None
+    limited: Any = np.isfinite(linear.axes.working_box(model.low, model.high)).any(axis=0)
+    if limited.sum() != 1 or not limited[means].any():
+        return None
+    common, difference = means[np.argsort(limited[means])]
+    gain, shares = constant_in(slopes[:, 0, common]), slopes[:, 0, difference]
+    if gain is None:
+        return None
+    axes = linear.axes.arranged(
+        [common, *own_scale, difference],
+        np.array([gain, *slopes[[0, 1], 1, own_scale], shares[0] - shares[1]]),
+        np.array([0.0, *linear.offset[:, 1], 0.0]),
+    )
+    form = fit_prior(model, axes, lambda t: t[:, :0], np.isin(np.arange(4), own_scale))
+    if form is None:
+        return None
+
+    constants = data_constants(setting, linear, own_scale) | {
+        "mean_of": np.zeros(2, int),
+        "shares": shares / (shares[0] - shares[1]),
+        "bounds": np.array(axes.working_box(model.low, model.high))[:, -1],
+    }
+    kernel = BoundedDifferenceKernel(4, setting.size, 2, model.law, ((0, 1),))  # type: ignore[arg-type]
+    description = "exact: 2 samples with their own scales and a bounded difference of means"
+    family = FlatPriorFamily(model, axes, kernel, constants, description)
+
+    # The posterior given the data has no closed form, so the general family fits it.
+    from jaxintegral._families import program
+
+    general = program.build(setting, inner_runs=False)
+    posterior = general.posterior
+    assert posterior is not None
+    posterior.points = axes.working(general.axes.declared(posterior.points))
+    posterior.log_marginal -= form.constant
+    family.adopt(posterior, setting.generator, setting.points)
+    return family, form
