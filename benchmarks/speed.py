@@ -21,8 +21,8 @@ import plain_chains
 from cases import ANOVA, SIGNS, case, count_models, groups_with, sample_with
 
 import jaxintegral as ji
-from jaxintegral._chain.program import run_page
 from jaxintegral._chain.runner import Chain
+from jaxintegral._chain.scan import run_page
 from jaxintegral._options import Options
 from jaxintegral._problem import build_problem
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral import _table
+from jaxintegral._draws.explorer import Explorer
 from jaxintegral._evidence.estimators import model_probabilities
-from jaxintegral._evidence.exploring import Explorer
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem

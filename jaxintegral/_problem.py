@@ -12,9 +12,11 @@ from jaxintegral._errors import DataError, ModelError, name_rows, warn
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
 from jaxintegral._options import Options, Program
+from jaxintegral._reading.assembly import read_model
 from jaxintegral._reading.data import Data
-from jaxintegral._reading.model import Model, read_model
-from jaxintegral._reading.probing import Probe, RowClasses
+from jaxintegral._reading.model import Model
+from jaxintegral._reading.probing import Probe
+from jaxintegral._reading.rows import RowClasses
 from jaxintegral._training_sampler import TrainingSampler
 
 _CONSTRAINED_DEVIATIONS = 5.0

@@ -13,8 +13,8 @@ from scipy import stats
 
 import jaxintegral as ji
 from jaxintegral._chain.orderings import backward_paths, forward_sweeps
-from jaxintegral._chain.program import scan_page
 from jaxintegral._chain.runner import Chain
+from jaxintegral._chain.scan import scan_page
 from jaxintegral._options import Options
 from jaxintegral._problem import build_problem
 

@@ -14,7 +14,7 @@ from test_nuts import assert_matches, joined, log_marginal_of_normal
 
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
-from jaxintegral._inference.batches import batched
+from jaxintegral._numerics.batches import batched
 from jaxintegral._options import Options
 from jaxintegral._problem import build_problem
 

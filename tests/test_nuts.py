@@ -33,7 +33,7 @@ from test_chain import FALSE_ALARM, free_mean, standard
 import jaxintegral as ji
 from jaxintegral._chain.health import Health
 from jaxintegral._families.base import Sample
-from jaxintegral._inference.batches import batched
+from jaxintegral._numerics.batches import batched
 from jaxintegral._options import Options
 from jaxintegral._problem import build_problem
 

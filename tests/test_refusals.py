@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
 
 import jaxintegral as ji
-from jaxintegral._reading.model import read_model
+from jaxintegral._reading.assembly import read_model
 
 Y = np.random.default_rng(3).normal(size=10)
 COUNTS = np.array([0, 3, 1, 2, 5, 0, 1, 1, 4, 2])

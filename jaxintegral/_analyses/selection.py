@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxintegral import _table
 from jaxintegral._analyses.allocation import event_errors
-from jaxintegral._analyses.averaging import averaged_draws
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.formulas import Subsets
 from jaxintegral._comparison import Comparison, _check_count
+from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._errors import AccuracyWarning, warn
 
 _SUMMARY_DRAWS = 4000

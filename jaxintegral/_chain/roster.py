@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._chain.program import Layout
+from jaxintegral._chain.scan import Layout
 from jaxintegral._numerics.slots import stack
 from jaxintegral._problem import Member
 

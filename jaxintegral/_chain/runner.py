@@ -11,8 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxintegral._chain.health import Health
 from jaxintegral._chain.orderings import backward_paths, forward_sweeps, paths_within
-from jaxintegral._chain.program import run_page, sharded_runner
 from jaxintegral._chain.roster import Roster
+from jaxintegral._chain.scan import run_page, sharded_runner
 from jaxintegral._chain.schedule import Packed, Paths, Scheduler
 from jaxintegral._problem import Problem
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._chain.program import Page
 from jaxintegral._chain.roster import Roster
+from jaxintegral._chain.scan import Page
 
 
 @dataclass(frozen=True)

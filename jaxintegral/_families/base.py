@@ -19,7 +19,8 @@ from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import fold, index_below, spread, uniform
 from jaxintegral._reading.model import Model
-from jaxintegral._reading.probing import Probe, RowClasses
+from jaxintegral._reading.probing import Probe
+from jaxintegral._reading.rows import RowClasses
 
 _POOL_DRAWS = 8
 

@@ -95,12 +95,12 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     family = FlatPriorFamily(model, axes, kernel, constants, description)
 
     # The posterior given the data has no closed form, so the general family fits it.
-    from jaxintegral._families import program
+    from jaxintegral._families import general
 
-    general = program.build(setting, inner_runs=False)
-    posterior = general.posterior
+    fitted = general.build(setting, inner_runs=False)
+    posterior = fitted.posterior
     assert posterior is not None
-    posterior.points = axes.working(general.axes.declared(posterior.points))
+    posterior.points = axes.working(fitted.axes.declared(posterior.points))
     posterior.log_marginal -= form.constant
     family.adopt(posterior, setting.generator, setting.points)
     return family, form

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family, Sample, Trained
-from jaxintegral._families.program_kernel import ProgramKernel
+from jaxintegral._families.general_kernel import GeneralKernel
 from jaxintegral._inference.inner import check_draw
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import as_jax_key, fold
@@ -22,15 +22,15 @@ from jaxintegral._reading.trace import KEY_WORDS
 
 
 @dataclass(frozen=True)
-class CustomKernel(ProgramKernel):
+class CustomKernel(GeneralKernel):
     """The user's draws take the place of the inner run."""
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         rows = jnp.where(z.present, c.at("distinct_rows", z.rows), -1)
 
         words = jax.random.key_data(as_jax_key(fold(key, 0)))
-        t = self._working(c, self.functions.call("custom", c, words, z.y, rows))
-        atlas = self._atlas(c, fold(key, 1), z)[0]
+        t = self.working(c, self.functions.call("custom", c, words, z.y, rows))
+        atlas = self.atlas(c, fold(key, 1), z)[0]
         log_marginal, drift = check_draw(fold(key, 2), atlas, self.untied(t))
         return Trained(t, log_marginal, drift=drift, failed=1.0 * ~atlas.found)
 
@@ -38,7 +38,7 @@ class CustomKernel(ProgramKernel):
 def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) -> Family:
     """The general family, trained by the user's function."""
     model, kernel = family.model, family.kernel
-    assert isinstance(kernel, ProgramKernel)
+    assert isinstance(kernel, GeneralKernel)
     wanted = {site.name: site.shape for site in model.sites}
 
     def flat(words: Array, y: Array, rows: Array) -> list[Array]:

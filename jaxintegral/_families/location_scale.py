@@ -13,8 +13,8 @@ from jax import Array
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, PriorForm, fit_prior
-from jaxintegral._inference.batches import batched
 from jaxintegral._inference.importance import importance_posterior
+from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import spread

@@ -15,9 +15,9 @@ from jaxintegral._errors import DataError
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.normal import arrange
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
-from jaxintegral._inference.batches import batched
 from jaxintegral._inference.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._numerics import linalg
+from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import spread

@@ -12,7 +12,7 @@ from jaxintegral._families.base import Family, Kernel, Sample
 from jaxintegral._families.conjugate import ConjugateKernel
 from jaxintegral._families.location_scale import LocationScaleKernel
 from jaxintegral._families.normal_kernel import NormalKernel
-from jaxintegral._inference.batches import batched
+from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.slots import Slot
 
 _NUDGE = 1e-12

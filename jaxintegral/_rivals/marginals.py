@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxintegral._families.base import Family, Sample, Setting
-from jaxintegral._inference.batches import batched
+from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 from jaxintegral._problem import Member, Problem

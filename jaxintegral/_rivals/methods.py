@@ -9,7 +9,7 @@ import numpy as np
 from jaxintegral._comparison import Comparison
 from jaxintegral._options import Options
 from jaxintegral._problem import build_problem
-from jaxintegral._rivals import criteria, nesting, partial, priors
+from jaxintegral._rivals import base_priors, criteria, nesting, partial_factors
 from jaxintegral._rivals.column import Column, Undefined, listed
 from jaxintegral._rivals.marginals import Marginals
 
@@ -88,14 +88,16 @@ class Methods:
         return [*self._models, self._reference]
 
     @functools.cached_property
-    def _subsets(self) -> partial.Subsets:
+    def _subsets(self) -> partial_factors.Subsets:
         models = self._with_reference()
         count = self._count(models, max(model.size for model in models))
-        return partial.minimal_subsets(models, count, self._generator)
+        return partial_factors.minimal_subsets(models, count, self._generator)
 
     def _intrinsic_factor(self, reference: Marginals, median: bool) -> Column:
         models, own = self._with_reference(), slice(len(self._models))
-        column = partial.intrinsic_factor(models, self._subsets, models.index(reference), median)
+        column = partial_factors.intrinsic_factor(
+            models, self._subsets, models.index(reference), median
+        )
         shared = None if column.shared is None else column.shared[:, own]
         return dataclasses.replace(
             column, values=column.values[own], own=column.own[own], shared=shared
@@ -107,11 +109,11 @@ class Methods:
         return Column(values, errors, "as in the comparison", list(result.warnings))
 
     def fractional(self) -> Column:
-        return partial.fractional(self._models, self._fraction)
+        return partial_factors.fractional(self._models, self._fraction)
 
     def arithmetic_intrinsic(self) -> Column:
         if self._all_proper:
-            return partial.ordinary(self._models)
+            return partial_factors.ordinary(self._models)
         if (reference := self._reference) is None:
             raise Undefined("no model contains all the others; pass one that does as reference")
         if apart := [m.name for m in self._models if not self._contains(reference, m)]:
@@ -123,21 +125,21 @@ class Methods:
 
     def median_intrinsic(self) -> Column:
         if self._all_proper:
-            return partial.ordinary(self._models)
+            return partial_factors.ordinary(self._models)
         if self._reference is None and len(self._models) > 2:
             raise Undefined("it depends on the reference, and no model stands out; pass reference")
         return self._intrinsic_factor(self._reference or self._models[0], median=True)
 
     def intrinsic_prior(self) -> Column:
         if self._all_proper:
-            return partial.ordinary(self._models)
+            return partial_factors.ordinary(self._models)
         base, reference = self._base(), self._reference
-        return priors.intrinsic(self._models, base, reference, self._count, self._contains)
+        return base_priors.intrinsic(self._models, base, reference, self._count, self._contains)
 
     def expected_posterior(self) -> Column:
         if self._all_proper:
-            return partial.ordinary(self._models)
-        return priors.expected_posterior(self._models, self._base(), self._count)
+            return partial_factors.ordinary(self._models)
+        return base_priors.expected_posterior(self._models, self._base(), self._count)
 
     @functools.cached_property
     def _fits(self) -> list[criteria.Fit]:

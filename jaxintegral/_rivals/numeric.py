@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._families import program
+from jaxintegral._families import general
 from jaxintegral._families.base import Sample, Setting
-from jaxintegral._families.program_kernel import ProgramKernel
-from jaxintegral._inference.batches import map_lanes
+from jaxintegral._families.general_kernel import GeneralKernel
 from jaxintegral._inference.standardise import Frame, Potential
+from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.lattice import REPLICATES, even_points
 from jaxintegral._numerics.slots import Slot, stack
@@ -27,13 +27,13 @@ _SAMPLES_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
-class _Integrand(ProgramKernel):
+class _Integrand(GeneralKernel):
     """The prior on all rows, times the density of a sample or a power of the likelihood."""
 
     tempered: bool = False
 
     def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
-        x, log_slope = self._declared(c, t)
+        x, log_slope = self.declared(c, t)
         if self.tempered:
             fit = c["power"] * self.log_likelihood(c, t)
         else:
@@ -59,7 +59,7 @@ class _Integrand(ProgramKernel):
         """The logarithm, which is infinite if the integral diverges, and its standard error."""
         if not self.width:
             return self.log_training_density(c, jnp.zeros(0), z), jnp.zeros(())
-        atlas, potential = self._atlas(c, fold(key, 0), z)
+        atlas, potential = self.atlas(c, fold(key, 0), z)
         frames = jax.vmap(atlas.frame)(jnp.arange(atlas.count))
         # A search that failed is replaced by one that did not, so every part has an equal share.
         frames = jax.vmap(atlas.frame)(
@@ -124,8 +124,8 @@ class Integrator:
     """Integrals under the program's own prior. Searches start from the declared point `centre`."""
 
     def __init__(self, setting: Setting, centre: np.ndarray, upper: np.ndarray) -> None:
-        family, self._generator = program.unfitted(setting), setting.generator
-        assert isinstance(family.kernel, ProgramKernel)
+        family, self._generator = general.unfitted(setting), setting.generator
+        assert isinstance(family.kernel, GeneralKernel)
         self._kernel = kernel = family.kernel
         start, high = (
             np.asarray(kernel.untied(jnp.asarray(t))) if t.size else t

@@ -14,13 +14,12 @@ from jaxintegral._evidence.estimators import zero_after_overflow
 from jaxintegral._evidence.metropolis import independence_chain
 from jaxintegral._evidence.rounds import budget
 from jaxintegral._families.base import Sample
-from jaxintegral._inference.batches import batched
 from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.batches import batched, in_batches
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
-from jaxintegral._reading.model import in_batches
 
 _PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32

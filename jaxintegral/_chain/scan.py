@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxintegral._families.base import Kernel, Sample, Trained
-from jaxintegral._inference.batches import map_lanes
+from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.compiling import compiled, compiler_options
 from jaxintegral._numerics.slots import Slot
 from jaxintegral._numerics.streams import fold

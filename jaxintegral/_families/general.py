@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._families.program_fit import check_training_is_proper, fit_posterior
-from jaxintegral._families.program_kernel import ProgramKernel, Tie
+from jaxintegral._families.general_fit import check_training_is_proper, fit_posterior
+from jaxintegral._families.general_kernel import GeneralKernel, Tie
 from jaxintegral._families.structure import find_linear
-from jaxintegral._inference.batches import batched
 from jaxintegral._inference.importance import Posterior
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import IDENTITY, Axes
+from jaxintegral._numerics.batches import batched
 
 _MOST_SPREADS = 8
 _BRANCHES = ("abs", "select_n", "max", "min")
@@ -59,7 +59,7 @@ def _starts(setting: Setting, spreads: int) -> int:
     return max(3, min(spreads, 5) + 1)
 
 
-def _kernel_and_axes(setting: Setting) -> tuple[ProgramKernel, Axes]:
+def _kernel_and_axes(setting: Setting) -> tuple[GeneralKernel, Axes]:
     model = setting.model
     ties = tuple(Tie(s.span.start, s.shape, repr(s.tie), s.tie) for s in model.sites if s.tie)
     tied = np.array([bool(s.tie) for s in model.sites for _ in np.ndindex(s.shape)], bool)
@@ -77,7 +77,7 @@ def _kernel_and_axes(setting: Setting) -> tuple[ProgramKernel, Axes]:
         widened = ~governs & ~tied & (axes.kind == IDENTITY)
     arrangement = np.argsort(governs, kind="stable")
     pieces = [name for name, _, _ in model.functions.pieces if not name.startswith("deterministic")]
-    kernel = ProgramKernel(
+    kernel = GeneralKernel(
         width=model.size,
         size=setting.size,
         touched=model.y.size * 4 + setting.distinct.first.size * len(model.functions.jeffreys) * 8,
@@ -99,7 +99,7 @@ def _kernel_and_axes(setting: Setting) -> tuple[ProgramKernel, Axes]:
     return kernel, axes
 
 
-def _free(kernel: ProgramKernel, t: np.ndarray) -> np.ndarray:
+def _free(kernel: GeneralKernel, t: np.ndarray) -> np.ndarray:
     return np.asarray(kernel.untied(t)) if kernel.ties else t[list(kernel.arrangement)]
 
 
@@ -144,7 +144,7 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
     """The family of a proper model, or of an improper one that NUTS or the user trains."""
     family = unfitted(setting)
     model, axes, constants, kernel = family.model, family.axes, family.constants, family.kernel
-    assert isinstance(kernel, ProgramKernel)
+    assert isinstance(kernel, GeneralKernel)
     if not model.size:
         value = float(batched(kernel, "log_likelihood", constants)(np.zeros((1, 0)))[0])
         if not np.isfinite(value):

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, UnidentifiedError
 from jaxintegral._families.base import Family, Sample, Setting
-from jaxintegral._inference.batches import batched
 from jaxintegral._inference.full_data import laplace, nuts_posterior
 from jaxintegral._inference.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._inference.rays import open_direction
+from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
 

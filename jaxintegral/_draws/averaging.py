@@ -10,8 +10,8 @@ from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate, model_probabilities, zero_after_overflow
 from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._families.base import Sample
-from jaxintegral._inference.batches import batched
 from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.batches import batched
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
 

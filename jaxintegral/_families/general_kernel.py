@@ -44,7 +44,7 @@ class Tie:
 
 
 @dataclass(frozen=True)
-class ProgramKernel(Kernel):
+class GeneralKernel(Kernel):
     """Working coordinates t are unbounded except in tied sites, which keep their declared values.
 
     Samplers move in free coordinates u. These untie the sites too, and are arranged so that the
@@ -64,15 +64,15 @@ class ProgramKernel(Kernel):
     exact: ClassVar[bool] = False
     one_slot_at_a_time: ClassVar[bool] = True
 
-    def with_errors(self, name: str) -> "ProgramKernel":
+    def with_errors(self, name: str) -> "GeneralKernel":
         """The same location-scale model under another law of errors."""
         return replace(self, functions=replace(self.functions, law=LocationScale(name)))
 
-    def _declared(self, c: Slot, t: Array) -> tuple[Array, Array]:
+    def declared(self, c: Slot, t: Array) -> tuple[Array, Array]:
         value, log_slopes = unlink(c["kind"], t, jnp)
         return c["origin"] + c["unit"] * value, jnp.sum(log_slopes + jnp.log(jnp.abs(c["unit"])))
 
-    def _working(self, c: Slot, sites: list[Array]) -> Array:
+    def working(self, c: Slot, sites: list[Array]) -> Array:
         x = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(site) for site in sites)])
         return link(c["kind"], (x - c["origin"]) / c["unit"], jnp)
 
@@ -98,7 +98,7 @@ class ProgramKernel(Kernel):
         return jnp.concatenate([*parts, t[done:]])[np.array(self.arrangement)]
 
     def simulate(self, c: Slot, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
-        x = self._declared(c, t)[0]
+        x = self.declared(c, t)[0]
         return self.functions.simulate(c, key, x, c.at("distinct_rows", rows), window)
 
     def draw_prior(self, c: Slot, key: Array) -> Array:
@@ -106,7 +106,7 @@ class ProgramKernel(Kernel):
         if not self.width:
             return jnp.zeros(0)
         words = jax.random.key_data(as_jax_key(key))
-        t = self._working(c, self.functions.call("draw_prior", c, words))
+        t = self.working(c, self.functions.call("draw_prior", c, words))
         # A vague prior often underflows to the very end of its support, which is a valid value.
         at_end = ((c["kind"] != IDENTITY) & (t == -jnp.inf)) | (
             (c["kind"] == LOGIT) & (t == jnp.inf)
@@ -114,17 +114,17 @@ class ProgramKernel(Kernel):
         return jnp.where(at_end, _FARTHEST * jnp.sign(t), t)
 
     def log_likelihood(self, c: Slot, t: Array) -> Array:
-        return jnp.sum(self.functions.row_log_likelihood(c, self._declared(c, t)[0]))
+        return jnp.sum(self.functions.row_log_likelihood(c, self.declared(c, t)[0]))
 
     def log_joint(self, c: Slot, u: Array) -> Array:
         """The unnormalised log posterior given the data, in free coordinates."""
         t, log_jacobian = self.tied(c, u)
-        x, log_slope = self._declared(c, t)
+        x, log_slope = self.declared(c, t)
         return self.log_likelihood(c, t) + self.functions.log_prior(c, x) + log_slope + log_jacobian
 
     def _training_terms(self, c: Slot, t: Array, z: Sample) -> tuple[Array, Array]:
         """The log likelihood of a training sample, and the log prior on its rows."""
-        x, log_slope = self._declared(c, t)
+        x, log_slope = self.declared(c, t)
         # An absent row repeats the first, so that its masked term has a finite gradient.
         y, rows = (jnp.where(z.present, part, part[0]) for part in z)
         rows = c.at("distinct_rows", rows)
@@ -152,7 +152,7 @@ class ProgramKernel(Kernel):
             return None
 
         def log_density(u: Array) -> Array:
-            x, rows = self._declared(c, self.tied(c, u)[0])[0], c.at("distinct_rows", z.rows)
+            x, rows = self.declared(c, self.tied(c, u)[0])[0], c.at("distinct_rows", z.rows)
             mean, variance = (
                 functions.call(k, c, *functions.sites(x), rows=rows)[0]
                 for k in ("mean", "variance")
@@ -165,7 +165,7 @@ class ProgramKernel(Kernel):
 
         return guarded(log_density)
 
-    def _atlas(self, c: Slot, key: Array, z: Sample) -> tuple[inner.Atlas, Potential]:
+    def atlas(self, c: Slot, key: Array, z: Sample) -> tuple[inner.Atlas, Potential]:
         """Frames from each start. All but the first make one spread small and the others large,
         which leads to the mode that fits that spread's rows best."""
         potential = guarded(functools.partial(self.log_free_training_density, c, z=z))
@@ -187,7 +187,7 @@ class ProgramKernel(Kernel):
         return inner.Atlas(jax.vmap(frame)(starts, favoured[:, 0] >= 0), potential), potential
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
-        atlas, potential = self._atlas(c, fold(key, 0), z)
+        atlas, potential = self.atlas(c, fold(key, 0), z)
         u, log_marginal, divergent, drift = inner.run_nuts(
             fold(key, 1), atlas, potential, c["inner_steps"]
         )

@@ -1,4 +1,4 @@
-"""Call a kernel's method on many points from the host, in batches that compile once."""
+"""Call compiled code on many points from the host, in batches that compile once."""
 
 import functools
 from collections.abc import Callable
@@ -46,3 +46,10 @@ def batched(
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
     return call
+
+
+def in_batches(function: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> np.ndarray:
+    """Apply a compiled function to batches of one shape, so that it compiles once."""
+    padded = points[np.arange(-(-len(points) // size) * size) % len(points)]
+    parts = [function(padded[start : start + size]) for start in range(0, len(padded), size)]
+    return np.concatenate(parts)[: len(points)]

@@ -1,0 +1,174 @@
+"""From a program and its arguments to a `Model`, with every check that needs no numerical work."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._errors import DataError, ModelError, name_rows
+from jaxintegral._numerics import laws
+from jaxintegral._reading import distributions
+from jaxintegral._reading.data import check_complete
+from jaxintegral._reading.functions import Functions, constants_of
+from jaxintegral._reading.independence import check_independence
+from jaxintegral._reading.model import Model, Site, deterministic_piece
+from jaxintegral._reading.reader import Reader
+from jaxintegral._reading.staged import Piece, calls_host
+from jaxintegral._reading.trace import Trace
+
+
+def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
+    touched = trace.uses(trace.keys("factor"))
+    sites: list[Site] = []
+    ends, start = ([np.zeros(0)], [np.zeros(0)]), 0
+    for latent, in_factor in zip(trace.latents, touched, strict=True):
+        for side, found in zip(("low", "high"), ends, strict=True):
+            bound = trace.fixed((side, latent.name))
+            if bound is None:
+                raise ModelError(
+                    f"Model {trace.name!r}, site {latent.name!r}: its support depends on another "
+                    "site. Use `constraints.ordered_vector`, or a difference with a fixed bound."
+                )
+            found.append(np.full(latent.shape, bound, float).ravel())
+        stop = start + math.prod(latent.shape)
+        proper = not (latent.improper or in_factor)
+        used = trace.uses([("prior", latent.name)]) if proper else []
+        parents = frozenset().union(
+            *({s.name} | s.parents for s in itertools.compress(sites, used))
+        )
+        span = slice(start, stop)
+        sites.append(Site(latent.name, latent.shape, span, proper, latent.tie, parents))
+        start = stop
+    if not all(site.proper for site in sites):
+        for site in sites:
+            if site.tie is not None and not distributions.is_ordered(site.tie):
+                raise ModelError(
+                    f"Model {trace.name!r}, site {site.name!r}: a model with improper priors needs "
+                    f"a box of quantiles, and the support {site.tie} has no room for one. Use "
+                    "real, bounded or ordered sites."
+                )
+    return sites, np.concatenate(ends[0]), np.concatenate(ends[1])
+
+
+def _jeffreys_coordinates(trace: Trace, sites: list[Site]) -> tuple[int, ...]:
+    """The coordinates of the sites that are declared flat and that no factor touches."""
+    touched = trace.uses(trace.keys("factor"))
+    flat = [
+        site
+        for site, latent, in_factor in zip(sites, trace.latents, touched, strict=True)
+        if latent.improper and not in_factor and not any(trace.uses([("prior", site.name)]))
+    ]
+    if not flat and not all(site.proper for site in sites):
+        raise ModelError(
+            f"Model {trace.name!r} is wrapped in `jeffreys`, but has no flat site. Declare the "
+            "sites that should get Jeffreys' prior with `ji.Flat`."
+        )
+    return tuple(index for site in flat for index in range(site.span.start, site.span.stop))
+
+
+def _read_responses(trace: Trace) -> list[np.ndarray]:
+    observed = []
+    for block in trace.blocks:
+        subject = f"Model {trace.name!r}, site {block.name!r}: the response"
+        values = trace.fixed(("observed", block.name))
+        if values is None:
+            raise ModelError(f"{subject} is computed from a parameter. Observe the data as given.")
+        check_complete(values, subject)
+        observed.append(values)
+    if len({block.discrete for block in trace.blocks}) > 1:
+        raise ModelError(f"Model {trace.name!r} observes both discrete and continuous sites.")
+    return observed
+
+
+def _check_support(model: Model) -> None:
+    y, law = model.y, model.law
+    faulty = (y < model.floor) | (y > model.ceiling)
+    if law is not None and law.name in ("gamma", "lognormal", "weibull"):
+        faulty |= y == 0
+    if model.functions.discrete:
+        faulty |= y != np.floor(y)
+    start = 0
+    for block in model.blocks:
+        here = faulty[start : start + block.size]
+        if here.any():
+            raise DataError(
+                f"Model {model.name!r}, site {block.name!r}: the response lies outside the "
+                f"support of {block.law_name} in {name_rows(here)} (the first is "
+                f"{y[start + np.argmax(here)]:g}). Mend the data or choose a law that allows them."
+            )
+        start += block.size
+
+
+def _pieces(trace: Trace) -> dict[str, Piece]:
+    pieces = {"prior": trace.piece(trace.keys("prior") + trace.keys("factor"))}
+    if trace.law is not None:
+        pieces["parameters"] = trace.piece(trace.keys("parameter"))
+    else:
+        if not trace.keys("sample"):
+            raise ModelError(
+                f"Model {trace.name!r}: {trace.blocks[0].law_name} has no `sample` method, so it "
+                "cannot simulate training samples."
+            )
+        inputs = {"log_prob": ["y"], "sample": ["key"], "cdf": ["y"], "icdf": ["y"]}
+        for name in ("row_log_likelihood", "mean", "variance", *inputs):
+            if trace.keys(name):
+                pieces[name] = trace.piece([(name,)], *inputs.get(name, []))
+        pieces["support"] = trace.piece([("floor",), ("ceiling",)])
+    for key in trace.keys("deterministic"):
+        pieces[deterministic_piece(key[1])] = trace.piece([key])
+    if any(calls_host(piece.function.jaxpr) for piece in pieces.values()):
+        raise ModelError(f"Model {trace.name!r} uses a host callback. Write it in `jax.numpy`.")
+    return pieces
+
+
+def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, Any]) -> Model:
+    """Trace a program once, and cut it into pure functions."""
+    reader = Reader(name, program, arguments)
+    trace = reader.first_trace()
+    sites, low, high = _read_sites(trace)
+    observed = _read_responses(trace)
+    y = np.concatenate(observed, dtype=np.float64)
+    # The package's own builders vouch for their programs, which saves a second trace of each.
+    if not getattr(program, "_rows_are_independent", False):
+        check_independence(reader, trace, observed, y)
+
+    pieces = _pieces(trace)
+    if sites and all(site.proper for site in sites):
+        pieces["draw_prior"] = reader.prior_sampler(trace.latents)
+    law = trace.law
+    if isinstance(law, laws.NegativeBinomial):
+        law = dataclasses.replace(law, known_size=not any(trace.uses([("parameter", 0)])))
+    jeffreys = _jeffreys_coordinates(trace, sites) if trace.jeffreys else ()
+    floor, ceiling = trace.fixed(("floor",)), trace.fixed(("ceiling",))
+    moving = floor is None or ceiling is None
+    if jeffreys and law is None and (moving or not {"mean", "variance"} <= set(pieces)):
+        raise ModelError(
+            f"Model {name!r}: Jeffreys' prior needs a law with a fixed support, a mean and a "
+            f"variance, and {trace.blocks[0].law_name} lacks one. Write the prior with ji.Improper."
+        )
+    functions = Functions(
+        tuple(site.shape for site in sites),
+        law,
+        trace.blocks[0].discrete,
+        tuple((label, piece.function, len(piece.constants)) for label, piece in pieces.items()),
+        jeffreys,
+    )
+    model = Model(
+        name,
+        sites,
+        low,
+        high,
+        trace.blocks,
+        y,
+        np.asarray(-np.inf if floor is None else floor, float),
+        np.asarray(np.inf if ceiling is None else ceiling, float),
+        moving,
+        functions,
+        constants_of(pieces),
+        {key[1]: trace.outputs[key].aval.shape for key in trace.keys("deterministic")},
+    )
+    _check_support(model)
+    return model
