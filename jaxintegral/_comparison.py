@@ -1,6 +1,5 @@
 """The result of a comparison."""
 
-import numbers
 import zlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -9,21 +8,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxintegral import _table
+from jaxintegral import _summary
+from jaxintegral._checks import check_choice, check_count
 from jaxintegral._draws.explorer import Explorer
+from jaxintegral._errors import listed
 from jaxintegral._evidence.estimators import model_probabilities
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
+from jaxintegral._reading.model import Model
+from jaxintegral._report import Report
 
 if TYPE_CHECKING:
     import xarray
-
-
-def _check_count(num_draws: Any) -> int:
-    if isinstance(num_draws, bool) or not isinstance(num_draws, numbers.Integral) or num_draws < 1:
-        raise ValueError(f"num_draws must be a positive integer, but is {num_draws!r}.")
-    return int(num_draws)
 
 
 class Comparison:
@@ -88,10 +85,12 @@ class Comparison:
 
     def _slot(self, name: str) -> int:
         if name not in self._slots:
-            known = list(self._slots)
-            more = f" and {len(known) - 20} more" if len(known) > 20 else ""
-            raise KeyError(f"There is no model {name!r}. The models are {known[:20]}{more}.")
+            known = listed(list(self._slots), 20)
+            raise KeyError(f"There is no model {name!r}. The models are {known}.")
         return self._slots[name]
+
+    def _model(self, name: str) -> Model:
+        return self._problem.members[self._slot(name)].model
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of model `a` against model `b`."""
@@ -140,7 +139,7 @@ class Comparison:
         """
         with jax.enable_x64(True):
             explorer = self._explorer(name, "prior", seed)
-            return explorer.member.model.named(explorer.prior(_check_count(num_draws)))
+            return explorer.member.model.named(explorer.prior(check_count("num_draws", num_draws)))
 
     def posterior(
         self, name: str, num_draws: int = 4000, *, seed: Any = None
@@ -152,7 +151,9 @@ class Comparison:
         """
         with jax.enable_x64(True):
             explorer = self._explorer(name, "posterior", seed)
-            return explorer.member.model.named(explorer.posterior(_check_count(num_draws)))
+            return explorer.member.model.named(
+                explorer.posterior(check_count("num_draws", num_draws))
+            )
 
     def averaged_posterior(
         self, site: str, num_draws: int = 4000, *, absent: float | None = None, seed: Any = None
@@ -183,7 +184,9 @@ class Comparison:
                 "as in absent=0.0."
             )
         generator = self._generator("averaged", 0, seed)
-        counts = generator.multinomial(_check_count(num_draws), self.probabilities.to_numpy())
+        counts = generator.multinomial(
+            check_count("num_draws", num_draws), self.probabilities.to_numpy()
+        )
         parts = [
             np.full((count, *next(iter(present))), absent, float)
             if shape is None
@@ -197,9 +200,9 @@ class Comparison:
         with jax.enable_x64(True):
             explorer = self._explorer(name, "density", None)
             x, shape = explorer.flatten(points)
-            return np.exp(explorer.log_density(x, _check_count(num_draws), given_data)).reshape(
-                shape
-            )
+            return np.exp(
+                explorer.log_density(x, check_count("num_draws", num_draws), given_data)
+            ).reshape(shape)
 
     def prior_density(
         self, name: str, points: Mapping[str, Any], num_draws: int = 20_000
@@ -220,8 +223,7 @@ class Comparison:
         self, name: str, kind: str = "posterior", num_draws: int = 4000, *, seed: Any = None
     ) -> "xarray.Dataset":
         """Draws of the "posterior" or the "prior", with the dimensions (chain, draw) of ArviZ."""
-        if kind not in ("posterior", "prior"):
-            raise ValueError(f"kind must be 'posterior' or 'prior', but is {kind!r}.")
+        check_choice("kind", kind, "posterior", "prior")
         try:
             import xarray
         except ImportError as error:
@@ -236,10 +238,12 @@ class Comparison:
         dataset = xarray.Dataset(variables, attrs={"model": str(name), "kind": f"integral {kind}"})
         return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
 
-    def _report(self) -> _table.Report:
-        anchors = _table.describe_anchors(self._problem, self._options)
-        notes = [anchors + _table.describe_overflow(self.diagnostics["overflow"]), *self.warnings]
-        return _table.report(self.summary(), self.rows_used, self.rows_dropped, notes)
+    def _report(self) -> Report:
+        note = _summary.describe_anchors(self._problem, self._options)
+        note += _summary.describe_overflow(self.diagnostics["overflow"])
+        return _summary.report(
+            self.summary(), self.rows_used, self.rows_dropped, note, self.warnings
+        )
 
     def __repr__(self) -> str:
         return self._report().as_text()

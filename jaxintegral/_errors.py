@@ -1,11 +1,14 @@
-"""The errors and the warning that the library raises."""
+"""The errors and the warning that the library raises, and phrases for their messages."""
 
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+_DOUBTS_SHOWN = 6
 
 
 class ModelError(ValueError):
@@ -30,6 +33,26 @@ def name_rows(faulty: Any, limit: int = 8) -> str:
     listed = ", ".join(str(row) for row in rows[:limit])
     more = f" and {rows.size - limit} more" if rows.size > limit else ""
     return f"row{'s' if rows.size > 1 else ''} {listed}{more}"
+
+
+def listed(names: Sequence[Any], most: int = 3) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def abridged(doubts: list[str]) -> list[str]:
+    """The first few doubts, and the number of the rest."""
+    rest = len(doubts) - _DOUBTS_SHOWN
+    return doubts[:_DOUBTS_SHOWN] + [f"And {rest:,} more."] * (rest > 0)
+
+
+def warn_of_doubts(headline: str, doubts: list[str]) -> None:
+    if doubts:
+        warn("\n".join([headline, *abridged(doubts)]), AccuracyWarning)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -1,13 +1,13 @@
 """The keywords of `compare`, checked."""
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxintegral._checks import check_choice, check_count, is_integer, is_number, is_share, require
 from jaxintegral._errors import ModelError
 from jaxintegral._reading.data import check_program, name_of
 from jaxintegral._training_sampler import TrainingSampler
@@ -37,19 +37,6 @@ def named_models(models: Models) -> dict[str, Program]:
     return dict(pairs)
 
 
-def _is_number(value: Any, kind: type = numbers.Real) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)
-
-
-def _require(holds: Any, name: str, wanted: str, value: Any) -> None:
-    if not holds:
-        raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
-
-
-def _one_of(name: str, value: Any, *choices: str) -> None:
-    _require(isinstance(value, str) and value in choices, name, f"one of {choices}", value)
-
-
 @dataclass(frozen=True)
 class Options:
     """See `compare` for the meaning of each."""
@@ -67,10 +54,12 @@ class Options:
     constrain: Any = False
     devices: Any = None
     progress: bool | None = None
+    # No keyword. Over many models the set-up errors average out, so each may be larger.
+    _rough_set_up: bool = False
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in fields(cls) if not field.name.startswith("_")]
         if unknown := [name for name in keywords if name not in known]:
             raise TypeError(
                 f"Unknown keyword {unknown[0]!r}. The options of `compare` are {known}."
@@ -78,25 +67,19 @@ class Options:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        _require(
-            _is_number(self.alpha) and 0 < self.alpha < 1, "alpha", "between 0 and 1", self.alpha
-        )
-        _require(
-            _is_number(self.tol) and 0 < self.tol < np.inf, "tol", "a positive number", self.tol
-        )
+        require(is_share(self.alpha), "alpha", "between 0 and 1", self.alpha)
+        require(is_number(self.tol) and self.tol > 0, "tol", "a positive number", self.tol)
         for name in ("num_draws", "max_draws"):
-            value = getattr(self, name)
-            whole = _is_number(value, numbers.Integral) and value >= 2
-            _require(value is None or whole, name, "an integer of at least 2", value)
-        _one_of("estimator", self.estimator, "auto", "conditional", "monte_carlo", "chib")
-        _one_of("copies", self.copies, "auto", "always")
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least=2)
+        check_choice("estimator", self.estimator, "auto", "conditional", "monte_carlo", "chib")
+        check_choice("copies", self.copies, "auto", "always")
         chosen = self.progress is None or isinstance(self.progress, bool | np.bool_)
-        _require(chosen, "progress", "a boolean or None", self.progress)
+        require(chosen, "progress", "a boolean or None", self.progress)
         if not isinstance(self.constrain, bool):
             ends = self.constrain if isinstance(self.constrain, tuple | list) else ()
-            ordered = len(ends) == 2 and all(map(_is_number, ends)) and ends[0] < ends[1]
-            finite = ordered and np.isfinite(ends).all()
-            _require(finite, "constrain", "a boolean or a finite (low, high)", self.constrain)
+            ordered = len(ends) == 2 and all(map(is_number, ends)) and ends[0] < ends[1]
+            require(ordered, "constrain", "a boolean or a finite (low, high)", self.constrain)
         if self.constrain and self.copies == "always":
             raise ValueError("constrain takes the place of copies, so it excludes copies='always'.")
         self.entropy()
@@ -104,21 +87,21 @@ class Options:
 
     def entropy(self) -> list[int]:
         """The seed as words for NumPy's generators."""
-        if _is_number(self.seed, numbers.Integral):
+        if is_integer(self.seed):
             return [int(self.seed) % 2**64]
         words: Any = self.seed
         if isinstance(words, jax.Array) and jax.dtypes.issubdtype(words.dtype, jax.dtypes.prng_key):
             words = jax.random.key_data(words)
         is_key = getattr(words, "dtype", None) == np.uint32 and np.ndim(words) == 1
-        _require(is_key, "seed", "an integer or one JAX key", self.seed)
+        require(is_key, "seed", "an integer or one JAX key", self.seed)
         return np.asarray(words).tolist()
 
     def chosen_devices(self) -> tuple[Any, ...]:
         local = jax.local_devices()
         if self.devices is None:
             return tuple(local)
-        if _is_number(self.devices, numbers.Integral):
-            _require(
+        if is_integer(self.devices):
+            require(
                 1 <= self.devices <= len(local), "devices", f"from 1 to {len(local)}", self.devices
             )
             return tuple(local[: self.devices])
@@ -128,13 +111,17 @@ class Options:
             and all(isinstance(d, jax.Device) for d in listed)
             and len(set(listed)) == len(listed)
         )
-        _require(valid, "devices", "a number or a list of distinct JAX devices", self.devices)
+        require(valid, "devices", "a number or a list of distinct JAX devices", self.devices)
         return tuple(listed)
 
     @property
     def effort(self) -> int:
         """Points for each integral that the set-up takes numerically, so its error is minor."""
-        return 1 << int(np.ceil(np.log2(np.clip(2.0 / self.tol**2, 2**11, 2**19))))
+        full = 1 << int(np.ceil(np.log2(np.clip(2.0 / self.tol**2, 2**11, 2**19))))
+        return max(full // 8, 2**11) if self._rough_set_up else full
+
+    def for_many_models(self) -> "Options":
+        return replace(self, _rough_set_up=True)
 
     def check_names(self, names: list[str]) -> None:
         """Refuse an option that names an unknown model, before any model is read."""
@@ -144,14 +131,14 @@ class Options:
                 raise ValueError(f"{option} names {unknown}, but the models are {names}.")
         sets = self.compact_sets
         nested = isinstance(sets, Mapping) and all(isinstance(v, Mapping) for v in sets.values())
-        _require(sets is None or nested, "compact_sets", "{model: {site: (low, high)}}", sets)
+        require(sets is None or nested, "compact_sets", "{model: {site: (low, high)}}", sets)
         if not isinstance(self.sampler, Mapping):
-            _require(
+            require(
                 isinstance(self.sampler, str), "sampler", "text or a mapping by model", self.sampler
             )
         for name in names if isinstance(self.sampler, Mapping) else names[:1]:
             if not isinstance(choice := self.sampler_for(name), TrainingSampler):
-                _one_of("sampler", choice, "auto", "nuts")
+                check_choice("sampler", choice, "auto", "nuts")
         self.log_prior_probs(names)
 
     def sampler_for(self, name: str) -> Any:
@@ -174,6 +161,6 @@ class Options:
         except (TypeError, ValueError):
             values = np.zeros(0)
         valid = values.shape == (len(names),) and np.all(values >= 0) and 0 < values.sum() < np.inf
-        _require(valid, "prior_probs", wanted, self.prior_probs)
+        require(valid, "prior_probs", wanted, self.prior_probs)
         with np.errstate(divide="ignore"):
             return np.log(values / values.sum())

@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from jaxintegral._checks import is_integer
 from jaxintegral._errors import ModelError
 
 
@@ -35,6 +34,5 @@ class TrainingSampler:
     def __post_init__(self) -> None:
         if self.draw is not None and not callable(self.draw):
             raise ModelError(f"TrainingSampler needs a function as draw, not {self.draw!r}.")
-        whole = isinstance(self.size, int | np.integer) and not isinstance(self.size, bool)
-        if self.size is not None and not (whole and self.size > 0):
+        if self.size is not None and not (is_integer(self.size) and self.size > 0):
             raise ModelError(f"TrainingSampler needs a positive integer size, not {self.size!r}.")

@@ -6,7 +6,7 @@ import pytest
 from cases import EXPONENTIAL, case
 
 import jaxintegral as ji
-from jaxintegral._table import _factor
+from jaxintegral._summary import _factor
 
 
 @pytest.fixture(scope="module")

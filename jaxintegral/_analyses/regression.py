@@ -1,6 +1,5 @@
 """Analysis of variance and variable selection: comparisons among subsets of a formula's terms."""
 
-import numbers
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +12,7 @@ from jaxintegral._analyses.allocation import FEW_MODELS, ProbabilityTolerance
 from jaxintegral._analyses.coding import Coding, code
 from jaxintegral._analyses.formulas import Subsets
 from jaxintegral._analyses.selection import Selection
+from jaxintegral._checks import check_choice, is_number, require
 from jaxintegral._compare import run
 from jaxintegral._errors import DataError
 from jaxintegral._evidence.goals import Goal
@@ -24,25 +24,13 @@ _BUDGETS_IN_ALL = 8  # all models together get this many times the budget of one
 MOST_CELLS = 2**26  # models x distinct rows x coefficients, which the engine holds several times
 
 
-class _ManyModels(Options):
-    """The set-up errors of many models average out in a probability, so each may be larger."""
-
-    @property
-    def effort(self) -> int:
-        return max(super().effort // 8, 2**11)
-
-
 def _beta_binomial(model_prior: Any) -> tuple[float, float] | None:
     if isinstance(model_prior, str) and model_prior in ("uniform", "beta-binomial"):
         return None if model_prior == "uniform" else (1.0, 1.0)
     pair = model_prior if isinstance(model_prior, tuple | list) else ()
-    if len(pair) != 2 or not all(
-        isinstance(v, numbers.Real) and 0 < float(v) < np.inf for v in pair
-    ):
-        raise ValueError(
-            "model_prior must be 'uniform', 'beta-binomial' or its two positive parameters "
-            f"(a, b), but is {model_prior!r}."
-        )
+    wanted = "'uniform', 'beta-binomial' or its two positive parameters (a, b)"
+    valid = len(pair) == 2 and all(is_number(value) and value > 0 for value in pair)
+    require(valid, "model_prior", wanted, model_prior)
     return float(pair[0]), float(pair[1])
 
 
@@ -156,8 +144,7 @@ def select_variables(
         Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings, shape = Options.from_keywords(options), _beta_binomial(model_prior)
-    if not (isinstance(family, str) and family in _FAMILIES):
-        raise ValueError(f"family must be one of {_FAMILIES}, but is {family!r}.")
+    check_choice("family", family, *_FAMILIES)
     if shape and settings.prior_probs is not None:
         raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")
     parsed = formulas.parse(formula, frames.column_names(frame))
@@ -166,7 +153,7 @@ def select_variables(
     coding = code(parsed, variables, family)
 
     if len(subsets.by_name) > FEW_MODELS:
-        settings = _ManyModels(**options)
+        settings = settings.for_many_models()
     if shape:
         settings = replace(settings, prior_probs=_prior_by_size(subsets, *shape))
     settings.check_names(list(subsets.by_name))

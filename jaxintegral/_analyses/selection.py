@@ -7,13 +7,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxintegral import _table
 from jaxintegral._analyses.allocation import event_errors
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.formulas import Subsets
-from jaxintegral._comparison import Comparison, _check_count
+from jaxintegral._checks import check_count
+from jaxintegral._comparison import Comparison
 from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._errors import AccuracyWarning, warn
+from jaxintegral._report import Report, with_error
 
 _SUMMARY_DRAWS = 4000
 
@@ -67,7 +68,7 @@ class Selection(Comparison):
         They apply to the predictors as given, not centred. A factor has one effect for each level,
         and a coefficient is 0 in a model that lacks it.
         """
-        return self._averaged(_check_count(num_draws), seed)[0]
+        return self._averaged(check_count("num_draws", num_draws), seed)[0]
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -77,7 +78,7 @@ class Selection(Comparison):
         sd = draws.std()
         return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
 
-    def _report(self) -> _table.Report:
+    def _report(self) -> Report:
         summary = self.summary()
         verdict, models, *rest = super()._report().parts
         assert not isinstance(models, str)
@@ -94,12 +95,12 @@ class Selection(Comparison):
         if noisy[:2].any():
             verdict = f"{verdict} That factor rests on too few draws to be quoted."
         if len(self.models) == 2:
-            return _table.Report([verdict, models, *rest])
+            return Report([verdict, models, *rest])
         prior = np.exp(self._options.log_prior_probs(list(self.models))) @ self._subsets.holds
         terms = [["term", "prior inclusion", "posterior inclusion"]] + [
-            [term, f"{before:.3f}", _table.with_error(after, error)]
+            [term, f"{before:.3f}", with_error(after, error)]
             for term, before, after, error in zip(
                 self._subsets.terms, prior, self.inclusion, self.inclusion_mcse, strict=True
             )
         ]
-        return _table.Report([verdict, models, *rest, terms])
+        return Report([verdict, models, *rest, terms])

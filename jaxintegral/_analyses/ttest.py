@@ -1,11 +1,11 @@
 """The t-test."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 
 from jaxintegral._analyses import columns, programs
+from jaxintegral._checks import is_number, require
 from jaxintegral._compare import run
 from jaxintegral._comparison import Comparison
 from jaxintegral._errors import DataError
@@ -88,15 +88,10 @@ def ttest(
         Section 4 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings = Options.from_keywords(options)
-    for name, flag in {
-        "paired": paired,
-        "directional": directional,
-        "equal_var": equal_var,
-    }.items():
-        if not isinstance(flag, bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, but is {flag!r}.")
-    if not (isinstance(null, numbers.Real) and np.isfinite(float(null))):
-        raise ValueError(f"null must be a finite number, but is {null!r}.")
+    flags = {"paired": paired, "directional": directional, "equal_var": equal_var}
+    for name, flag in flags.items():
+        require(isinstance(flag, bool | np.bool_), name, "True or False", flag)
+    require(is_number(null), "null", "a finite number", null)
     if paired and y is None:
         raise ValueError("paired=True needs the second sample, y.")
     if not equal_var and (paired or y is None):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._design.schemes import Partition, RankRule, Scheme
-from jaxintegral._errors import ModelError, UnidentifiedError
+from jaxintegral._errors import ModelError, UnidentifiedError, counted
 from jaxintegral._numerics.laws import Binomial, LocationScale
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses, classes_of
@@ -23,11 +23,7 @@ class Design:
 
     def describe(self) -> str:
         most = self.scheme.size
-        return (
-            f"{self.least} to {most} rows"
-            if self.least < most
-            else f"{most} row{'s' * (most != 1)}"
-        )
+        return f"{self.least} to {most} rows" if self.least < most else counted(most, "row")
 
 
 class _NoDerivedSize(ModelError):
@@ -132,39 +128,39 @@ def _scale_groups(probe: Probe) -> tuple[np.ndarray, int] | None:
     return numbers[groups.of(np.arange(len(slopes)))], count
 
 
-def _counted(probe: Probe) -> np.ndarray:
+def _scored(probe: Probe) -> np.ndarray:
     """The coordinates whose scores count: the improper ones, and those that a scale needs.
 
     An improper scale collapses to zero on rows that the mean can fit exactly. A proper prior on the
     mean does not prevent that, unless it shrinks with the scale, as a g-prior does.
     """
     model = probe.model
-    counted = model.improper.copy()
-    if counted.all() or not isinstance(model.law, LocationScale):
-        return counted
+    scored = model.improper.copy()
+    if scored.all() or not isinstance(model.law, LocationScale):
+        return scored
     in_mean, in_scale = probe.slopes[:, :2].any(axis=0)
     end = np.where(probe.slopes[:, 1].sum(axis=0) > 0, model.low, model.high)
     collapsing = model.improper & in_scale & ~in_mean & (np.isinf(end) | (end == 0))
     scales = {site.name for site in model.sites if collapsing[site.span].any()}
     for site in model.sites:
         if scales - site.parents:
-            counted[site.span] |= in_mean[site.span] & ~in_scale[site.span]
-    return counted
+            scored[site.span] |= in_mean[site.span] & ~in_scale[site.span]
+    return scored
 
 
 def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
     model = probe.model
-    counted, raw = _counted(probe), probe.slopes
+    scored, raw = _scored(probe), probe.slopes
     if isinstance(model.law, Binomial):
         raw = raw * (probe.values[:, 0] > 0)[:, None, None]  # no trials, no score
-    raw = raw[:, raw[..., counted].any(axis=(0, 2)) | (np.arange(raw.shape[1]) == 0)]
+    raw = raw[:, raw[..., scored].any(axis=(0, 2)) | (np.arange(raw.shape[1]) == 0)]
     whitening, lacking = spanned(raw.reshape(-1, model.size)[:, model.improper])
     if len(lacking):
         raise _refuse_unidentified(probe, lacking)
     _refuse_latent_effects(probe)
-    if np.any(counted != model.improper):
-        whitening = spanned(raw.reshape(-1, model.size)[:, counted])[0]
-    raw, classes, width = raw[..., counted], len(raw), whitening.shape[1]
+    if np.any(scored != model.improper):
+        whitening = spanned(raw.reshape(-1, model.size)[:, scored])[0]
+    raw, classes, width = raw[..., scored], len(raw), whitening.shape[1]
     slopes = raw @ whitening
     groups, scales = _scale_groups(probe) or (None, 0)
 
@@ -181,7 +177,7 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
             checked(needs.sum())
             return _partition(own, needs, 0, size)
         if isinstance(model.law, LocationScale) and classes + 1 == width and np.all(needs == 2):
-            means = spanned(probe.slopes[:, 0, counted])[0].shape[1]
+            means = spanned(probe.slopes[:, 0, scored])[0].shape[1]
             # One mean for each class and one scale: by symmetry the repeated class is uniform.
             if means == classes and groups is None and np.ptp(np.bincount(own)) == 0:
                 checked(width)
@@ -195,7 +191,7 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
     }
     most = width
     if groups is not None:
-        means = probe.slopes[:, 0, counted] @ whitening
+        means = probe.slopes[:, 0, scored] @ whitening
         most = scales + sum(spanned(means[groups == g])[0].shape[1] for g in np.unique(groups))
         constants |= _grouped(groups[own])
         constants |= {"means": means[own], "group": groups[own], "scales": scales}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from jaxintegral._errors import DataError, ModelError
+from jaxintegral._errors import DataError, ModelError, counted
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI, NormalKernel
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
@@ -252,7 +252,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
         "log_constant": float(log_constant - (y.sum() if law.on_log_scale else 0.0)),
     }
     parts = [
-        f"{law.name} linear model with {means.size} coefficient{'s' * (means.size != 1)}",
+        f"{law.name} linear model with {counted(means.size, 'coefficient')}",
         "unknown scale" if first else "known scale",
         *([f"bounded {model.labels[axes.order[limited]]}"] if bounded else []),
     ]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._errors import DataError
+from jaxintegral._errors import DataError, counted
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.normal import arrange
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
@@ -159,9 +159,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
         "log_constant": -by_row[:, 1].sum(),
     }
     kernel = RobustKernel(model.size, setting.size, data.size, law)
-    description = (
-        f"exact: {law.name} linear model with {means.size} coefficient{'s' * (means.size != 1)}"
-    )
+    description = f"exact: {law.name} linear model with {counted(means.size, 'coefficient')}"
     family = FlatPriorFamily(model, axes, kernel, constants, description)
     posterior = _posterior(setting, batched(kernel, "log_likelihood", constants), modes)
     family.adopt(posterior, setting.generator, setting.points)

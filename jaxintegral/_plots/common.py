@@ -1,8 +1,8 @@
 """What all plots share: their axes, and the checks on their arguments."""
 
-import numbers
 from typing import TYPE_CHECKING, Any
 
+from jaxintegral._checks import check_count
 from jaxintegral._comparison import Comparison
 
 if TYPE_CHECKING:
@@ -24,8 +24,7 @@ def check_arguments(result: Any, ax: Any, **counts: Any) -> None:
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"ax must be one Matplotlib Axes, but is a {type(ax).__name__}.")
     for name, count in counts.items():
-        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
-            raise ValueError(f"{name} must be a positive integer, but is {count!r}.")
+        check_count(name, count)
 
 
 def axes_or_new(ax: "Axes | None", rows: int | None = None) -> "Axes":

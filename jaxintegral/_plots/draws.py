@@ -21,7 +21,7 @@ _POSTERIOR_TAIL = 0.002  # the share of each tail that is out of view
 
 def _elements(result: Comparison, name: str, site: str, index: Any) -> tuple[np.ndarray, list[str]]:
     """The flat places of the chosen elements of a site, and their labels."""
-    model = result._problem.members[result._slot(name)].model
+    model = result._model(name)
     shape = model.shape_of(site)
     if shape is None:
         known = [s.name for s in model.sites] + list(model.deterministic_shapes)
@@ -157,7 +157,7 @@ def prior_posterior(
         np.asarray(draw(name, num_draws)[site], float).reshape(num_draws, -1)[:, chosen]
         for draw in (result.prior, result.posterior)
     )
-    model = result._problem.members[result._slot(name)].model
+    model = result._model(name)
     span = next((s.span for s in model.sites if s.name == site), None)
     support = None if span is None else (model.low[span][chosen], model.high[span][chosen])
     axis = choose_scale(scale, site, support, prior, posterior)
@@ -223,7 +223,7 @@ def autocorrelation(
         raise ValueError(f"num_draws must exceed max_lag={max_lag}, but is {num_draws}.")
     if site is None and index is not None:
         raise ValueError("index picks elements of one site, so it needs site.")
-    model = result._problem.members[result._slot(name)].model
+    model = result._model(name)
     if not model.sites:
         raise ValueError(f"Model {name!r} has no parameter, so it has no prior draws.")
     sites = [s.name for s in model.sites] if site is None else [site]

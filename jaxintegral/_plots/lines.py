@@ -1,11 +1,11 @@
 """How the conclusion moves with alpha and with the number of rows."""
 
-import numbers
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxintegral._checks import is_integer, is_share, require
 from jaxintegral._comparison import Comparison
 from jaxintegral._plots import reruns
 from jaxintegral._plots.common import ERRORS_SHOWN, axes_or_new, check_arguments, legend, literal
@@ -83,10 +83,8 @@ def sensitivity(
     """
     check_arguments(result, ax, top=top)
     listed = list(alphas) if isinstance(alphas, Iterable) else []
-    if not listed or not all(isinstance(a, numbers.Real) and 0 < float(a) < 1 for a in listed):
-        raise ValueError(
-            f"alphas must be a sequence of numbers between 0 and 1, but is {alphas!r}."
-        )
+    wanted = "a sequence of numbers between 0 and 1"
+    require(listed and all(map(is_share, listed)), "alphas", wanted, alphas)
     if against is not None:
         result._slot(against)
     listed = sorted({float(alpha) for alpha in listed})
@@ -137,12 +135,8 @@ def accumulation(
         count = _NUTS_PREFIXES if slow else _EXACT_PREFIXES
         sizes = [-(-rows * step // count) for step in range(1, count + 1)]
     listed = list(sizes) if isinstance(sizes, Iterable) else []
-    if not listed or not all(
-        isinstance(n, numbers.Integral) and 0 < int(n) <= rows for n in listed
-    ):
-        raise ValueError(
-            f"sizes must be a sequence of integers from 1 to {rows}, but is {sizes!r}."
-        )
+    valid = listed and all(is_integer(size) and 0 < size <= rows for size in listed)
+    require(valid, "sizes", f"a sequence of integers from 1 to {rows}", sizes)
     if against is not None:
         result._slot(against)
     found = reruns.on_prefixes(result, sorted({int(size) for size in listed}))

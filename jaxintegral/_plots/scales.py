@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxintegral._checks import check_choice
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -79,9 +81,7 @@ def choose_scale(
     posterior: np.ndarray,
 ) -> Scale:
     """The axis for a site. A deterministic site has no `support`, so its draws stand for it."""
-    choices = ("auto", "linear", "log", "quantile")
-    if wanted not in choices:
-        raise ValueError(f"scale must be one of {choices}, but is {wanted!r}.")
+    check_choice("scale", wanted, "auto", "linear", "log", "quantile")
     if not np.isfinite(prior).any():
         raise ValueError(f"Every prior draw of {site!r} overflowed. Raise num_draws.")
     if wanted == "quantile":

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxintegral._errors import counted, listed
 from jaxintegral._evidence.estimators import Estimate, mean_of_weights
 from jaxintegral._families.base import Sample
 from jaxintegral._numerics.weights import HEAVY_TAIL
 from jaxintegral._rivals import nesting, shrinking
-from jaxintegral._rivals.column import Column, Undefined, listed, rows_text
+from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
 
 _MOST_FAILURES, _MOST_ROUNDS = 0.005, 8
@@ -159,4 +160,4 @@ def expected_posterior(models: list[Marginals], base: Marginals, count: Count) -
             tally.doubts.append(
                 f"the evidence of {model.name!r} may be infinite (Pareto k {found.pareto_k:.2f})"
             )
-    return tally.column(f"base {base.name!r}; samples of {rows_text(largest.size)}")
+    return tally.column(f"base {base.name!r}; samples of {counted(largest.size, 'row')}")

@@ -33,12 +33,3 @@ class Column:
         if self.shared is not None:
             variance += np.sum((self.shared - (self.shared @ weights)[:, None]) ** 2, axis=0)
         return np.sqrt(variance)
-
-
-def listed(names: list[str], most: int = 3) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
-
-
-def rows_text(count: int) -> str:
-    return f"{count} row{'s' * (count != 1)}"

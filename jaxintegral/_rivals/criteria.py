@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from jaxintegral._errors import listed
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
-from jaxintegral._rivals.column import Column, Undefined, listed
+from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
 
 _AGREEMENT = 1e-4

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from jaxintegral._errors import counted, listed
 from jaxintegral._families.base import Sample
-from jaxintegral._rivals.column import GROUPS, Column, Undefined, listed, rows_text
+from jaxintegral._rivals.column import GROUPS, Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
 
 _ALWAYS_ENUMERATED = 2000
@@ -33,11 +34,11 @@ def fractional(models: list[Marginals], fraction: float | None) -> Column:
         return ordinary(models)
     power = size / rows if fraction is None else fraction
     if power >= 1:
-        raise Undefined(f"training takes {rows_text(size)}, which leaves none to compare with")
+        raise Undefined(f"training takes {counted(size, 'row')}, which leaves none to compare with")
     if power * rows < size - 1e-9:
         raise Undefined(
             f"the fraction {power:g} of {rows} rows is less than a minimal training sample, "
-            f"which has {rows_text(size)}"
+            f"which has {counted(size, 'row')}"
         )
     values, errors = np.array([model.tempered(power) for model in models]).T
     label = f"b = {size}/{rows}" if fraction is None else f"b = {power:g}"
@@ -107,9 +108,11 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     """Subsets of the largest training size that make every posterior proper."""
     y, size = models[0].model.y, max(model.size for model in models)
     if size >= y.size:
-        raise Undefined(f"training takes {rows_text(size)}, which leaves none to compare with")
+        raise Undefined(f"training takes {counted(size, 'row')}, which leaves none to compare with")
     subsets, how = _choose(models, count, generator)
-    none = Undefined(f"no subset of {rows_text(size)} was found that makes every posterior proper")
+    none = Undefined(
+        f"no subset of {counted(size, 'row')} was found that makes every posterior proper"
+    )
     if not len(subsets):
         raise none
     # Counts repeat, so each different subset is integrated once.
@@ -120,7 +123,9 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     proper = np.isfinite(values).all(axis=1)
     if not proper.any():
         raise none
-    note = f"{'' if how else 'all '}{proper.sum():,} subsets of {rows_text(size)} {how}".rstrip()
+    note = (
+        f"{'' if how else 'all '}{proper.sum():,} subsets of {counted(size, 'row')} {how}".rstrip()
+    )
     if not proper.all():
         note += f" ({np.count_nonzero(~proper):,} more leave a posterior improper)"
     doubts = []

@@ -1,6 +1,5 @@
 """The methods side by side."""
 
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,16 +7,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxintegral._checks import check_count, is_share, require
 from jaxintegral._comparison import Comparison
-from jaxintegral._errors import AccuracyWarning, warn
+from jaxintegral._errors import listed, warn_of_doubts
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._options import Program
-from jaxintegral._rivals.column import Column, Undefined, listed
+from jaxintegral._report import Report, warning_lines, with_error
+from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.methods import NAMES, Methods
-from jaxintegral._table import Report, with_error
 
 _LARGEST_ERROR, _NEGLIGIBLE_PROBABILITY = 0.1, 0.001
-_MODELS_SHOWN, _WARNINGS_SHOWN = 4, 8
+_MODELS_SHOWN = 4
 
 
 class Table:
@@ -100,7 +100,7 @@ class Table:
         notes = [
             f"{method}: {note}." for method, note in self.notes.items() if method != "integral"
         ]
-        return Report([title, rows, *notes, *(f"Warning: {t}" for t in _abridged(self.warnings))])
+        return Report([title, rows, *notes, *warning_lines(self.warnings)])
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -109,26 +109,16 @@ class Table:
         return self._report().as_html()
 
 
-def _abridged(doubts: list[str]) -> list[str]:
-    rest = len(doubts) - _WARNINGS_SHOWN
-    return doubts[:_WARNINGS_SHOWN] + [f"{rest} more are in the attribute `warnings`."] * (rest > 0)
-
-
 def _check(result: Any, methods: list[Any], fraction: Any, num_samples: Any) -> None:
     if not isinstance(result, Comparison):
         raise TypeError(
             f"result must be a Comparison, but is a {type(result).__name__}. Call `compare` first."
         )
-    if not methods or any(method not in NAMES for method in methods):
-        raise ValueError(f"methods must be some of {NAMES}, but is {methods!r}.")
-    if fraction is not None and not (
-        isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1
-    ):
-        raise ValueError(f"fraction must be between 0 and 1, but is {fraction!r}.")
-    if num_samples is not None and not (
-        isinstance(num_samples, numbers.Integral) and int(num_samples) >= 2
-    ):
-        raise ValueError(f"num_samples must be an integer of at least 2, but is {num_samples!r}.")
+    known = methods and all(method in NAMES for method in methods)
+    require(known, "methods", f"some of {NAMES}", methods)
+    require(fraction is None or is_share(fraction), "fraction", "between 0 and 1", fraction)
+    if num_samples is not None:
+        check_count("num_samples", num_samples, least=2)
 
 
 def table(
@@ -198,6 +188,5 @@ def table(
     made = Table(result, found)
     if set(chosen) - {"integral", "akaike", "bic"}:
         made.warnings += [f"The default marginal of {doubt}." for doubt in rivals.set_up_doubts()]
-    if made.warnings:
-        warn("\n".join(["Do not trust these numbers.", *_abridged(made.warnings)]), AccuracyWarning)
+    warn_of_doubts("Do not trust these numbers.", made.warnings)
     return made

@@ -1,67 +1,16 @@
-"""A comparison as text for a terminal and as HTML for a notebook."""
-
-import html
-import textwrap
-from dataclasses import dataclass
+"""What a printed comparison says."""
 
 import numpy as np
 import pandas as pd
 
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
+from jaxintegral._report import Cells, Report, warning_lines, with_error
 
-_MOST_ROWS, _LEADING_ROWS, _MOST_NOTES = 20, 10, 8
+_MOST_ROWS, _LEADING_ROWS = 20, 10
 _NOTABLE_OVERFLOW = 0.001
 # Jeffreys (1961), Appendix B: grades half a power of ten apart.
 _GRADES = ((2.0, "decisive"), (1.5, "very strong"), (1.0, "strong"), (0.5, "substantial"))
-
-Table = list[list[str]]  # the first row is the header, and the first column holds names
-
-
-@dataclass(frozen=True)
-class Report:
-    """Paragraphs and tables, in order."""
-
-    parts: list[str | Table]
-
-    def as_text(self) -> str:
-        return "\n".join(
-            textwrap.fill(part, 100) if isinstance(part, str) else f"\n{_text_table(part)}\n"
-            for part in self.parts
-        )
-
-    def as_html(self) -> str:
-        parts = (
-            f"<p>{html.escape(p)}</p>" if isinstance(p, str) else _html_table(p) for p in self.parts
-        )
-        return f"<div>{''.join(parts)}</div>"
-
-
-def _text_table(table: Table) -> str:
-    first, *others = (max(map(len, column)) for column in zip(*table, strict=True))
-    return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip()
-        for name, *cells in table
-    )
-
-
-def _html_table(table: Table) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        sides = ["left"] + ["right"] * len(cells)
-        return "<tr>{}</tr>".format(
-            "".join(
-                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=False)
-            )
-        )
-
-    body = "".join(row(cells, "td") for cells in table[1:])
-    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
-
-
-def with_error(value: float, error: float) -> str:
-    """An error is rounded up to the last digit, so that only an exact value shows none."""
-    return f"{value:.3f} +- {max(error, 0.001) if error else 0.0:.3f}"
 
 
 def _factor(log_value: float) -> str:
@@ -109,22 +58,20 @@ def describe_overflow(shares: pd.Series) -> str:
     return f" Up to {shares.max():.1%} of a model's draws overflowed, and have likelihood zero."
 
 
-def report(summary: pd.DataFrame, used: int, dropped: int, notes: list[str]) -> Report:
-    """The verdict, the leading rows, and notes; every note after the first is a warning."""
+def report(summary: pd.DataFrame, used: int, dropped: int, note: str, doubts: list[str]) -> Report:
+    """The verdict, the leading rows, and what else a reader must know."""
     shown = summary if len(summary) <= _MOST_ROWS else summary.head(_LEADING_ROWS)
     table = [["model", "probability", "log evidence", "log Bayes factor", "Bayes factor"]]
     for name, p, p_error, evidence, error, log_factor, log_factor_error, *_ in shown.itertuples():
         pairs = (p, p_error), (evidence, error), (log_factor, log_factor_error)
         table.append([str(name), *(with_error(*pair) for pair in pairs), _factor(log_factor)])
-    parts: list[str | Table] = [_verdict(summary), table]
+    parts: list[str | Cells] = [_verdict(summary), table]
     if len(shown) < len(summary):
         rest = summary["probability"].iloc[len(shown) :]
         parts.append(
             f"{rest.size:,} more models share the probability {rest.sum():.3f}; see summary()."
         )
     parts.append("Bayes factors are against the best model; +- is one Monte Carlo standard error.")
-    parts += [f"Rows: {used:,} used, {dropped:,} dropped.", notes[0]]
-    parts += [f"Warning: {note}" for note in notes[1:_MOST_NOTES]]
-    if len(notes) > _MOST_NOTES:
-        parts.append(f"{len(notes) - _MOST_NOTES} more warnings are in the attribute `warnings`.")
-    return Report(parts)
+    return Report(
+        [*parts, f"Rows: {used:,} used, {dropped:,} dropped.", note, *warning_lines(doubts)]
+    )
