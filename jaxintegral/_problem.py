@@ -1,5 +1,6 @@
 """One comparison, made ready for the chain: each model's design, sampler and copy."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from jaxintegral._reading.data import Data
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
-from jaxintegral._training_sampler import TrainingSampler
+from jaxintegral._unused_options import warn_of_unused_options
 
 _CONSTRAINED_DEVIATIONS = 5.0
 _MOST_FOR_ONE_ANCHOR = 50
@@ -37,6 +38,11 @@ class Member:
     def model(self) -> Model:
         return self.family.model
 
+    @property
+    def exact(self) -> bool:
+        """Whether it needs neither an inner NUTS run nor a user's sampler."""
+        return self.design is None or self.family.kernel.exact
+
     def describe(self) -> str:
         trained = f"; trained on {self.design.describe()}" if self.design else ""
         return self.family.description + trained
@@ -54,6 +60,22 @@ class Problem:
     def has_copies(self) -> bool:
         """Whether the copies are part of the chain. Constrained chains only start from them."""
         return self.constraint is None and any(member.copy for member in self.members)
+
+    @property
+    def exact(self) -> bool:
+        return all(member.exact for member in self.members)
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """The model behind each node of the chain. Nodes are the models, then the copies."""
+        copied = [slot for slot, member in enumerate(self.members) if member.copy]
+        return np.array([*range(len(self.members)), *(copied if self.has_copies else ())], np.int32)
+
+    @functools.cached_property
+    def is_anchor(self) -> np.ndarray:
+        """The nodes that need no training sample: the proper models and the copies."""
+        proper = [member.design is None for member in self.members]
+        return np.array(proper + [True] * (self.owners.size - len(proper)))
 
 
 def _check_comparable(models: list[Model]) -> None:
@@ -97,12 +119,10 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
 
 
 def _constraint(options: Options, y: np.ndarray) -> tuple[float, float] | None:
+    if not options.constrain:
+        return None
     if options.constrain is not True:
-        return (
-            (float(options.constrain[0]), float(options.constrain[1]))
-            if options.constrain
-            else None
-        )
+        return float(options.constrain[0]), float(options.constrain[1])
     if y.size < 2 or not np.ptp(y):
         raise DataError("constrain=True needs responses that vary. Give it as (low, high) instead.")
     reach = _CONSTRAINED_DEVIATIONS * y.std(ddof=1)
@@ -130,37 +150,6 @@ def _window(
     return window
 
 
-def _warn_of_unused_options(options: Options, models: list[Model], copied: bool) -> None:
-    proper = [model.name for model in models if model.proper]
-    given = ["alpha"] * (options.alpha != Options.alpha) + ["compact_sets"] * bool(
-        options.compact_sets
-    )
-    if given and not copied:
-        cause = (
-            f"the proper model {proper[0]!r} anchors the priors" if proper else "constrain is set"
-        )
-        remedy = " Pass copies='always' to add them." * (
-            len(proper) < len(models) and not options.constrain
-        )
-        warn(f"{' and '.join(given)} had no effect: {cause}, so no copies are made.{remedy}")
-    elif unused := [name for name in options.compact_sets or {} if name in proper]:
-        warn(f"compact_sets had no effect on {unused}: a proper model has no copy.")
-    elif "alpha" in given and all(
-        model.proper
-        or {s.name for s in model.sites} <= set((options.compact_sets or {}).get(model.name, ()))
-        for model in models
-    ):
-        warn("alpha had no effect: compact_sets gives every compact set.")
-    if options.num_draws and options.max_draws:
-        warn("max_draws had no effect: num_draws fixes the number of draws.")
-    if len(proper) == len(models) and (options.constrain or options.copies == "always"):
-        warn("constrain and copies had no effect: every model is proper.")
-    if unused := [
-        name for name in proper if isinstance(options.sampler_for(name), TrainingSampler)
-    ]:
-        warn(f"sampler had no effect on {unused}: a proper model is drawn from its prior.")
-
-
 def build_problem(
     programs: Mapping[str, Program], data: Any, options: Options, generator: np.random.Generator
 ) -> Problem:
@@ -174,7 +163,7 @@ def build_problem(
     ]
     constraint, anchored = _constraint(options, models[0].y), any(m.proper for m in models)
     needs_copies = options.copies == "always" or not anchored
-    _warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
+    warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
 
     supports = [_support(model, distinct) for model in models]
     windows = [_window(support, constraint, models[0]) for support in supports]

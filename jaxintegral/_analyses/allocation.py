@@ -54,9 +54,10 @@ class ProbabilityTolerance:
     log_fits: np.ndarray  # how well each model fits the data, known without any draw
 
     def first_round(self, problem: Problem) -> int:
-        exact = all(member.family.kernel.exact for member in problem.members)
         count = _FIRST_DRAWS_IN_ALL // len(self.holds)
-        return int(np.clip(count, _FEWEST_FIRST_DRAWS, _MOST_FIRST_DRAWS if exact else 1024))
+        return int(
+            np.clip(count, _FEWEST_FIRST_DRAWS, _MOST_FIRST_DRAWS if problem.exact else 1024)
+        )
 
     def _events(self, p: np.ndarray) -> np.ndarray:
         """The terms, and each model that is probable enough for its error to reach `tol`."""

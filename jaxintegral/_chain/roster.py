@@ -42,8 +42,8 @@ class Roster:
     def __init__(self, members: list[Member], output: str, pivots: Any = None) -> None:
         kernels = _Groups([m.family.kernel for m in members], [m.family.constants for m in members])
         # NUTS is so slow to compile that one program gives both the weights and the draws.
-        if output == "conditional" and any(m.design and not m.family.kernel.exact for m in members):
-            output = "draws"  # see `Layout.weighs`
+        if output in ("conditional", "draws") and not all(member.exact for member in members):
+            output = "both"
         copies, designs = [m.copy for m in members], [m.design for m in members]
         samplers = _Groups([c and c.sampler for c in copies], [c and c.constants for c in copies])
         schemes = _Groups([d and d.scheme for d in designs], [d and d.constants for d in designs])
@@ -59,16 +59,13 @@ class Roster:
         # For each step, its (source, sink) in the middle of a path and at the end of one.
         self.passing, self.ending = np.zeros((2, 2 * len(members), 2), np.int32)
         for slot, (member, k) in enumerate(zip(members, kernels.group.tolist(), strict=True)):
-            own, simulate = (
-                ("train" if member.design else "prior", k),
-                ("simulate", k, k in truncating),
-            )
+            own = "train" if member.design else "prior", k
+            simulate = "simulate", k, k in truncating
             if designs.count(None) < len(members):
                 self.passing[2 * slot] = kinds(own, simulate)
             if member.copy:
                 self.passing[2 * slot + 1] = kinds(("copy", int(samplers.group[slot])), simulate)
-            closed = member.family.kernel.exact or not member.design
-            drawn = output in ("monte_carlo", "draws") or not closed
+            drawn = output in ("monte_carlo", "draws", "both") or not member.exact
             self.ending[2 * slot] = kinds(own if drawn else ("none", 0), ("finish", k, False))
         self.scheme = schemes.group + 1
         self.alone = np.array([m.family.kernel.one_slot_at_a_time for m in members])

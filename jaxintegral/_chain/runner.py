@@ -42,12 +42,10 @@ class Chain:
     ) -> None:
         self.members = [member for problem in problems for member in problem.members]
         self.output, self._devices, self._pivots = output, devices, pivots
-        own = problems[0].members
-        self._models = len(own)
-        copies = [2 * slot + 1 for slot, m in enumerate(own) if m.copy and problems[0].has_copies]
-        self._steps = np.array([*range(0, 2 * len(own), 2), *copies], np.int32)  # by node
+        self._models, owners = len(problems[0].members), problems[0].owners
+        self._steps = 2 * owners + (np.arange(owners.size) >= self._models)  # see `Roster`
         self._opens = np.array([[bool(m.design), False] for m in self.members]).ravel()
-        self._is_anchor = ~self._opens[self._steps]
+        self._is_anchor = problems[0].is_anchor
         self.depth = -1 if self._is_anchor.any() else CONSTRAINED_DEPTH
         self.load()
 
@@ -121,9 +119,7 @@ class Chain:
         """One model's draws in `count` successive sweeps of a single chain, which has anchors."""
         sweeps = forward_sweeps(self._is_anchor.size, count + 1, generator)
         sequence = sweeps.ravel()
-        places = np.flatnonzero(sequence == slot)[
-            1:
-        ]  # the first sweep holds an anchor to start from
+        places = np.flatnonzero(sequence == slot)[1:]  # the first sweep only supplies an anchor
         # Paths overlap; a step's seed is its place in the sequence, so they agree where they do.
         levels = paths_within(sequence, places, self._is_anchor)
         paths = Paths([self._steps[sequence[level]] for level in levels], levels, self._opens)

@@ -47,7 +47,7 @@ class Layout:
     schemes: tuple[Any, ...]
     sources: tuple[tuple[str, int], ...]
     sinks: tuple[tuple[str, int, bool], ...]
-    output: str  # "conditional", "monte_carlo", "chib" or "draws"
+    output: str  # an estimator's name, "draws", or "both" draws and conditional weights
 
     @property
     def width(self) -> int:
@@ -63,7 +63,11 @@ class Layout:
 
     @property
     def weighs(self) -> bool:
-        return self.output != "draws" or self.monitored
+        return self.output != "draws"
+
+    @property
+    def keeps_draws(self) -> bool:
+        return self.output in ("draws", "both")
 
 
 def _widen(values: Array, width: int, fill: Any = 0) -> Array:
@@ -163,7 +167,7 @@ class _Step:
         if output == "chib":
             pivots = self.constants["pivots"][self.slots, : kernel.width]
             return [weight, call(kernel.log_training_density, pivots, z) - marginal]
-        return [weight, marginal if output == "draws" else zeros]
+        return [weight, marginal if self.layout.keeps_draws else zeros]
 
 
 def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
@@ -194,7 +198,7 @@ def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
         outputs = {"weight": values[0]} if layout.weighs else {}
         if layout.output == "chib":
             outputs["density"] = values[1]
-        if layout.output == "draws":
+        if layout.keeps_draws:
             outputs |= {"t": trained.t, "y": y, "rows": rows, "log_marginal": values[1]}
         if layout.monitored:
             outputs["health"] = jnp.stack(trained[2:], axis=1)

@@ -62,9 +62,8 @@ def averaged_draws(
     spread = np.sqrt([e.draws / max(e.ess, 1.0) for e in estimates])
     shares = model_probabilities(estimates, log_prior) * spread
     shares /= shares.sum()
-    exact = all(member.family.kernel.exact for member in problem.members)
-    budget = max(_BUDGET if exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
-    blocks = _BLOCKS_AT_ONCE if exact else _BLOCKS_AT_ONCE // 8
+    budget = max(_BUDGET if problem.exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
+    blocks = _BLOCKS_AT_ONCE if problem.exact else _BLOCKS_AT_ONCE // 8
 
     sampler, by_slot = ParentSampler(problem), [np.zeros(0)] * shares.size
     parts, corrected, ess, drawn = [], [], 0.0, 0

@@ -68,8 +68,7 @@ class EvidenceTolerance:
         return np.where(negligible, 10.0 * self.tol, self.tol)
 
     def first_round(self, problem: Problem) -> int:
-        exact = all(m.family.kernel.exact or not m.design for m in problem.members)
-        return 4096 if exact else 1024
+        return 4096 if problem.exact else 1024
 
     def wanted(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
         wanted = []

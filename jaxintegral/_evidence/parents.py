@@ -21,13 +21,10 @@ _MOST_JUDGES = 32
 
 
 class ParentSampler:
-    """For one problem. Nodes are its models, then the copies that are part of its chain."""
+    """Chooses among the nodes of one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        members = problem.members
-        copied = [slot for slot, m in enumerate(members) if m.copy and problem.has_copies]
-        self._owners = np.array([*range(len(members)), *copied])
-        self._is_anchor = np.array([m.design is None for m in members] + [True] * len(copied))
+        members, self._owners, self._is_anchor = problem.members, problem.owners, problem.is_anchor
         # A training sample holds about this share of the data's information.
         self._powers = [min(m.family.kernel.size / m.model.y.size, 1.0) for m in members]
         self._choice, self._log_evidence = _CANDIDATES[0], np.zeros(len(members))

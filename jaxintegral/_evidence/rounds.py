@@ -1,9 +1,7 @@
 """Run the chain in rounds until a goal is met or the budget is spent."""
 
-import contextlib
 import functools
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +11,10 @@ from jaxintegral._chain.runner import Chain
 from jaxintegral._evidence.estimators import Estimate, chib, mean_of_weights
 from jaxintegral._evidence.goals import Goal
 from jaxintegral._evidence.parents import ParentSampler
+from jaxintegral._evidence.progress import progress_bar
+from jaxintegral._evidence.set_up import set_up_errors
 from jaxintegral._options import Options
-from jaxintegral._problem import Member, Problem
+from jaxintegral._problem import Problem
 
 EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
 _LIKELIHOOD_TERMS_BUDGET = 10**10
@@ -30,50 +30,7 @@ class Outcome:
     estimates: list[Estimate]
     figures: list[dict[str, float]]
     doubts: list[tuple[str | None, str]]
-
-
-@contextlib.contextmanager
-def _progress(wanted: bool | None) -> Iterator[tuple[Callable[[int], Any], Callable[[int], Any]]]:
-    """Two functions: one announces more draws, and one reports draws that are done."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
-        yield (lambda _: None), (lambda _: None)
-        return
-    from tqdm import tqdm
-
-    delay = 0 if wanted else 5
-    with tqdm(total=0, desc="prior draws", unit_scale=True, delay=delay, leave=bool(wanted)) as bar:
-        yield (lambda count: setattr(bar, "total", bar.total + count)), bar.update
-
-
-def _pool_variance(member: Member, ess: float) -> float:
-    """A generous variance for standing a pool of effective size `ess` in for a density.
-
-    An integral prior carries about the information of a training sample, so it changes little
-    across a posterior or a box: by less than half its value, and less as the rows grow.
-    """
-    return min(0.25, 9.0 * member.model.size / member.model.y.size) / max(ess, 1.0)
-
-
-def _set_up_errors(problem: Problem, output: str) -> list[float]:
-    members, shared = problem.members, 0.0
-    for member in members:
-        if member.copy and problem.has_copies:
-            shared += _pool_variance(member, member.copy.ess)
-            shared += (
-                _pool_variance(member, member.family.posterior.ess)
-                if member.family.posterior
-                else 0
-            )
-    errors = []
-    for member in members:
-        posterior, own = member.family.posterior, 0.0
-        if posterior and output != "monte_carlo":
-            own = posterior.error**2 + (
-                _pool_variance(member, posterior.ess) if member.design else 0
-            )
-        errors.append(float(np.sqrt(own + (shared / len(members) ** 2 if member.design else 0.0))))
-    return errors
+    goal: Goal
 
 
 def budget(chain: Chain, options: Options) -> int:
@@ -103,7 +60,7 @@ class _Rounds:
             ]
         self.chain = Chain(problems, self.output, options.chosen_devices(), pivots)
         self.set_up = [
-            error for problem in problems for error in _set_up_errors(problem, self.output)
+            error for problem in problems for error in set_up_errors(problem, self.output)
         ]
         # The evidence of a proper model is an ordinary integral, which the set-up has taken.
         self.drawn = np.array(
@@ -204,9 +161,8 @@ class _Rounds:
     def figures(self, slot: int) -> dict[str, float]:
         """The checks on NUTS, for the diagnostics."""
         member = self.chain.members[slot]
-        inner = member.design and not member.family.kernel.exact
         checks = member.family.posterior.checks if member.family.posterior else {}
-        return (self.chain.health.figures(slot) if inner else {}) | checks
+        return ({} if member.exact else self.chain.health.figures(slot)) | checks
 
     def unsettled(self) -> list[bool]:
         """For a chain without anchors: which estimates change when it runs twice as long."""
@@ -232,7 +188,7 @@ def estimate(
     first = (
         np.minimum(np.repeat([goal.first_round(p) for p in problems], size), most) * rounds.drawn
     )
-    with _progress(options.progress) as (announce, advance):
+    with progress_bar(options.progress) as (announce, advance):
         counts = np.minimum(first, 1024) if chain.roster.layout.monitored else first
         while counts.any():
             announce(int(counts.sum()))
@@ -257,5 +213,7 @@ def estimate(
             if unsettled[slot]:
                 own.append("the constrained chain has not reached its stationary law; use copies")
             doubts += [(member.model.name, doubt) for doubt in own]
-        outcomes.append(Outcome(rounds.estimates[span], list(map(rounds.figures, slots)), doubts))
+        outcomes.append(
+            Outcome(rounds.estimates[span], list(map(rounds.figures, slots)), doubts, goal)
+        )
     return outcomes

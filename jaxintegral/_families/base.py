@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxintegral._design.plan import Design
 from jaxintegral._inference.importance import Posterior
+from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import fold, index_below, spread, uniform
+from jaxintegral._numerics.streams import fold, index_below, spread
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
@@ -104,7 +105,7 @@ class Kernel:
         points = c.at("pool", chosen)
         terms = jax.vmap(lambda t: self.log_training_density(c, t, z))(points)
         terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - c.at("pool_log_prior", chosen)
-        pick = jnp.argmax(terms - jnp.log(-jnp.log(uniform(spread(fold(key, 1), _POOL_DRAWS)))))
+        pick = variates.categorical(fold(key, 1), terms)
         return points[pick], c["log_marginal"] + jax.nn.logsumexp(terms) - np.log(_POOL_DRAWS)
 
 

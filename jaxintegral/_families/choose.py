@@ -42,8 +42,9 @@ def _around_posterior(family: Family, probe: Probe) -> np.ndarray:
 
 def _exact_family(setting: Setting) -> Family | None:
     linear = find_linear(setting.probe)
-    for recognise in _RECOGNISERS if linear is not None else ():
-        assert linear is not None
+    if linear is None:
+        return glm.recognise(setting, None)  # under another link it may yet be linear
+    for recognise in _RECOGNISERS:
         if (found := recognise(setting, linear)) is not None:
             family, prior = found
             # A program may agree far and wide, yet differ just where the posterior lies.

@@ -27,7 +27,6 @@ class CustomKernel(GeneralKernel):
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         rows = jnp.where(z.present, c.at("distinct_rows", z.rows), -1)
-
         words = jax.random.key_data(as_jax_key(fold(key, 0)))
         t = self.working(c, self.functions.call("custom", c, words, z.y, rows))
         atlas = self.atlas(c, fold(key, 1), z)[0]

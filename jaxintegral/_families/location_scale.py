@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
-from jaxintegral._families.structure import Linear, PriorForm, fit_prior
+from jaxintegral._families.structure import Linear, PriorForm, fit_prior, scale_collapses
 from jaxintegral._inference.importance import importance_posterior
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
@@ -26,20 +26,20 @@ class LocationScaleKernel(Kernel):
 
     law: LocationScale
 
-    def _extra(self, c: Slot) -> Parameters:
-        return (c["df"],) if self.law.name == "student" else ()
-
     def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
-        return t[0], t[1], *self._extra(c)
+        return t[0], t[1], *self.law.shape_parameters(c)
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         y = self.law.straighten(z.y)[0]
-        errors = self.law.draw_error(spread(key, 2), *self._extra(c))
+        errors = self.law.draw_error(spread(key, 2), *self.law.shape_parameters(c))
         scale = jnp.abs((y[0] - y[1]) / (errors[0] - errors[1]))
         return Trained(jnp.stack([y.min() - scale * errors.min(), jnp.log(scale)]))
 
     def _log_density(self, c: Slot, t: Array, y: Array) -> Array:
-        return self.law.error_log_prob((y - t[0]) * jnp.exp(-t[1]), *self._extra(c)) - t[1]
+        return (
+            self.law.error_log_prob((y - t[0]) * jnp.exp(-t[1]), *self.law.shape_parameters(c))
+            - t[1]
+        )
 
     def log_likelihood(self, c: Slot, t: Array) -> Array:
         terms = self._log_density(c, t, c["y"])
@@ -58,7 +58,7 @@ class LocationScaleKernel(Kernel):
 def _check_proper(name: str, y: np.ndarray, df: float) -> None:
     """The scale can shrink to zero around tied values unless the other rows forbid it."""
     tied = np.unique(y, return_counts=True)[1].max()
-    if tied == y.size or tied - 1 >= df * (y.size - tied):
+    if scale_collapses(y.size, tied, 1, df):
         raise DataError(
             f"Model {name!r}: the posterior is improper, because {tied} of the {y.size} values are "
             "equal, so the scale cannot be estimated. The data are constant or too coarsely "
@@ -83,7 +83,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
 
     y, log_jacobian = law.straighten(model.y, np)
     df = {"student": linear.offset[0, -1], "cauchy": 1.0}.get(law.name, 1e300)
-    _check_proper(model.name, y, min(df, y.size))
+    _check_proper(model.name, y, df)
     constants = {"y": y, "rows": y.size, "df": df, "log_jacobian": log_jacobian.sum()}
     kernel = LocationScaleKernel(2, 2, y.size, law)
     description = f"exact: {law.name} rows with a free location and scale"

@@ -14,7 +14,13 @@ from jax import Array
 from jaxintegral._errors import DataError, counted
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.normal import arrange
-from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
+from jaxintegral._families.structure import (
+    Linear,
+    PriorForm,
+    constant_in,
+    fit_prior,
+    scale_collapses,
+)
 from jaxintegral._inference.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._numerics import linalg
 from jaxintegral._numerics.batches import batched
@@ -38,13 +44,10 @@ class RobustKernel(Kernel):
 
     law: LocationScale
 
-    def _extra(self, c: Slot) -> Parameters:
-        return (c["df"],) if self.law.name == "student" else ()
-
     def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
         table = c.at("table", rows)  # columns: offset, log of the known factor of the scale, design
         mean = table[:, 0] + jnp.sum(table[:, 2:] * t[1:], axis=1)
-        return mean, table[:, 1] + t[0], *self._extra(c)
+        return mean, table[:, 1] + t[0], *self.law.shape_parameters(c)
 
     def _matrix(self, c: Slot, z: Sample) -> Array:
         table = c.at("table", z.rows)
@@ -53,12 +56,14 @@ class RobustKernel(Kernel):
 
     def _log_density(self, c: Slot, t: Array, matrix: Array, present: Array) -> Array:
         errors = (matrix[:, 0] - jnp.sum(matrix[:, 1:] * t[1:], axis=1)) * jnp.exp(-t[0])
-        terms = self.law.error_log_prob(errors, *self._extra(c)) - t[0]
+        terms = self.law.error_log_prob(errors, *self.law.shape_parameters(c)) - t[0]
         return jnp.sum(jnp.where(present, terms, 0.0))
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         matrix = self._matrix(c, z)
-        errors = self.law.draw_error(spread(key, self.size), *self._extra(c)) * z.present
+        errors = (
+            self.law.draw_error(spread(key, self.size), *self.law.shape_parameters(c)) * z.present
+        )
         fit, residuals = _least_squares(matrix[:, 0], matrix[:, 1:])
         noise, rest = _least_squares(errors, matrix[:, 1:])
         signed_scale = jnp.sum(residuals * rest) / jnp.sum(rest * rest)
@@ -106,7 +111,7 @@ def _modes(
         starts.append(1.0 / (1.0 + residuals**2 / (np.median(residuals**2) or 1.0)))
     found = [_climb(data, np.inf, starts[0]), *(_climb(data, df, start) for start in starts)]
     exact = max((result for result in found if isinstance(result, int)), default=0)
-    if exact == rows or exact - count >= min(df, rows) * (rows - exact):
+    if scale_collapses(rows, exact, count, df):
         raise DataError(
             f"Model {name!r}: the posterior is improper, because the model fits too many of the "
             "rows exactly. The data are too few, constant or too coarsely rounded."

@@ -207,6 +207,15 @@ def _least_squares(table: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, n
     return inverse @ target, 1e-10 * np.linalg.norm(inverse, axis=1)
 
 
+def scale_collapses(rows: int, fitted: int, coefficients: int, df: float) -> bool:
+    """Whether the prior 1 / scale gives an improper posterior when some rows are fitted exactly.
+
+    Those rows pull the scale to zero, and under Student errors each other row resists with the
+    power `df`.
+    """
+    return fitted == rows or fitted - coefficients >= min(df, rows) * (rows - fitted)
+
+
 def constant_in(values: np.ndarray) -> float | None:
     """The one value that all the entries share, up to rounding."""
     return float(values[0]) if np.ptp(values) <= 1e-10 * max(1.0, abs(values[0])) else None

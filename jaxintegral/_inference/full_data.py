@@ -94,20 +94,21 @@ def nuts_posterior(
 ) -> Posterior:
     """Weighted points where a Student proposal fits, which are more precise; else draws."""
     draws, divergent = _sample(kernel, stacked, near, _CHAINS, generator)
-    width = near.centre.size
-    flat = draws.reshape(-1, width)
+    flat = draws.reshape(-1, near.centre.size)
     proposal = adapt(log_density, near.fitted(flat, np.full(len(flat), 1 / len(flat))), generator)
-    points = proposal.draw(count, generator)
-    log_weights = proposal.log_weights(log_density, points)
-    posterior = weighted(points, log_weights)
-    at_draws = proposal.log_weights(log_density, flat).reshape(draws.shape[:2])
-    # `count` is meant to give an error under its inverse root; a funnel needs more.
-    if posterior.doubts or not bridge(at_draws, log_weights)[1] < 0.5 / np.sqrt(count):
-        draws, divergent = _sample(kernel, stacked, proposal, _CHAINS * _RUNS_WHEN_HARD, generator)
-        flat = draws.reshape(-1, width)
-        points = proposal.draw(count * _POINTS_WHEN_HARD, generator)
+
+    def weigh(draws: np.ndarray, count: int) -> tuple[Posterior, tuple[float, float]]:
+        points = proposal.draw(count, generator)
         log_weights = proposal.log_weights(log_density, points)
-        posterior = weighted(points, log_weights)
+        at_draws = proposal.log_weights(log_density, draws.reshape(-1, near.centre.size))
+        return weighted(points, log_weights), bridge(at_draws.reshape(draws.shape[:2]), log_weights)
+
+    posterior, (log_marginal, error) = weigh(draws, count)
+    # `count` is meant to give an error under its inverse root; a funnel needs more.
+    if posterior.doubts or not error < 0.5 / np.sqrt(count):
+        draws, divergent = _sample(kernel, stacked, proposal, _CHAINS * _RUNS_WHEN_HARD, generator)
+        flat = draws.reshape(-1, near.centre.size)
+        posterior, (log_marginal, error) = weigh(draws, count * _POINTS_WHEN_HARD)
     if posterior.doubts:
         ess = min(float(np.min(diagnostics.effective_sample_size(draws))), len(flat))
         posterior = Posterior(flat, np.full(len(flat), 1 / len(flat)), np.nan, np.nan, ess)
@@ -115,8 +116,7 @@ def nuts_posterior(
             posterior.doubts.append(
                 f"{divergent:.1%} of the NUTS transitions on the data diverged; reparameterise it"
             )
-    at_draws = proposal.log_weights(log_density, flat).reshape(draws.shape[:2])
-    posterior.log_marginal, posterior.error = bridge(at_draws, log_weights)
+    posterior.log_marginal, posterior.error = log_marginal, error
     # On ranks, because the posterior of a small sample may have no variance.
     ranks = special.ndtri((flat.argsort(axis=0).argsort(axis=0) + 0.5) / len(flat))
     r_hat = float(np.max(diagnostics.split_gelman_rubin(ranks.reshape(draws.shape))))

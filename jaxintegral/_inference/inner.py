@@ -18,10 +18,6 @@ _SCOUTS_PER_STEP = 2
 _STEP_SIZES = (0.25, 0.9)
 
 
-def _pick(key: Array, log_weights: Array) -> Array:
-    return jnp.argmax(log_weights - jnp.log(variates.exponential(spread(key, log_weights.size))))
-
-
 class Point(NamedTuple):
     """A point with its potential, and its log weight: the posterior over the atlas's density."""
 
@@ -63,7 +59,7 @@ class Atlas:
 
     def draw(self, key: Array) -> Array:
         v = _SCOUT_DEVIATION * variates.normal(spread(fold(key, 0), self.width))
-        return self.frame(_pick(fold(key, 1), self._log_shares)).place(v)[0]
+        return self.frame(variates.categorical(fold(key, 1), self._log_shares)).place(v)[0]
 
     def scouts(self, key: Array, count: int) -> Point:
         return jax.vmap(lambda key: self.weigh(self.draw(key)))(spread(key, count))
@@ -86,14 +82,14 @@ def _resampled(key: Array, atlas: Atlas, u: Array, count: int) -> tuple[Point, P
     """
     fresh = jax.vmap(atlas.draw)(spread(fold(key, 0), count))
     options = jax.vmap(atlas.weigh)(jnp.concatenate([u[None], fresh]))
-    chosen = _pick(fold(key, 1), options.log_weight)
+    chosen = variates.categorical(fold(key, 1), options.log_weight)
     return options, jax.tree.map(lambda part: part[chosen], options)
 
 
 def _nuts_move(key: Array, atlas: Atlas, potential: Potential, u: Array) -> tuple[Array, Array]:
     """One transition in a frame that suits the point, and whether it diverged."""
     terms = jax.nn.log_softmax(atlas.log_terms(u))
-    index = _pick(fold(key, 0), terms)
+    index = variates.categorical(fold(key, 0), terms)
     frame = atlas.frame(index)
 
     def log_density(v: Array) -> Array:
@@ -126,7 +122,7 @@ def run_nuts(key: Array, atlas: Atlas, potential: Potential, steps: Any) -> tupl
     """
     scouts = atlas.scouts(fold(key, 0), 2 * _SCOUTS)
     early, independent = (jax.tree.map(lambda part, k=k: part[k::2], scouts) for k in (0, 1))
-    best = _pick(fold(key, 1), early.log_weight)
+    best = variates.categorical(fold(key, 1), early.log_weight)
     start = jax.tree.map(lambda part: part[best], early)
 
     def transition(index: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:

@@ -63,6 +63,10 @@ class LocationScale(Law):
     def on_log_scale(self) -> bool:
         return self.name in ("lognormal", "weibull")
 
+    def shape_parameters(self, constants: Any) -> Parameters:
+        """Those after the location and the scale, from a family's constants."""
+        return (constants["df"],) if self.name == "student" else ()
+
     def straighten(self, y: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The response on the scale of the location, and the log Jacobian of that change."""
         return (xp.log(y), -xp.log(y)) if self.on_log_scale else (y, 0.0 * y)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxintegral._numerics.streams import across_lanes, fold, retry_few, uniform
+from jaxintegral._numerics.streams import across_lanes, fold, retry_few, spread, uniform
 
 _SMALL_RATE = 10.0
 _BITS_OF_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
@@ -49,6 +49,11 @@ def normal(key: Array) -> Array:
 def exponential(key: Array) -> Array:
     """A standard exponential draw."""
     return -_log(uniform(key))
+
+
+def categorical(key: Array, log_weights: Array) -> Array:
+    """One index in proportion to the weights, from one key, by the Gumbel-max trick."""
+    return jnp.argmax(log_weights - jnp.log(exponential(spread(key, log_weights.size))))
 
 
 @across_lanes

@@ -131,8 +131,7 @@ def accumulation(
     check_arguments(result, ax, top=top)
     rows = result.rows_used
     if sizes is None:
-        slow = any(m.design and not m.family.kernel.exact for m in result._problem.members)
-        count = _NUTS_PREFIXES if slow else _EXACT_PREFIXES
+        count = _EXACT_PREFIXES if result._problem.exact else _NUTS_PREFIXES
         sizes = [-(-rows * step // count) for step in range(1, count + 1)]
     listed = list(sizes) if isinstance(sizes, Iterable) else []
     valid = listed and all(is_integer(size) and 0 < size <= rows for size in listed)
