@@ -9,10 +9,12 @@ import numpyro.distributions as dist
 import pytest
 from cases import assert_agrees, assert_same, case, sample_with, zero
 from scipy import integrate, stats
+from stages import setting_of
 from test_chain import FALSE_ALARM
 from test_nuts import assert_matches, joined, log_marginal_of_normal
 
 import jaxintegral as ji
+from jaxintegral._families import heavy_tails
 from jaxintegral._families.base import Sample
 from jaxintegral._numerics.batches import batched
 from jaxintegral._options import Options
@@ -43,6 +45,7 @@ def trained(models, data, y, rows):
         (dist.Cauchy, stats.cauchy()),
         (STUDENT, stats.t(4)),
         (dist.Laplace, stats.laplace()),
+        (dist.Logistic, stats.logistic()),
         pytest.param(
             functools.partial(dist.AsymmetricLaplace, asymmetry=1.5),
             stats.laplace_asymmetric(1.5),
@@ -103,6 +106,42 @@ def test_nuts_under_cauchy_errors_warns():
         ji.compare(*case("shapes/differences"), sampler={"cauchy": "nuts"}, tol=0.05)
 
 
+class OwnCauchy(dist.Cauchy):
+    """Not known by name."""
+
+
+class OwnStudent(dist.StudentT):
+    """Not known by name."""
+
+
+@pytest.mark.parametrize(
+    ("law", "size", "heavy"),
+    [
+        (dist.Cauchy, None, True),
+        (dist.Cauchy, 5, False),
+        (OwnCauchy, None, True),
+        (functools.partial(dist.StudentT, 2.5), None, False),
+        (functools.partial(OwnStudent, 2.0), None, True),
+        (functools.partial(OwnStudent, 3.0), None, False),
+        (dist.Gumbel, None, False),
+        (dist.SoftLaplace, None, False),
+    ],
+)
+def test_heavy_tails_are_found_from_the_density(law, size, heavy):
+    setting = setting_of(functools.partial(line, law=law), LINE, size=size)
+    with jax.enable_x64(True):
+        assert bool(heavy_tails.doubts(setting, np.array([1.0, 0.1, 1.0]))) == heavy
+
+
+def test_heavy_tails_are_harmless_under_a_known_scale():
+    def located(y, x):
+        mean = numpyro.sample("a", ji.Flat()) + numpyro.sample("b", ji.Flat()) * x
+        numpyro.sample("y", OwnCauchy(mean, 1.0), obs=y)
+
+    with jax.enable_x64(True):
+        assert not heavy_tails.doubts(setting_of(located, LINE), np.array([1.0, 0.1]))
+
+
 @pytest.mark.parametrize("y", [[0.0, 1.0, 0.5, 3.0], [0.0, 0.1, 40.0, 40.3]])
 def test_a_shared_mean_is_drawn_from_the_product_of_its_factors(y):
     y, rows = np.array(y), np.array([0, 0, 1, 1], np.int32)
@@ -146,17 +185,39 @@ def test_outliers_do_not_capture_a_heavy_tailed_fit():
     assert 0.8 < copy.low[1] < copy.high[1] < 1.2
 
 
+def above(a, b):
+    mu, gap = numpyro.sample("mu", ji.Flat()), numpyro.sample("gap", ji.Flat(low=0.0))
+    numpyro.sample("a", dist.Normal(mu + 1.5 * gap, numpyro.sample("s1", ji.LogFlat())), obs=a)
+    numpyro.sample("b", dist.Normal(mu - 0.5 * gap, numpyro.sample("s2", ji.LogFlat())), obs=b)
+
+
+@pytest.mark.slow
+def test_a_bounded_difference_is_drawn_like_two_ordered_cauchy_means():
+    """Two rows give a mean a Cauchy posterior, so rejection from SciPy's draws is exact."""
+    y, count = np.array([0.0, 1.0, 0.5, 3.0]), 20_000
+    data = {"a": sample_with(6, 0.0), "b": sample_with(5, 0.5, 2.0)}
+    models = {"above": above, "zero": case("ttest/unequal")[0]["zero"]}
+    rows = np.tile(np.array([0, 0, 1, 1], np.int32), (count, 1))
+    with jax.enable_x64(True):
+        family, found = trained(models, data, np.tile(y, (count, 1)), rows)
+    assert "bounded difference" in family.description
+    mu, gap, *scales = family.axes.declared(found.t).T
+    means = np.stack([mu + 1.5 * gap, mu - 0.5 * gap])
+    free = stats.cauchy([0.5, 1.75], [0.5, 1.25]).rvs((5 * count, 2), random_state=0)
+    expected = free[free[:, 0] > free[:, 1]].T
+    for ours, theirs in zip([*means, 2 * gap], [*expected, expected[0] - expected[1]], strict=True):
+        assert stats.ks_2samp(ours, theirs).pvalue > FALSE_ALARM
+    for pair, mean, scale in zip(y.reshape(2, 2, 1), means, scales, strict=True):
+        pivots = ((pair - mean) ** 2).sum(axis=0) / scale**2
+        assert stats.kstest(pivots, stats.chi2(2).cdf).pvalue > FALSE_ALARM
+
+
 @pytest.mark.slow
 def test_a_bounded_difference_matches_a_plain_computation():
     """Against a point null the evidence is the mean of mN(x, z) / mN(z), with z from the null."""
 
     def null(a, b):
         numpyro.sample("y", dist.Normal(0.0, 1.0), obs=np.concatenate([a, b]))
-
-    def above(a, b):
-        mu, gap = numpyro.sample("mu", ji.Flat()), numpyro.sample("gap", ji.Flat(low=0.0))
-        numpyro.sample("a", dist.Normal(mu + 1.5 * gap, numpyro.sample("s1", ji.LogFlat())), obs=a)
-        numpyro.sample("b", dist.Normal(mu - 0.5 * gap, numpyro.sample("s2", ji.LogFlat())), obs=b)
 
     def log_marginal(a, b):
         # That of two free means, times the posterior chance that they are in order.

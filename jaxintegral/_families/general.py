@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._errors import DataError
+from jaxintegral._families import heavy_tails
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.general_fit import check_training_is_proper, fit_posterior
 from jaxintegral._families.general_kernel import GeneralKernel, Tie
@@ -103,23 +104,6 @@ def _free(kernel: GeneralKernel, t: np.ndarray) -> np.ndarray:
     return np.asarray(kernel.untied(t)) if kernel.ties else t[list(kernel.arrangement)]
 
 
-def _heavy_tail_doubts(setting: Setting) -> list[str]:
-    """Under Cauchy-like errors a minimal sample's posterior has long, thin necks, where the scale
-    is small and one row is an outlier. Short runs never enter them, so no drift shows it."""
-    probe, law, design = setting.probe, setting.model.law, setting.design
-    if law is None or law.name not in ("cauchy", "student") or design is None or not design.minimal:
-        return []
-    free = probe.slopes.any(axis=(0, 2))
-    heavy = law.name == "cauchy" or (not free[2] and probe.values[:, 2].min() < 2.5)
-    if not (heavy and free[0] and probe.slopes[:, 1, setting.model.improper].any()):
-        return []
-    return [
-        "its errors are too heavy-tailed for NUTS on a minimal training sample, which can bias its "
-        "log evidence by about 0.1; train it on more rows with "
-        f"`ji.TrainingSampler(size={design.scheme.size + 2})`"
-    ]
-
-
 def unfitted(setting: Setting) -> Family:
     """The general family, with the program's densities but no posterior yet."""
     model = setting.model
@@ -173,5 +157,5 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
     )
     if inner_runs:
         constants["inner_steps"] = np.int32(4 * (5 + model.size // 2))
-        posterior.doubts += _heavy_tail_doubts(setting)
+        posterior.doubts += heavy_tails.doubts(setting, axes.declared(middle))
     return family
