@@ -7,14 +7,18 @@ import jax
 import numpy as np
 
 from jaxintegral._comparison import Comparison
-from jaxintegral._errors import AccuracyWarning, DataError, ModelError, warn
+from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import estimate
 from jaxintegral._options import Models, Options, named_models
 from jaxintegral._problem import build_problem
 
 Result = TypeVar("Result", bound=Comparison)
-_WARNINGS_SHOWN = 5
+
+
+def labelled_warnings(labels: Iterable[str], results: Iterable[Comparison]) -> list[str]:
+    pairs = zip(labels, results, strict=True)
+    return [label + text for label, result in pairs for text in result.warnings]
 
 
 def run(
@@ -47,19 +51,10 @@ def run(
         result_type(programs, data, options, problem, outcome)
         for data, problem, outcome in zip(datasets, problems, outcomes, strict=True)
     ]
-    doubts = [
-        label + text
-        for label, result in zip(labels, results, strict=True)
-        for text in result.warnings
-    ]
-    if doubts:
-        if options.estimator in ("monte_carlo", "chib"):
-            doubts.insert(0, "The default estimator needs far fewer draws than this one.")
-        more = [f"And {len(doubts) - _WARNINGS_SHOWN} more."] * (len(doubts) > _WARNINGS_SHOWN)
-        warn(
-            "\n".join(["Do not trust this result.", *doubts[:_WARNINGS_SHOWN], *more]),
-            AccuracyWarning,
-        )
+    headline = "Do not trust this result."
+    if options.estimator in ("monte_carlo", "chib"):
+        headline += "\nThe default estimator needs far fewer draws than this one."
+    warn_of_doubts(headline, labelled_warnings(labels, results))
     return results
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 from jaxintegral import _summary
 from jaxintegral._checks import check_choice, check_count
 from jaxintegral._draws.explorer import Explorer
-from jaxintegral._errors import listed
+from jaxintegral._errors import DataError, listed
 from jaxintegral._evidence.estimators import model_probabilities
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._options import Options
-from jaxintegral._problem import Problem
+from jaxintegral._problem import Problem, fingerprint, read_probes
 from jaxintegral._reading.model import Model
 from jaxintegral._report import Report
 
@@ -50,6 +50,7 @@ class Comparison:
         outcome: Outcome,
     ) -> None:
         self._options, self._problem, self._estimates = options, problem, outcome.estimates
+        self._goal = outcome.goal
         self._slots = {name: slot for slot, name in enumerate(models)}
         self.models, self.data = models, data
         self.rows_used, self.rows_dropped = problem.members[0].model.y.size, 0
@@ -91,6 +92,20 @@ class Comparison:
 
     def _model(self, name: str) -> Model:
         return self._problem.members[self._slot(name)].model
+
+    def _unsupported(self, names: list[str]) -> list[str]:
+        """Those of the models whose weights cannot support their stated error."""
+        return [name for name in names if not self._estimates[self._slot(name)].supported]
+
+    def _check_inputs_unchanged(self) -> None:
+        """Before the programs are read again: a notebook may have edited what they read."""
+        with jax.enable_x64(True):
+            models = [probe.model for probe in read_probes(self.models, self.data)[0]]
+        if fingerprint(models) != self._problem.fingerprint:
+            raise DataError(
+                "The data, or a value that a model reads, have changed since this comparison was "
+                "made. Run it again, so that the new results belong to the same problem."
+            )
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of model `a` against model `b`."""
@@ -243,6 +258,17 @@ class Comparison:
         note += _summary.describe_overflow(self.diagnostics["overflow"])
         return _summary.report(
             self.summary(), self.rows_used, self.rows_dropped, note, self.warnings
+        )
+
+    def __copy__(self) -> "Comparison":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A Comparison holds traced programs, and cannot be pickled or deep-copied. Save or "
+            "return its parts: summary() with pandas, and to_xarray(name) with xarray."
         )
 
     def __repr__(self) -> str:

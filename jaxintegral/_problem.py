@@ -1,6 +1,7 @@
 """One comparison, made ready for the chain: each model's design, sampler and copy."""
 
 import functools
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -55,6 +56,7 @@ class Problem:
     members: list[Member]
     distinct: RowClasses
     constraint: tuple[float, float] | None  # the range of constrained training samples
+    fingerprint: int  # of the models as they were read
 
     @property
     def has_copies(self) -> bool:
@@ -116,6 +118,15 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
         if model.functions.jeffreys:
             model.constants |= {"distinct_rows": distinct.first, "distinct_counts": distinct.counts}
     return probes, distinct
+
+
+def fingerprint(models: list[Model]) -> int:
+    """A number that changes with the responses, or with anything else that the programs read."""
+    checksum = zlib.crc32(models[0].y.data)
+    for model in models:
+        for values in (model.low, model.high, *model.constants.values()):
+            checksum = zlib.crc32(np.ascontiguousarray(values).data, checksum)
+    return checksum
 
 
 def _constraint(options: Options, y: np.ndarray) -> tuple[float, float] | None:
@@ -186,4 +197,4 @@ def build_problem(
             given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
             copy = make_copy(family, options.alpha, given, setting.points, generator)
         members.append(Member(family, design, copy, window, bool(np.any(support != narrowest))))
-    return Problem(members, distinct, constraint)
+    return Problem(members, distinct, constraint, fingerprint(models))

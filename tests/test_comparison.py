@@ -1,5 +1,8 @@
 """The result and its table."""
 
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +29,12 @@ def test_members_are_consistent(result):
         result.bayes_factor("below", "nope")
     with pytest.raises(ValueError, match="num_draws must be a positive integer"):
         result.prior("below", 0)
+
+
+def test_pickling_says_what_to_save_instead(result):
+    with pytest.raises(TypeError, match=r"cannot be pickled.*summary\(\)"):
+        pickle.dumps(result)
+    assert copy.copy(result).bayes_factor("below", "above") == result.bayes_factor("below", "above")
 
 
 def test_the_summary_propagates_the_errors(result):

@@ -68,9 +68,9 @@ def legend_text(ax):
     return " | ".join(text.get_text() for text in ax.get_legend().get_texts())
 
 
-def assert_point(ax, place, result):
+def assert_point(ax, place, result, top=None):
     """The lines pass within four combined errors of a separate comparison."""
-    for name, row in result.summary().iterrows():
+    for name, row in result.summary().iloc[:top].iterrows():
         value = dict(lines(ax)[name].tolist())[place]
         assert abs(value - row["probability"]) < 4 * np.sqrt(2) * row["probability_mcse"]
 
@@ -197,6 +197,46 @@ def test_covariates_outside_the_data():
     assert_point(ax, 8, run(line, DIFFERENCES[:8], x=x[:8]))
     with pytest.raises(ji.ModelError, match="closes over"):
         plot.accumulation(run(lambda y: line(y, x)), [1, 8, 15])
+
+
+def test_reruns_refuse_data_that_changed_after_the_comparison():
+    data = {"y": DIFFERENCES.copy()}
+    result = ji.compare(SIGNS, data)
+    data["y"][3] += 1.0
+    for rerun in (plot.sensitivity, plot.accumulation):
+        with pytest.raises(ji.DataError, match="changed since this comparison"):
+            rerun(result)
+    with pytest.raises(ji.DataError, match="changed since this comparison"):
+        ji.rivals.table(result, reference=normal_mean)
+
+
+def test_reruns_refuse_a_closed_over_value_that_changed():
+    null = 0.0
+
+    def point(y):
+        numpyro.sample("y", dist.Normal(null, numpyro.sample("sigma", ji.LogFlat())), obs=y)
+
+    result = ji.compare(SIGNS | {"zero": point}, {"y": DIFFERENCES})
+    null = 1.0
+    with pytest.raises(ji.DataError, match="a value that a model reads"):
+        plot.sensitivity(result)
+
+
+@pytest.mark.slow
+def test_a_selection_is_rerun_for_its_probabilities():
+    """Making all 128 evidences precise would exhaust the budget, and warn."""
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(generator.normal(size=(60, 7)), columns=list("abcdefg"))
+    frame["y"] = frame["a"] + 0.5 * frame["b"] + generator.normal(size=60)
+    result = ji.select_variables("y ~ .", frame)
+    assert_point(plot.sensitivity(result, [0.05]), 0.05, result, top=3)
+
+    neglected = result.diagnostics["supported"].idxmin()
+    with pytest.warns(ji.AccuracyWarning, match="too few effective draws"):
+        ax = plot.accumulation(result, [60], against=neglected)
+    assert "not to be trusted" in lines(ax)
+    with pytest.warns(ji.AccuracyWarning, match="too few effective draws"):
+        ji.rivals.table(result, methods="integral").log_bayes_factor("a", neglected)
 
 
 def test_inclusion():

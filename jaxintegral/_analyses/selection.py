@@ -39,7 +39,7 @@ class Selection(Comparison):
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
-        noisy = [name for name in (a, b) if not self._estimates[self._slot(name)].supported]
+        noisy = self._unsupported([a, b])
         if noisy and a != b:
             warn(
                 f"Do not trust this Bayes factor: the evidence of {' and '.join(map(repr, noisy))} "

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxintegral._checks import is_integer, is_share, require
 from jaxintegral._comparison import Comparison
+from jaxintegral._errors import listed, warn_of_doubts
 from jaxintegral._plots import reruns
 from jaxintegral._plots.common import ERRORS_SHOWN, axes_or_new, check_arguments, legend, literal
 
@@ -27,6 +28,16 @@ def _point(rerun: Comparison | None, names: list[str], against: str | None) -> n
     return np.stack([values, np.hypot(rerun.mcse.loc[names], rerun.mcse[against])])
 
 
+def _rough_factors(found: Sequence[Comparison | None], names: list[str]) -> np.ndarray:
+    """Where a selection spent too few draws on these models for their Bayes factors."""
+    rough = [rerun._unsupported(names) if rerun and not rerun.warnings else [] for rerun in found]
+    if affected := [name for name in names if any(name in own for own in rough)]:
+        advice = "Pass num_draws, or plot the probabilities."
+        doubt = f"The evidence of {listed(affected)} rests on too few effective draws. {advice}"
+        warn_of_doubts(reruns.CROSSED, [doubt])
+    return np.array([bool(own) for own in rough])
+
+
 def _draw(
     ax: "Axes | None",
     result: Comparison,
@@ -38,6 +49,8 @@ def _draw(
     names = [name for name in result.summary().index if name != against]
     values, errors = np.stack([_point(rerun, names[:top], against) for rerun in found], axis=2)
     doubtful = np.array([bool(rerun and rerun.warnings) for rerun in found])
+    if against is not None:
+        doubtful |= _rough_factors(found, [*names[:top], against])
     ax = axes_or_new(ax)
     for name, value, reach in zip(names, values, ERRORS_SHOWN * errors, strict=False):
         (line,) = ax.plot(x, value, marker="o", markersize=3.5, label=literal(name))
@@ -82,17 +95,17 @@ def sensitivity(
         [0.01, 0.05]
     """
     check_arguments(result, ax, top=top)
-    listed = list(alphas) if isinstance(alphas, Iterable) else []
+    chosen = list(alphas) if isinstance(alphas, Iterable) else []
     wanted = "a sequence of numbers between 0 and 1"
-    require(listed and all(map(is_share, listed)), "alphas", wanted, alphas)
+    require(chosen and all(map(is_share, chosen)), "alphas", wanted, alphas)
     if against is not None:
         result._slot(against)
-    listed = sorted({float(alpha) for alpha in listed})
-    ax = _draw(ax, result, listed, reruns.with_alphas(result, listed), top, against)
+    chosen = sorted({float(alpha) for alpha in chosen})
+    ax = _draw(ax, result, chosen, reruns.with_alphas(result, chosen), top, against)
     ax.axvline(result._options.alpha, color="0.5", linestyle=":", linewidth=1, zorder=0)
     ax.set(xscale="log", xlabel="alpha")
-    if len(listed) <= 8:
-        ax.set_xticks(listed, [f"{alpha:g}" for alpha in listed])
+    if len(chosen) <= 8:
+        ax.set_xticks(chosen, [f"{alpha:g}" for alpha in chosen])
         ax.set_xticks([], minor=True)
     return ax
 
@@ -133,12 +146,12 @@ def accumulation(
     if sizes is None:
         count = _EXACT_PREFIXES if result._problem.exact else _NUTS_PREFIXES
         sizes = [-(-rows * step // count) for step in range(1, count + 1)]
-    listed = list(sizes) if isinstance(sizes, Iterable) else []
-    valid = listed and all(is_integer(size) and 0 < size <= rows for size in listed)
+    chosen = list(sizes) if isinstance(sizes, Iterable) else []
+    valid = chosen and all(is_integer(size) and 0 < size <= rows for size in chosen)
     require(valid, "sizes", f"a sequence of integers from 1 to {rows}", sizes)
     if against is not None:
         result._slot(against)
-    found = reruns.on_prefixes(result, sorted({int(size) for size in listed}))
+    found = reruns.on_prefixes(result, sorted({int(size) for size in chosen}))
     ax = _draw(ax, result, list(found), list(found.values()), top, against)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="rows", xlim=(0, 1.03 * max(found)))

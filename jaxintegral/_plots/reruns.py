@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxintegral._compare import labelled_warnings
 from jaxintegral._comparison import Comparison
-from jaxintegral._errors import AccuracyWarning, DataError, ModelError, warn
-from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
+from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.rounds import estimate
 from jaxintegral._problem import Problem, build_problem
 
-_WARNINGS_SHOWN = 5
+CROSSED = "Do not trust the points marked with a cross."
 
 
 def _finish(
@@ -23,21 +23,12 @@ def _finish(
 ) -> list[Comparison]:
     """One result for each problem. Their keys name them in the warning."""
     options = result._options
-    goal: Goal = (
-        FixedDraws(options.num_draws)
-        if options.num_draws
-        else EvidenceTolerance(options.tol, options.log_prior_probs(list(result.models)))
-    )
-    outcomes = estimate(list(problems.values()), options, goal, generator)
+    outcomes = estimate(list(problems.values()), options, result._goal, generator)
     reruns = [
         Comparison(result.models, result.data, options, problem, outcome)
         for problem, outcome in zip(problems.values(), outcomes, strict=True)
     ]
-    doubts = [f"{k}: {text}" for k, r in zip(problems, reruns, strict=True) for text in r.warnings]
-    if doubts:
-        more = [f"And {len(doubts) - _WARNINGS_SHOWN} more."] * (len(doubts) > _WARNINGS_SHOWN)
-        lines = ["Do not trust the points marked with a cross.", *doubts[:_WARNINGS_SHOWN], *more]
-        warn("\n".join(lines), AccuracyWarning)
+    warn_of_doubts(CROSSED, labelled_warnings(problems, reruns))
     return reruns
 
 
@@ -54,10 +45,11 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
                 else "it has no copies, since a proper model or constrain anchors the priors."
             )
         )
+    result._check_inputs_unchanged()
     generator = result._generator("sensitivity", 0, None)
     with jax.enable_x64(True):
         problems = {
-            f"At alpha = {own.alpha!r}": build_problem(result.models, result.data, own, generator)
+            f"At alpha = {own.alpha!r}: ": build_problem(result.models, result.data, own, generator)
             for own in variants
         }
         return _finish(result, problems, generator)
@@ -111,6 +103,7 @@ def _prefix(result: Comparison, kept: Mapping[int, int], generator: np.random.Ge
 
 def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Comparison | None]:
     """The comparison by number of rows, or None where those rows do not allow one."""
+    result._check_inputs_unchanged()
     blocks = max(([b.size for b in m.model.blocks] for m in result._problem.members), key=len)
     shares = {kept[result.rows_used]: kept for kept in (_shares(blocks, size) for size in sizes)}
     generator = result._generator("accumulation", 0, None)
@@ -126,7 +119,7 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
             except (DataError, ModelError) as error:
                 failure = error
         if problems:
-            labelled = {f"With {size} rows": problem for size, problem in problems.items()}
+            labelled = {f"With {size} rows: ": problem for size, problem in problems.items()}
             found.update(zip(problems, _finish(result, labelled, generator), strict=True))
         elif isinstance(failure, DataError) and any(found.values()):
             pass  # every shorter prefix is a gap

@@ -51,6 +51,7 @@ class Methods:
                 result._slot(given)
         problem = result._problem
         if len(programs) > len(result.models):  # a new model may tell more rows apart
+            result._check_inputs_unchanged()
             options = Options(tol=result._options.tol, sampler=result._options.sampler)
             problem = build_problem(programs, result.data, options, self._generator)
         every = {m.model.name: Marginals(m, problem, self._generator) for m in problem.members}

@@ -37,7 +37,7 @@ class Table:
 
     def __init__(self, result: Comparison, found: dict[str, Column | Undefined]) -> None:
         index = result.probabilities.index
-        self._order = result.summary().index
+        self._result, self._order = result, result.summary().index
         best = result._slot(self._order[0])
         log_prior = result._options.log_prior_probs(list(result.models))
         cells = np.full((4, len(index), len(found)), np.nan)
@@ -72,10 +72,9 @@ class Table:
 
     def log_bayes_factor(self, a: str, b: str) -> pd.Series:
         """The log Bayes factor in favour of model `a` against model `b`, by method."""
-        names = list(self.probabilities.index)
-        if unknown := [name for name in (a, b) if name not in names]:
-            raise KeyError(f"There is no model {unknown[0]!r}. The models are {listed(names, 20)}.")
-        first, second = (self.log_bayes_factors.iloc[names.index(name)] for name in (a, b))
+        first, second = (self.log_bayes_factors.iloc[self._result._slot(name)] for name in (a, b))
+        if "integral" in self.notes:
+            self._result.log_bayes_factor(a, b)  # which warns if a selection neglected either
         return (first - second).rename("log_bayes_factor")
 
     def bayes_factor(self, a: str, b: str) -> pd.Series:
