@@ -127,6 +127,11 @@ PROGRAMS = {
     "other values": (lambda y: observe(0.0, y + G), "different values in rows 1, 3"),
     "fewer rows": (lambda y: observe(0.0, y[1:]), "10 and 9 rows|9 and 10 rows"),
     "collinear": (lambda y: observe(mu(2).sum(), y), r"mu\[0\], mu\[1\] apart"),
+    "a code beyond the end": (lambda y: observe(mu(2)[np.arange(10) % 3], y), "code 2 .* of 2"),
+    "codes from 1": (lambda y: observe(mu(2)[jnp.asarray(G) + 1], y), "Codes start at 0"),
+    "a code for missing": (lambda y: observe(mu(2)[np.arange(10) % 3 - 1], y), "codes -1 and 1"),
+    "a second code beyond": (lambda y: observe(mu(2, 2)[G, np.arange(10) % 3], y), "code 2 "),
+    "an index beyond the end": (lambda y: observe((b := mu(2))[0] + b[2] * G, y), "index 2 is"),
     "empty group": (lambda y: observe(mu(3)[G], y), r"depends directly on mu\[2\]"),
     "partly proper hierarchy": (partly_proper_hierarchy, "tau.*hierarchical"),
     "centred hierarchy": (centred_hierarchy, "tau.*hierarchical"),
@@ -299,3 +304,34 @@ def test_a_factor_that_reads_other_data_warns():
     data = {"y": Y**2, "limits": np.array([3.0, 4.0, 4.5])}
     with jax.enable_x64(True), pytest.warns(ji.AccuracyWarning, match="'survived' reads.*'limits'"):
         read_model("censored", censored, data)
+
+
+THREE = np.arange(10) % 3
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda mu: mu[G - 1],
+        lambda mu: mu[-1] + mu[0] * G,
+        lambda mu: jnp.where(THREE < 2, mu[THREE], 0.0),
+        lambda mu: mu[THREE - 1] * (THREE > 0),
+        lambda mu: jnp.append(mu, 0.0)[THREE - 1],
+        lambda mu: mu.at[THREE].get(mode="clip"),
+        lambda mu: mu[jnp.argsort(mu)][G],
+    ],
+)
+def test_deliberate_and_masked_indices_are_accepted(mean):
+    with jax.enable_x64(True):
+        assert read_model("m", lambda y: observe(mean(mu(2)), y), {"y": Y}).size == 3
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("codes", [THREE, THREE - 1])
+def test_stray_codes_are_refused_under_an_unnamed_law(codes):
+    def program(y):
+        sample("y", dist.SoftLaplace(mu(2)[codes], 1.0), obs=y)
+
+    with jax.enable_x64(True), pytest.raises(ji.ModelError, match="the code"):
+        read_model("m", program, {"y": Y})

@@ -16,10 +16,10 @@ from jaxintegral._priors import Flat, Improper, LogFlat
 
 
 def bind(program: Program, *, use_jeffreys: bool = False, **fixed: Any) -> Program:
-    """One model from a program of this module, whose rows the engine then need not check."""
+    """One model from a program of this module, whose rows and codes need no checking."""
     bound: Any = functools.partial(program, **fixed)
     bound = jeffreys(bound) if use_jeffreys else bound
-    bound._rows_are_independent = True
+    bound._built_in = True
     return bound
 
 

@@ -14,6 +14,7 @@ from jaxintegral._reading import distributions
 from jaxintegral._reading.data import check_complete
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.independence import check_independence
+from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model, Site, deterministic_piece
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.staged import Piece, calls_host
@@ -132,7 +133,8 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
     observed = _read_responses(trace)
     y = np.concatenate(observed, dtype=np.float64)
     # The package's own builders vouch for their programs, which saves a second trace of each.
-    if not getattr(program, "_rows_are_independent", False):
+    if not getattr(program, "_built_in", False):
+        check_indices(trace)
         check_independence(reader, trace, observed, y)
 
     pieces = _pieces(trace)
