@@ -13,6 +13,7 @@ from jaxintegral._problem import build_problem
 from jaxintegral._rivals import base_priors, criteria, nesting, partial_factors
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
+from jaxintegral._rivals.subsets import Subsets, minimal_subsets
 
 NAMES = (
     "integral",
@@ -90,10 +91,10 @@ class Methods:
         return [*self._models, self._reference]
 
     @functools.cached_property
-    def _subsets(self) -> partial_factors.Subsets:
+    def _subsets(self) -> Subsets:
         models = self._with_reference()
         count = self._count(models, max(model.size for model in models))
-        return partial_factors.minimal_subsets(models, count, self._generator)
+        return minimal_subsets(models, count, self._generator)
 
     def _intrinsic_factor(self, reference: Marginals, median: bool) -> Column:
         models, own = self._with_reference(), slice(len(self._models))

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from jaxintegral._numerics.axes import IDENTITY
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
 from jaxintegral._rivals.marginals import Marginals
 
 _MOST_ROWS = 256
+_FAR = np.array([[1.0], [10.0]])  # in widths of the posterior that one row would give
 _SAME_LOG_DENSITY = 1e-4
 
 
@@ -44,14 +46,9 @@ def _within(inner: Model, outer: Model) -> bool:
     )
 
 
-def contains(outer: Marginals, inner: Marginals) -> bool:
-    """Whether `outer`, with the edges of its range, matches `inner` at a point of its posterior."""
-    if outer is inner:
-        return True
-    if outer.model.size < inner.model.size or not _within(inner.model, outer.model):
-        return False
-    target = _densities(inner)(inner.family.axes.declared(inner.landmarks[2]))
-    density, possible = _densities(outer), np.isfinite(target)
+def _match(outer: Marginals, density: Any, target: np.ndarray) -> tuple[bool, bool]:
+    """Whether `outer` gives these log densities, and whether its best try lies on a bound."""
+    possible = np.isfinite(target)
     centre, lower, upper = outer.family.axes.declared(outer.landmarks)
     unit = np.where(upper == lower, 1.0, np.abs(upper - lower))
 
@@ -59,16 +56,49 @@ def contains(outer: Marginals, inner: Marginals) -> bool:
         found = density(centre + unit * v)[possible] - target[possible]
         return np.arcsinh(np.nan_to_num(found, nan=1e30, posinf=1e30, neginf=-1e30))
 
-    best = np.zeros(centre.size)
-    if centre.size:
+    best, on_bound = np.zeros(centre.size), False
+    if centre.size and possible.any():
         bounds = (outer.model.low - centre) / unit, (outer.model.high - centre) / unit
         best = optimize.least_squares(gaps, best, bounds=bounds, gtol=1e-14, max_nfev=200).x
-    return bool(np.abs(gaps(best)).max() < _SAME_LOG_DENSITY)
+        on_bound = bool(np.any(np.abs(np.array(bounds) - best) < 1e-3))
+    return bool(np.all(np.abs(gaps(best)) < _SAME_LOG_DENSITY)), on_bound
+
+
+def _far_points(inner: Marginals) -> np.ndarray:
+    """Each coordinate in turn, moved both ways to where a training posterior still has mass."""
+    model, axes = inner.model, inner.model.unbounded_axes
+    centre, lower, upper = axes.working(inner.family.axes.declared(inner.landmarks))
+    reach = _FAR * np.sqrt(model.y.size) * np.abs(upper - lower)
+    reach = np.where(axes.kind == IDENTITY, reach, np.minimum(reach, 3.0))
+    return axes.declared(centre + np.concatenate([np.diag(own) for own in (*reach, *-reach)]))
+
+
+def _has_other_bounds(outer: Model, inner: Model) -> bool:
+    """Whether `outer` bounds a site that `_within` could not compare by name."""
+    shared = _ranges(inner)
+    return any(np.isfinite(own).any() for site, own in _ranges(outer).items() if site not in shared)
+
+
+def contains(outer: Marginals, inner: Marginals) -> bool:
+    """Whether `outer`, with the edges of its range, matches `inner` around its posterior."""
+    if outer is inner:
+        return True
+    if outer.model.size < inner.model.size or not _within(inner.model, outer.model):
+        return False
+    density, target = _densities(outer), _densities(inner)
+    if not _match(outer, density, target(inner.family.axes.declared(inner.landmarks[2])))[0]:
+        return False
+    if not (inner.model.size and _has_other_bounds(outer.model, inner.model)):
+        return True
+    # Far out a search may simply stall, so only one that a bound stopped counts against it.
+    return all(_match(outer, density, target(x)) != (False, True) for x in _far_points(inner))
 
 
 def is_cut_of(outer: Marginals, inner: Marginals) -> bool:
-    """Whether `inner` is `outer` on a narrower range of the same sites."""
+    """Whether `inner` is `outer`, with the same prior, on a narrower range of the same sites."""
     small, large = inner.model, outer.model
-    if list(_ranges(small)) != list(_ranges(large)) or large.proper:
+    if list(_ranges(small)) != list(_ranges(large)) or large.proper or _within(large, small):
         return False
-    return not _within(large, small) and contains(outer, inner)
+    points = inner.family.axes.declared(inner.landmarks)
+    same_prior = np.ptp(small.log_prior(points) - large.log_prior(points)) < 1e-8
+    return bool(same_prior) and contains(outer, inner)

@@ -1,20 +1,12 @@
 """Methods that train the default priors on the real data: a fraction of it, or subsets of rows."""
 
-import itertools
-import math
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from jaxintegral._errors import counted, listed
-from jaxintegral._families.base import Sample
 from jaxintegral._rivals.column import GROUPS, Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
-
-_ALWAYS_ENUMERATED = 2000
-_MOST_ROUNDS = 20
-_FEWEST_SUBSETS = 8 * GROUPS
+from jaxintegral._rivals.subsets import Subsets
 
 
 def _wholes(models: list[Marginals]) -> tuple[np.ndarray, np.ndarray]:
@@ -51,91 +43,9 @@ def fractional(models: list[Marginals], fraction: float | None) -> Column:
     return Column(whole - values, np.hypot(errors, whole_errors), label)
 
 
-@dataclass(frozen=True)
-class Subsets:
-    """Minimal subsets of the rows, and log mN of each with its error, as (subset, model)."""
-
-    values: np.ndarray
-    errors: np.ndarray
-    complete: bool  # whether they are all that there are
-    note: str
-    doubts: list[str]
-
-
-def _identifying(models: list[Marginals], subsets: np.ndarray) -> np.ndarray:
-    """The subsets without a repeated row that identify every model."""
-    subsets = subsets[np.all(np.diff(np.sort(subsets, axis=1), axis=1) > 0, axis=1)]
-    for model in sorted(models, key=lambda model: -model.size):
-        if len(subsets):
-            subsets = subsets[model.identifies(model.distinct.of(subsets))]
-    return subsets
-
-
-def _by_design(largest: Marginals, count: int, generator: np.random.Generator) -> np.ndarray:
-    """A real row for each distinct row of the design's samples."""
-    distinct, rows = largest.distinct, largest.draw_rows(count)
-    rows = np.where(rows < 0, generator.integers(distinct.first.size, size=rows.shape), rows)
-    order = np.argsort(distinct.of(np.arange(largest.model.y.size)), kind="stable")
-    starts = np.cumsum(distinct.counts) - distinct.counts
-    return order[starts[rows] + generator.integers(distinct.counts[rows])]
-
-
-def _choose(
-    models: list[Marginals], count: int, generator: np.random.Generator
-) -> tuple[np.ndarray, str]:
-    """The subsets, and how they were chosen, which is empty if none was left to chance."""
-    largest = max(models, key=lambda model: model.size)
-    rows, size = largest.model.y.size, largest.size
-    if math.comb(rows, size) <= max(count, _ALWAYS_ENUMERATED):
-        return _identifying(models, np.array(list(itertools.combinations(range(rows), size)))), ""
-
-    def uniform() -> np.ndarray:
-        return _identifying(models, generator.integers(rows, size=(count, size)))
-
-    def by_design() -> np.ndarray:
-        return _identifying(models, _by_design(largest, count, generator))
-
-    draw, how, found = uniform, "drawn at random", uniform()
-    if len(found) * _MOST_ROUNDS < count:  # too few subsets meet every group, say
-        draw, how, found = by_design, f"drawn by the design of {largest.name!r}", by_design()
-    for _ in range(_MOST_ROUNDS):
-        if len(found) < count:
-            found = np.concatenate([found, draw()])
-    return found[:count], how
-
-
-def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Generator) -> Subsets:
-    """Subsets of the largest training size that make every posterior proper."""
-    y, size = models[0].model.y, max(model.size for model in models)
-    if size >= y.size:
-        raise Undefined(f"training takes {counted(size, 'row')}, which leaves none to compare with")
-    subsets, how = _choose(models, count, generator)
-    none = Undefined(
-        f"no subset of {counted(size, 'row')} was found that makes every posterior proper"
-    )
-    if not len(subsets):
-        raise none
-    # Counts repeat, so each different subset is integrated once.
-    pairs = np.sort(models[0].distinct.of(subsets) + 1j * y[subsets], axis=1)
-    unique, inverse = np.unique(np.hstack([pairs.real, pairs.imag]), axis=0, return_inverse=True)
-    z = Sample(unique[:, size:], unique[:, :size].astype(np.int32))
-    values, errors = np.stack([model.of(z) for model in models], axis=2)[:, inverse.ravel()]
-    proper = np.isfinite(values).all(axis=1)
-    if not proper.any():
-        raise none
-    note = (
-        f"{'' if how else 'all '}{proper.sum():,} subsets of {counted(size, 'row')} {how}".rstrip()
-    )
-    if not proper.all():
-        note += f" ({np.count_nonzero(~proper):,} more leave a posterior improper)"
-    doubts = []
-    if how and proper.sum() < _FEWEST_SUBSETS:
-        doubts.append(f"it rests on only {proper.sum()} random subsets; raise num_samples")
-    # Ties and a design explain an improper posterior. With neither, the integration has failed.
-    untied = np.all(np.diff(np.sort(y[subsets], axis=1), axis=1) > 0, axis=1)
-    if models[0].distinct.first.size == 1 and np.mean(untied & ~proper) > 0.01:
-        doubts.append(f"{np.sum(untied & ~proper)} subsets could not be integrated")
-    return Subsets(values[proper], errors[proper], not how, note, doubts)
+def _by_integral(subsets: Subsets, terms: np.ndarray) -> np.ndarray:
+    """Terms summed over the subsets that share an integral, and so share its error."""
+    return np.column_stack([np.bincount(subsets.integrals, own) for own in terms.T])
 
 
 def intrinsic_factor(
@@ -151,12 +61,14 @@ def intrinsic_factor(
         average = np.median(ratios, axis=0)
         # Any subset within its error of the median may be the one that sets it.
         near = np.abs(ratios - average) <= np.abs(ratios - average).min(axis=0) + 2.0 * noise
-        own = np.sqrt(np.sum(near * noise**2, axis=0) / near.sum(axis=0) ** 1.5)
+        weights = _by_integral(subsets, near / near.sum(axis=0))
+        variances = np.sum(near * noise**2, axis=0) / near.sum(axis=0)
+        own = np.sqrt(variances * np.linalg.norm(weights, axis=0))
         parts = np.stack([np.median(ratios[group], axis=0) for group in groups])
     else:
         average = special.logsumexp(ratios, axis=0) - np.log(count)
         shares = np.exp(ratios - average)
-        own = np.sqrt(np.sum((shares * noise) ** 2, axis=0)) / count
+        own = np.linalg.norm(_by_integral(subsets, shares * noise), axis=0) / count
         parts = np.stack([shares[group].mean(axis=0) for group in groups])
         effective = count**2 / np.sum(shares**2, axis=0)
         uneven = [m.name for m, ess in zip(models, effective, strict=True) if ess < 100]
