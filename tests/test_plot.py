@@ -16,6 +16,7 @@ import pytest
 from cases import ANOVA, HALD, SIGNS, case, groups_with, normal_mean, sample_with
 from matplotlib import pyplot
 from matplotlib.patches import StepPatch
+from numpyro.distributions import constraints
 from scipy import stats
 
 import jaxintegral as ji
@@ -180,6 +181,32 @@ def test_two_samples_grow_in_proportion():
     x, y = sample_with(12, 0.0), sample_with(6, 1.0)
     ax = plot.accumulation(ji.ttest(x, y), [9])
     assert_point(ax, 9, ji.ttest(x[:6], y[:3], seed=1))
+
+
+def test_a_covariate_of_two_samples_is_cut_sample_by_sample():
+    def rates(a, b, exposure, count):
+        rate = numpyro.sample(
+            "rate", ji.Improper(constraints.positive, lambda r: -jnp.log(r) / 2).expand([count])
+        )
+        numpyro.sample("a", dist.Poisson(rate[0] * exposure[: len(a)]), obs=a)
+        numpyro.sample("b", dist.Poisson(rate[-1] * exposure[len(a) :]), obs=b)
+
+    models = {str(count): functools.partial(rates, count=count) for count in (1, 2)}
+    a, b = [2, 3, 1, 2, 4, 2], [9, 11, 10, 12, 8, 10, 13, 9, 10, 11]
+    result = ji.compare(models, {"a": a, "b": b, "exposure": [1.0] * 6 + [5.0] * 10})
+    shorter = {"a": a[:3], "b": b[:5], "exposure": [1.0] * 3 + [5.0] * 5}
+    assert_point(plot.accumulation(result, [8]), 8, ji.compare(models, shorter, seed=1))
+
+
+def test_a_lookup_table_that_is_cut_gives_a_named_gap():
+    def looked_up(y, unit, table):
+        numpyro.sample("y", dist.Normal(jnp.asarray(table)[unit], 1.0), obs=y)
+
+    data = {"y": DIFFERENCES[:5], "unit": [3, 0, 1, 2, 4], "table": np.arange(5.0)}
+    result = ji.compare([standard, looked_up], data)
+    with pytest.warns(UserWarning, match=r"gaps at \[2\] rows.*code 3"):
+        ax = plot.accumulation(result, [2, 4])
+    assert np.isnan(lines(ax)["standard"][:, 1]).tolist() == [True, False]
 
 
 @pytest.mark.slow

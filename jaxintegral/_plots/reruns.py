@@ -1,7 +1,6 @@
 """The same comparison again, with another alpha or on its first rows, all in one chain."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,8 +10,9 @@ import numpy as np
 
 from jaxintegral._compare import labelled_warnings
 from jaxintegral._comparison import Comparison
-from jaxintegral._errors import DataError, ModelError, warn_of_doubts
+from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
 from jaxintegral._evidence.rounds import estimate
+from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem import Problem, build_problem
 
 CROSSED = "Do not trust the points marked with a cross."
@@ -55,47 +55,14 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
         return _finish(result, problems, generator)
 
 
-def _shares(blocks: Sequence[int], size: int) -> dict[int, int]:
-    """How many rows to keep of an entry of each length. Several samples grow in proportion."""
-    total = sum(blocks)
-    kept = {block: max(round(block * size / total), 1) for block in blocks}
-    return kept | {total: sum(kept[block] for block in blocks)}
-
-
-def _first_rows(value: Any, kept: Mapping[int, int]) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _first_rows(entry, kept) for key, entry in value.items()}
-    shape = getattr(value, "shape", ())
-    length = len(value) if shape or isinstance(value, list | tuple | range) else 0
-    if length in kept:
-        return getattr(value, "iloc", value)[: kept[length]]
-    if isinstance(value, list | tuple) and length and all(np.ndim(part) for part in value):
-        return [_first_rows(part, kept) for part in value]  # such as a list of groups
-    return value
-
-
-def _with_first_rows(program: Any, kept: Mapping[int, int]) -> Any:
-    """Cut the arrays that `functools.partial` has fixed. Short tuples there are settings."""
-    if not isinstance(program, functools.partial):
-        return program
-
-    def cut(value: Any) -> Any:
-        return _first_rows(value, kept) if hasattr(value, "shape") else value
-
-    keywords = {key: cut(value) for key, value in program.keywords.items()}
-    shorter = functools.partial(program.func, *map(cut, program.args), **keywords)
-    vars(shorter).update(vars(program))
-    return shorter
-
-
-def _prefix(result: Comparison, kept: Mapping[int, int], generator: np.random.Generator) -> Problem:
-    data = result.data
-    entries = {key: data[key] for key in data.columns} if hasattr(data, "columns") else data
-    programs = {name: _with_first_rows(program, kept) for name, program in result.models.items()}
+def _prefix(
+    result: Comparison, entries: Any, kept: Kept, generator: np.random.Generator
+) -> Problem:
+    programs = {name: with_first_rows(program, kept) for name, program in result.models.items()}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", ".* had no effect")  # the comparison has said so
-        problem = build_problem(programs, _first_rows(entries, kept), result._options, generator)
-    wanted, found = kept[result.rows_used], problem.members[0].model.y.size
+        problem = build_problem(programs, first_rows(entries, kept), result._options, generator)
+    wanted, found = kept[result.rows_used].size, problem.members[0].model.y.size
     if found != wanted:
         raise ModelError(f"The models observe {found} rows when they are given {wanted}.")
     return problem
@@ -105,19 +72,29 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
     """The comparison by number of rows, or None where those rows do not allow one."""
     result._check_inputs_unchanged()
     blocks = max(([b.size for b in m.model.blocks] for m in result._problem.members), key=len)
-    shares = {kept[result.rows_used]: kept for kept in (_shares(blocks, size) for size in sizes)}
+    data = result.data
+    entries = {key: data[key] for key in data.columns} if hasattr(data, "columns") else data
+    plans = (kept_rows(blocks, size, holds_length(entries, blocks)) for size in sizes)
+    shares = {kept[result.rows_used].size: kept for kept in plans}
     generator = result._generator("accumulation", 0, None)
     found: dict[int, Comparison | None] = dict.fromkeys(shares)
-    problems, failure = {}, None
+    problems, unexpected, failure = {}, {}, None
     with jax.enable_x64(True):
         for size, kept in shares.items():
             if size == result.rows_used:
                 found[size] = result
                 continue
             try:
-                problems[size] = _prefix(result, kept, generator)
+                problems[size] = _prefix(result, entries, kept, generator)
             except (DataError, ModelError) as error:
                 failure = error
+                if not isinstance(error, DataError):
+                    unexpected[size] = error
+        if problems and unexpected:
+            warn(
+                f"The gaps at {list(unexpected)} rows are not for want of data. Every entry as "
+                f"long as the response was cut, and then: {unexpected[max(unexpected)]}"
+            )
         if problems:
             labelled = {f"With {size} rows: ": problem for size, problem in problems.items()}
             found.update(zip(problems, _finish(result, labelled, generator), strict=True))
