@@ -259,3 +259,17 @@ def test_the_health_of_inner_runs_raises_doubts():
     assert health.doubts(0) == []
     for slot, phrase in enumerate(["diverged", "too short", "could not be sampled"], 1):
         assert phrase in health.doubts(slot)[0]
+
+
+@slow
+def test_runs_that_keep_drifting_stop_early_and_warn():
+    """Under flat priors this posterior has infinite mass where b is very negative."""
+    x = np.linspace(1.5, 5.5, 12)
+
+    def decay(y):
+        mean = numpyro.sample("a", ji.Flat()) * jnp.exp(numpyro.sample("b", ji.Flat()) * x)
+        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", ji.LogFlat())), obs=y)
+
+    with pytest.warns(ji.AccuracyWarning, match=r"(?s)stopped short of tol.*may be improper"):
+        result = ji.compare([zero, decay], {"y": 50 * np.exp(-0.3 * x) + sample_with(12, 0.0)})
+    assert result.diagnostics["draws"].max() == 1024

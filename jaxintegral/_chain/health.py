@@ -48,7 +48,8 @@ class Health:
         if self.too_short(slot):
             doubts.append(
                 f"its training draws are not from their posterior: further steps change their log "
-                f"density by {-figures['drift']:.2f}. The inner NUTS runs are too short, or a "
+                f"density by {-figures['drift']:.2f}. The training posteriors may be improper or "
+                "too hard for NUTS (try `ji.jeffreys`, proper priors or more training rows), or a "
                 "custom sampler does not match the model"
             )
         return doubts

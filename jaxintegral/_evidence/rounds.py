@@ -66,6 +66,7 @@ class _Rounds:
         self.drawn = np.array(
             [bool(m.design or (m.model.size and self.output == "monte_carlo")) for m in members]
         )
+        self._doublings = 0
         self.forget()
 
     def forget(self) -> None:
@@ -125,6 +126,8 @@ class _Rounds:
 
     def lengthen_inner_runs(self) -> bool:
         """Double the inner runs that still drift, and say whether there were any."""
+        if self._doublings == _MOST_DOUBLINGS:
+            return False
         chain = self.chain
         short = [
             m
@@ -134,9 +137,15 @@ class _Rounds:
         for member in short:
             member.family.constants["inner_steps"] *= np.int32(2)
         if short:
+            self._doublings += 1
             chain.load()
             self.forget()
         return bool(short)
+
+    def beyond_repair(self, span: slice) -> bool:
+        """Whether some inner runs drift although they can be made no longer."""
+        slots = range(span.start, span.stop)
+        return self._doublings == _MOST_DOUBLINGS and any(map(self.chain.health.too_short, slots))
 
     @functools.cached_property
     def _may_give_up(self) -> bool:
@@ -184,17 +193,17 @@ def estimate(
     rounds = _Rounds(problems, options, generator)
     chain, size = rounds.chain, len(problems[0].members)
     spans = [slice(start, start + size) for start in range(0, len(chain.members), size)]
-    most, doublings = budget(chain, options), 0
+    most, stopped = budget(chain, options), np.zeros(len(problems), bool)
     first = (
         np.minimum(np.repeat([goal.first_round(p) for p in problems], size), most) * rounds.drawn
     )
-    with progress_bar(options.progress) as (announce, advance):
+    with progress_bar(options.progress, problems[0].exact) as (announce, advance):
         counts = np.minimum(first, 1024) if chain.roster.layout.monitored else first
         while counts.any():
             announce(int(counts.sum()))
             rounds.draw(counts, advance)
-            if doublings < _MOST_DOUBLINGS and rounds.lengthen_inner_runs():
-                counts, doublings = np.minimum(first, 1024), doublings + 1
+            if rounds.lengthen_inner_runs():
+                counts = np.minimum(first, 1024)
                 continue
             wanted = [
                 goal.wanted(p, rounds.estimates[span])
@@ -202,12 +211,18 @@ def estimate(
             ]
             done = np.array([e.draws for e in rounds.estimates])
             counts = np.maximum(np.minimum(np.concatenate(wanted), most) - done, 0) * rounds.drawn
-            counts = rounds.adapt(counts, first)
+            # More draws cannot mend a bias, and the longest runs would take many minutes.
+            stopped = np.array([not options.num_draws and rounds.beyond_repair(s) for s in spans])
+            counts = rounds.adapt(counts * ~np.repeat(stopped, size), first)
     unsettled = rounds.unsettled() if chain.depth >= 0 else [False] * len(chain.members)
 
     outcomes = []
-    for problem, span in zip(problems, spans, strict=True):
+    for problem, span, early in zip(problems, spans, stopped, strict=True):
         doubts, slots = goal.doubts(problem, rounds.estimates[span]), range(span.start, span.stop)
+        if early:
+            doubts = [
+                (None, "drawing stopped short of tol, as more draws cannot mend what follows")
+            ]
         for slot, member in zip(slots, problem.members, strict=True):
             own = rounds.doubts(slot, options.tol)
             if unsettled[slot]:
