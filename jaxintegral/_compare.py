@@ -160,4 +160,4 @@ def compare_many(models: Models, datasets: Iterable[Any], **options: Any) -> lis
         raise DataError("datasets must be a sequence of data sets, as in [{'y': y1}, {'y': y2}].")
     if not (datasets := list(datasets)):
         raise DataError("datasets is empty.")
-    return run(models, datasets, Options.from_keywords(options), Comparison)
+    return run(models, datasets, Options.from_keywords(options, compare_many), Comparison)

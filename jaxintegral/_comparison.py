@@ -51,6 +51,7 @@ class Comparison:
     ) -> None:
         self._options, self._problem, self._estimates = options, problem, outcome.estimates
         self._goal = outcome.goal
+        self._subject = ""  # an analysis says here what it took the data for
         self._slots = {name: slot for slot, name in enumerate(models)}
         self.models, self.data = models, data
         self.rows_used, self.rows_dropped = problem.members[0].model.y.size, 0
@@ -92,6 +93,10 @@ class Comparison:
 
     def _model(self, name: str) -> Model:
         return self._problem.members[self._slot(name)].model
+
+    def _element_names(self, name: str, site: str) -> list[str] | None:
+        """What the elements of a vector site stand for, where an analysis knows."""
+        return None
 
     def _unsupported(self, names: list[str]) -> list[str]:
         """Those of the models whose weights cannot support their stated error."""
@@ -242,23 +247,30 @@ class Comparison:
         try:
             import xarray
         except ImportError as error:
-            raise ImportError("to_xarray needs xarray: install the `plot` extra.") from error
-        variables = {
-            site: (
-                ("chain", "draw", *(f"{site}_dim_{k}" for k in range(values.ndim - 1))),
-                values[None],
-            )
-            for site, values in getattr(self, kind)(name, num_draws, seed=seed).items()
+            raise ImportError(
+                "to_xarray needs xarray: `pip install xarray`, or the `plot` extra."
+            ) from error
+        draws = getattr(self, kind)(name, num_draws, seed=seed)
+        dims = {
+            site: ("chain", "draw", *(f"{site}_dim_{k}" for k in range(values.ndim - 1)))
+            for site, values in draws.items()
         }
+        if taken := [site for site in draws if any(site in own for own in dims.values())]:
+            raise ValueError(f"The site {taken[0]!r} has the name of a dimension. Rename it.")
+        variables = {site: (dims[site], values[None]) for site, values in draws.items()}
         dataset = xarray.Dataset(variables, attrs={"model": str(name), "kind": f"integral {kind}"})
-        return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+        coords: dict[Any, Any] = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
+        for site in draws:
+            if names := self._element_names(name, site):
+                coords[dims[site][-1]] = names
+        return dataset.assign_coords(coords)
 
     def _report(self) -> Report:
-        note = _summary.describe_anchors(self._problem, self._options)
-        note += _summary.describe_overflow(self.diagnostics["overflow"])
-        return _summary.report(
-            self.summary(), self.rows_used, self.rows_dropped, note, self.warnings
-        )
+        rows = f"{self._subject} Rows: {self.rows_used:,} used, {self.rows_dropped:,} dropped."
+        priors = _summary.describe_anchors(self._problem, self._options)
+        priors += _summary.describe_trained_priors(self._problem)
+        priors += _summary.describe_overflow(self.diagnostics["overflow"])
+        return _summary.report(self.summary(), [rows.lstrip(), priors], self.warnings)
 
     def __copy__(self) -> "Comparison":
         twin = object.__new__(type(self))

@@ -1,5 +1,6 @@
 """The keywords of `compare`, checked."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -58,11 +59,14 @@ class Options:
     _rough_set_up: bool = False
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+    def from_keywords(cls, keywords: Mapping[str, Any], caller: Callable[..., Any]) -> "Options":
+        """The options that were left over after the caller's own arguments."""
         known = [field.name for field in fields(cls) if not field.name.startswith("_")]
         if unknown := [name for name in keywords if name not in known]:
+            own = list(inspect.signature(caller).parameters)[:-1]
             raise TypeError(
-                f"Unknown keyword {unknown[0]!r}. The options of `compare` are {known}."
+                f"Unknown keyword {unknown[0]!r}. `{caller.__name__}` takes {own}, and the options "
+                f"of `compare`: {known}."
             )
         return cls(**keywords)
 

@@ -4,6 +4,8 @@ import html
 import textwrap
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxintegral._errors import abridged
 
 Cells = list[list[str]]  # the first row is the header, and the first column holds names
@@ -51,8 +53,23 @@ def _html_table(table: Cells) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """An error is rounded up to the last digit, so that only an exact value shows none."""
-    return f"{value:.3f} +- {max(error, 0.001) if error else 0.0:.3f}"
+    """A small error shows as the last digit, so that only an all but exact value shows none."""
+    return f"{value:.3f} +- {0.0 if error < 1e-6 else max(error, 0.001):.3f}"
+
+
+def as_probability(value: float, error: float) -> str:
+    """With its error, unless both are lost in the rounding to 0 or 1."""
+    if min(value, 1.0 - value) + 2.0 * error < 0.0005:
+        return "< 0.001" if value < 0.5 else "> 0.999"
+    return with_error(value, error)
+
+
+def as_factor(log_value: float) -> str:
+    """A Bayes factor from its logarithm, which may be far beyond the range of a float."""
+    if not np.isfinite(log_value) or abs(log_value) < np.log(995.0):
+        return f"{np.exp(log_value):.3g}"
+    exponent = int(np.floor(log_value / np.log(10.0) + 0.002))
+    return f"{np.exp(log_value - exponent * np.log(10.0)):.1f}e{exponent:+d}"
 
 
 def warning_lines(doubts: list[str]) -> list[str]:

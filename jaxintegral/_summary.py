@@ -3,22 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from jaxintegral._errors import listed
 from jaxintegral._options import Options
 from jaxintegral._problem import Problem
-from jaxintegral._report import Cells, Report, warning_lines, with_error
+from jaxintegral._report import Cells, Report, as_factor, as_probability, warning_lines, with_error
 
 _MOST_ROWS, _LEADING_ROWS = 20, 10
 _NOTABLE_OVERFLOW = 0.001
 # Jeffreys (1961), Appendix B: grades half a power of ten apart.
 _GRADES = ((2.0, "decisive"), (1.5, "very strong"), (1.0, "strong"), (0.5, "substantial"))
-
-
-def _factor(log_value: float) -> str:
-    """A Bayes factor from its logarithm, which may be far beyond the range of a float."""
-    if not np.isfinite(log_value) or abs(log_value) < np.log(995.0):
-        return f"{np.exp(log_value):.3g}"
-    exponent = int(np.floor(log_value / np.log(10.0) + 0.002))
-    return f"{np.exp(log_value - exponent * np.log(10.0)):.1f}e{exponent:+d}"
 
 
 def _verdict(summary: pd.DataFrame) -> str:
@@ -28,9 +21,11 @@ def _verdict(summary: pd.DataFrame) -> str:
     grades = (name for power, name in _GRADES if abs(log_factor) >= power * np.log(10.0))
     grade = next(grades, "barely worth mentioning")
     direction = " in favour of the second" if log_factor < 0 else ""
+    chance = summary["probability"].iloc[0]
     return (
-        f"The best model is {best!r}, with probability {summary['probability'].iloc[0]:.3f}. "
-        f"Its Bayes factor against the next, {second!r}, is {_factor(log_factor)}: "
+        f"The best model is {best!r}, with probability "
+        f"{'above 0.999' if chance >= 0.9995 else format(chance, '.3f')}. "
+        f"Its Bayes factor against the next, {second!r}, is {as_factor(log_factor)}: "
         f"on Jeffreys' scale, evidence{direction} that is {grade}."
     )
 
@@ -38,7 +33,10 @@ def _verdict(summary: pd.DataFrame) -> str:
 def describe_anchors(problem: Problem, options: Options) -> str:
     proper = [member.model.name for member in problem.members if member.design is None]
     if len(proper) == len(problem.members):
-        return "Every model is proper, so each keeps its own prior."
+        return (
+            "Every model is proper, so each keeps its own prior. These are ordinary Bayes factors, "
+            "which a vague prior makes arbitrary."
+        )
     anchors = []
     if proper:
         anchors.append(f"the proper model{'s' * (len(proper) > 1)} {', '.join(map(repr, proper))}")
@@ -52,19 +50,31 @@ def describe_anchors(problem: Problem, options: Options) -> str:
     return f"The integral priors are anchored by {' and by '.join(anchors)}."
 
 
+def describe_trained_priors(problem: Problem) -> str:
+    """A user who wrote a proper prior may expect it to stay as it is."""
+    mixed = [m.model for m in problem.members if m.design and not m.model.improper.all()]
+    if not mixed:
+        return ""
+    sites = dict.fromkeys(site.name for model in mixed for site in model.sites if site.proper)
+    return (
+        f" In {listed([model.name for model in mixed])}, training changes the proper prior of "
+        f"{listed(list(sites))} too: a model keeps its prior only if every site is proper."
+    )
+
+
 def describe_overflow(shares: pd.Series) -> str:
     if shares.max() < _NOTABLE_OVERFLOW:
         return ""
     return f" Up to {shares.max():.1%} of a model's draws overflowed, and have likelihood zero."
 
 
-def report(summary: pd.DataFrame, used: int, dropped: int, note: str, doubts: list[str]) -> Report:
+def report(summary: pd.DataFrame, notes: list[str], doubts: list[str]) -> Report:
     """The verdict, the leading rows, and what else a reader must know."""
     shown = summary if len(summary) <= _MOST_ROWS else summary.head(_LEADING_ROWS)
     table = [["model", "probability", "log evidence", "log Bayes factor", "Bayes factor"]]
     for name, p, p_error, evidence, error, log_factor, log_factor_error, *_ in shown.itertuples():
-        pairs = (p, p_error), (evidence, error), (log_factor, log_factor_error)
-        table.append([str(name), *(with_error(*pair) for pair in pairs), _factor(log_factor)])
+        logs = with_error(evidence, error), with_error(log_factor, log_factor_error)
+        table.append([str(name), as_probability(p, p_error), *logs, as_factor(log_factor)])
     parts: list[str | Cells] = [_verdict(summary), table]
     if len(shown) < len(summary):
         rest = summary["probability"].iloc[len(shown) :]
@@ -72,6 +82,4 @@ def report(summary: pd.DataFrame, used: int, dropped: int, note: str, doubts: li
             f"{rest.size:,} more models share the probability {rest.sum():.3f}; see summary()."
         )
     parts.append("Bayes factors are against the best model; +- is one Monte Carlo standard error.")
-    return Report(
-        [*parts, f"Rows: {used:,} used, {dropped:,} dropped.", note, *warning_lines(doubts)]
-    )
+    return Report([*parts, *notes, *warning_lines(doubts)])

@@ -55,7 +55,31 @@ def test_the_direction_is_that_of_x_minus_y_minus_null():
     result = ji.ttest(FIRST, SECOND, null=-3.0, directional=True)
     assert result.probabilities["positive"] > 0.95
     low, high = result.compact_sets["positive"]["delta"]
-    assert (low + high) / 2 == pytest.approx(0.0 - 0.9 + 3.0, abs=0.01)
+    assert (low + high) / 2 == pytest.approx(0.0 - 0.9, abs=0.01)
+
+
+@pytest.mark.parametrize("null", [100.0, -1e8])
+def test_sites_keep_the_units_of_the_data_whatever_the_null(null):
+    one, two = ji.ttest(SECOND + null, null=null), ji.ttest(SECOND + null, FIRST, null=null)
+    assert_same(one, ji.ttest(SECOND, seed=1))
+    assert_same(two, ji.ttest(SECOND, FIRST, seed=1))
+    for result, site in ((one, "mu"), (two, "delta")):
+        low, high = np.quantile(result.posterior("nonzero")[site], [0.25, 0.75])
+        assert low < null + 0.9 < high
+    for samples in ([SECOND], [SECOND, FIRST]):
+        moved = ji.ttest(samples[0] + null, *samples[1:], null=null, directional=True)
+        assert moved.samplers["positive"].startswith("exact")
+        assert_same(moved, ji.ttest(*samples, directional=True, seed=1))
+    text = " ".join(str(two).split())
+    assert f"of 8 and 12 values with equal variances, against the null value {null:.0f}." in text
+
+
+def test_likely_slips_are_pointed_out():
+    y, treated = sample_with(10, 5.0), np.arange(10) % 2 == 1
+    with pytest.warns(UserWarning, match="read as a second sample"):
+        ji.ttest(y, treated, tol=0.1)
+    with pytest.warns(UserWarning, match="family='binomial'"):
+        ji.select_variables("treated ~ y", {"y": y, "treated": treated}, tol=0.1)
 
 
 def test_unequal_variances_match_the_reference():
@@ -122,6 +146,11 @@ def test_the_summary_tells_the_whole_story(hald):
     text = " ".join(repr(hald).split())
     for part in ("best model is 'x1 + x2'", "Jeffreys' scale", "13 used, 0 dropped", "+-"):
         assert part in text
+    assert "Normal linear models of 'y'" in text
+    assert (
+        f"smallest model, '1', it is {hald.bayes_factor('x1 + x2', '1'):.1e}".replace("+0", "+")
+        in text
+    )
     assert f"x3 0.500 {hald.inclusion['x3']:.3f} +- {hald.inclusion_mcse['x3']:.3f}" in text
     assert "posterior inclusion" in hald._repr_html_()
 
@@ -184,11 +213,14 @@ select = functools.partial(ji.select_variables, "y ~ x1 + x2", HALD)
     [
         (lambda: ji.ttest(FIRST, paired=True), ValueError, "needs the second sample"),
         (lambda: ji.ttest(FIRST, equal_var=False), ValueError, "two independent samples"),
+        (lambda: ji.ttest("y ~ g", HALD), ji.DataError, "use `anova`"),
+        (lambda: ji.ttest(FIRST, list("ab" * 6)), ji.DataError, "group labels"),
+        (lambda: ji.ttest(FIRST, alternative="less"), TypeError, "'directional'"),
         (lambda: ji.ttest(FIRST, null=np.nan), ValueError, "null must be a finite"),
         (lambda: ji.ttest(FIRST, directional="less"), ValueError, "directional must be True"),
         (lambda: ji.ttest(FIRST, rscale=1), TypeError, "Unknown keyword 'rscale'"),
         (lambda: ji.ttest(FIRST, SECOND, paired=True), ji.DataError, "12 values and y has 8"),
-        (lambda: ji.ttest(FIRST, 0.5), ji.DataError, "y must hold one value for each row"),
+        (lambda: ji.ttest(FIRST, 0.5), ji.DataError, "pass null=0.5"),
         (lambda: ji.ttest(np.ones((4, 2))), ji.DataError, r"shape \(4, 2\)"),
         (lambda: ji.ttest(FIRST, [1.0], equal_var=False), ji.DataError, "y has one value"),
         (lambda: ji.anova("y ~ h", THREE_GROUPS), ji.DataError, "names 'h', but the columns"),

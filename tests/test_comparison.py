@@ -4,12 +4,14 @@ import copy
 import pickle
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from cases import EXPONENTIAL, case
+from cases import EXPONENTIAL, case, zero
 
 import jaxintegral as ji
-from jaxintegral._summary import _factor
+from jaxintegral._report import as_factor, as_probability
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +81,32 @@ def test_names_stay_text_in_html():
     ],
 )
 def test_bayes_factors_print_at_any_size(log_value, text):
-    assert _factor(log_value) == text
+    assert as_factor(log_value) == text
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1e-22, 1e-24, "< 0.001"),
+        (1.0, 0.0, "> 0.999"),
+        (1e-4, 0.002, "0.000 +- 0.002"),
+        (0.3, 2e-4, "0.300 +- 0.001"),
+        (0.3, 1e-12, "0.300 +- 0.000"),
+    ],
+)
+def test_probabilities_print_no_false_precision(value, error, text):
+    assert as_probability(value, error) == text
+
+
+def test_the_table_says_when_a_proper_prior_is_trained():
+    def mixed(y):
+        sigma = numpyro.sample("sigma", ji.LogFlat())
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("mu", dist.Normal(0.0, sigma)), sigma), obs=y
+        )
+
+    text = " ".join(str(ji.compare([zero, mixed], {"y": [0.3, -0.4, 0.8, 0.1]})).split())
+    assert "In 'mixed', training changes the proper prior of 'mu' too" in text
 
 
 def test_the_data_sets_are_the_published_ones():

@@ -115,6 +115,7 @@ PROGRAMS = {
     "masked prior": (lambda y: observe(sample("m", dist.Normal().mask(G > 0)), y), "mask"),
     "scale handler": (within(lambda: handlers.scale(scale=2.0)), "scale"),
     "subsampling": (within(lambda: numpyro.plate("rows", 20, subsample_size=10)), "subsampl"),
+    "a class as the prior": (lambda y: observe(sample("m", ji.Flat), y), "must be called"),
     "param": (lambda y: observe(numpyro.param("m", 0.0), y), "no prior"),
     "repeated name": (lambda y: observe(mu() + mu(), y), "two sites"),
     "observed improper": (handlers.condition(normal_mean, {"mu": 0.0}), "substitute"),

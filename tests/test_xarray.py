@@ -6,6 +6,8 @@ import sys
 import arviz
 import matplotlib
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from cases import ANOVA, groups_with
 from matplotlib import pyplot
@@ -58,3 +60,25 @@ def test_errors(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match="`plot` extra"):
         result.to_xarray("different")
+
+
+def test_an_analysis_labels_its_levels_and_terms():
+    diet = np.repeat(["oats", "hay", "corn"], [6, 4, 5])
+    means = {"oats": 0.0, "hay": 50.0, "corn": 20.0}
+    noise, age = np.random.default_rng(0).normal(size=(2, 15))
+    frame = {"diet": diet, "age": age, "gain": noise + [means[level] for level in diet]}
+    result = ji.anova("gain ~ diet", frame, tol=0.05)
+    medians = result.to_xarray("diet")["mu"].median(["chain", "draw"]).to_series()
+    assert medians.round(-1).to_dict() == means
+    result = ji.select_variables("gain ~ age + diet", frame, keep="diet", tol=0.05)
+    names = result.to_xarray("age + diet", "prior", 10)["beta_dim_0"].values.tolist()
+    assert names == ["age", "diet, contrast 1", "diet, contrast 2"]
+
+
+def test_a_site_named_like_a_dimension_is_refused():
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("draw", ji.Flat()), 1.0), obs=y)
+
+    result = ji.compare({"a": model, "b": model}, {"y": [0.3, -0.4]}, tol=0.1)
+    with pytest.raises(ValueError, match="'draw' has the name of a dimension"):
+        result.to_xarray("a")

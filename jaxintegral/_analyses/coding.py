@@ -28,8 +28,10 @@ class Coding:
     """The largest model's design. Its first coefficient is the intercept."""
 
     family: str
+    response: str
     data: dict[str, Any]  # for the programs
     owners: np.ndarray  # the term of each coefficient after the intercept
+    column_names: list[str]  # of those coefficients
     to_user: pd.DataFrame  # (the user's coefficient, the design's coefficient)
     squares: np.ndarray  # a root of the centred sums of squares of the columns and the response
 
@@ -42,6 +44,12 @@ class Coding:
             chosen = tuple(self._columns(subset).tolist())
             return programs.bind(programs.regression, columns=chosen, **common)
         return programs.bind(programs.group_means if subset else programs.common_mean, **common)
+
+    def element_names(self, subset: Subset) -> list[str]:
+        """Of a model's one vector site: a level for each mean, or a term for each coefficient."""
+        if "group" in self.data:
+            return [str(level) for level in self.data["levels"]]
+        return [self.column_names[column] for column in self._columns(subset)]
 
     def log_fit(self, subset: Subset) -> float:
         """The largest normal log likelihood, up to a constant that all subsets share."""
@@ -86,6 +94,12 @@ def _labels(term: Term, variables: Variables) -> list[str]:
         for name, own in ((name, variables.predictors[name]) for name in term)
     ]
     return [":".join(cell) or INTERCEPT for cell in itertools.product(*parts)]
+
+
+def _column_names(term: Term, variables: Variables, count: int) -> list[str]:
+    if all(isinstance(variables.predictors[name], Numeric) for name in term):
+        return _labels(term, variables)
+    return [f"{term_name(term)}, contrast {number + 1}" for number in range(count)]
 
 
 def _code_term(
@@ -200,6 +214,11 @@ def code(formula: Formula, variables: Variables, family: str) -> Coding:
     else:
         terms = [term_name(formula.terms[place]) for place in owners]
         data = {"y": variables.y, "x": x, "terms": terms}
+    names = [
+        name
+        for term, (design, _) in zip(formula.terms, coded, strict=True)
+        for name in _column_names(term, variables, design.shape[1])
+    ]
     table = np.column_stack([x, variables.y])
     squares = np.asarray(np.linalg.qr(table - table.mean(axis=0), mode="r"))
-    return Coding(family, data, owners, to_user, squares)
+    return Coding(family, formula.response, data, owners, names, to_user, squares)

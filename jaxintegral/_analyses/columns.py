@@ -42,6 +42,11 @@ def is_boolean(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column.dropna(), skipna=True) == "boolean"
 
 
+def is_binary(values: Any) -> bool:
+    """Whether the values that are present are 0 and 1, and both."""
+    return set(pd.Series(values).dropna().unique()) == {0, 1}
+
+
 def looks_numeric(column: pd.Series) -> bool:
     """Whether most of the distinct values of a text column are numbers in some notation."""
     distinct = pd.Series(column.dropna().unique()).astype(str)

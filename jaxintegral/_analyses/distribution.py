@@ -109,7 +109,7 @@ def select_distribution(
     Reference:
         Section 6 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
-    settings = Options.from_keywords(options)
+    settings = Options.from_keywords(options, select_distribution)
     given = columns.read_numbers(y, "y")
     complete = given.dropna()
     dropped = len(given) - len(complete)

@@ -23,8 +23,8 @@ def bind(program: Program, *, use_jeffreys: bool = False, **fixed: Any) -> Progr
     return bound
 
 
-def zero_mean(y: np.ndarray) -> None:
-    numpyro.sample("y", dist.Normal(0.0, numpyro.sample("sigma", LogFlat())), obs=y)
+def known_mean(y: np.ndarray, mean: float) -> None:
+    numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", LogFlat())), obs=y)
 
 
 def free_mean(y: np.ndarray, low: float | None = None, high: float | None = None) -> None:
@@ -32,16 +32,21 @@ def free_mean(y: np.ndarray, low: float | None = None, high: float | None = None
     numpyro.sample("y", dist.Normal(mu, numpyro.sample("sigma", LogFlat())), obs=y)
 
 
-def two_samples(x: np.ndarray, y: np.ndarray, difference: str, equal_var: bool) -> None:
-    """`difference` is that of the means: "zero", "nonzero", "negative" or "positive"."""
-    if difference == "zero":
-        mu_x = mu_y = numpyro.sample("mu", Flat())
-    elif difference == "nonzero":
+def two_samples(
+    x: np.ndarray, y: np.ndarray, difference: str, null: float, equal_var: bool
+) -> None:
+    """`difference` is the sign of x - y - null: "zero", "nonzero", "negative" or "positive"."""
+    if difference == "nonzero":
         mu_x, mu_y = numpyro.sample("mu_x", Flat()), numpyro.sample("mu_y", Flat())
+        numpyro.deterministic("delta", mu_x - mu_y)
     else:
         # The mean of all rows, so that neither sample is the baseline.
         mu, share = numpyro.sample("mu", Flat()), len(x) / (len(x) + len(y))
-        delta = numpyro.sample("delta", Flat(high=0.0) if difference == "negative" else Flat(0.0))
+        delta: Any = null
+        if difference != "zero":
+            delta = numpyro.sample(
+                "delta", Flat(high=null) if difference == "negative" else Flat(null)
+            )
         mu_x, mu_y = mu + (1.0 - share) * delta, mu - share * delta
     if equal_var:
         sigma_x = sigma_y = numpyro.sample("sigma", LogFlat())

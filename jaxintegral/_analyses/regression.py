@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxintegral._analyses import formulas, frames
+from jaxintegral._analyses import columns, formulas, frames
 from jaxintegral._analyses.allocation import FEW_MODELS, ProbabilityTolerance
 from jaxintegral._analyses.coding import Coding, code
 from jaxintegral._analyses.formulas import Subsets
 from jaxintegral._analyses.selection import Selection
 from jaxintegral._checks import check_choice, is_number, require
 from jaxintegral._compare import run
-from jaxintegral._errors import DataError
+from jaxintegral._errors import DataError, warn
 from jaxintegral._evidence.goals import Goal
 from jaxintegral._evidence.rounds import EXACT_BUDGET
 from jaxintegral._options import Options
@@ -91,7 +91,7 @@ def anova(formula: str, frame: Any, **options: Any) -> Selection:
     Reference:
         Section 5 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
-    settings = Options.from_keywords(options)
+    settings = Options.from_keywords(options, anova)
     parsed = formulas.parse(formula, frames.column_names(frame))
     subsets = formulas.subsets(parsed, set())
     variables = frames.read_variables(parsed, frame, "normal", all_factors=True)
@@ -143,7 +143,7 @@ def select_variables(
     Reference:
         Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
-    settings, shape = Options.from_keywords(options), _beta_binomial(model_prior)
+    settings, shape = Options.from_keywords(options, select_variables), _beta_binomial(model_prior)
     check_choice("family", family, *_FAMILIES)
     if shape and settings.prior_probs is not None:
         raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")
@@ -151,6 +151,11 @@ def select_variables(
     subsets = formulas.subsets(parsed, formulas.kept_terms(parsed, keep))
     variables = frames.read_variables(parsed, frame, family, all_factors=False)
     coding = code(parsed, variables, family)
+    if family == "normal" and columns.is_binary(variables.y):
+        warn(
+            f"The response {parsed.response!r} holds only 0 and 1, but is modelled as normal. For "
+            "a logistic regression, pass family='binomial'."
+        )
 
     if len(subsets.by_name) > FEW_MODELS:
         settings = settings.for_many_models()

@@ -14,9 +14,10 @@ from jaxintegral._checks import check_count
 from jaxintegral._comparison import Comparison
 from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._errors import AccuracyWarning, warn
-from jaxintegral._report import Report, with_error
+from jaxintegral._report import Report, as_factor, as_probability
 
 _SUMMARY_DRAWS = 4000
+_KINDS = {"normal": "Normal linear", "binomial": "Logistic", "poisson": "Poisson log-linear"}
 
 
 class Selection(Comparison):
@@ -31,11 +32,18 @@ class Selection(Comparison):
 
     def _add_terms(self, subsets: Subsets, coding: Coding) -> None:
         self._subsets, self._coding = subsets, coding
+        self._subject = f"{_KINDS[coding.family]} models of {coding.response!r}."
+        if "1" in self.models:
+            self._subject += " The model '1' has only an intercept."
         p, index = self.probabilities.to_numpy(), pd.Index(subsets.terms, name="term")
         self.inclusion = pd.Series(np.minimum(p @ subsets.holds, 1.0), index, name="inclusion")
         errors = event_errors(p, self.mcse.to_numpy(), subsets.holds)
         self.inclusion_mcse = pd.Series(errors, index, name="inclusion_mcse")
         self.diagnostics["supported"] = [estimate.supported for estimate in self._estimates]
+
+    def _element_names(self, name: str, site: str) -> list[str] | None:
+        is_vector = bool(self._model(name).shape_of(site))
+        return self._coding.element_names(self._subsets.by_name[name]) if is_vector else None
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
@@ -94,11 +102,15 @@ class Selection(Comparison):
             )
         if noisy[:2].any():
             verdict = f"{verdict} That factor rests on too few draws to be quoted."
+        best, smallest = summary.index[0], next(iter(self.models))
+        if smallest not in summary.index[:2] and not self._unsupported([best, smallest]):
+            factor = as_factor(self.log_bayes_factor(best, smallest))
+            verdict = f"{verdict} Against the smallest model, {smallest!r}, it is {factor}."
         if len(self.models) == 2:
             return Report([verdict, models, *rest])
         prior = np.exp(self._options.log_prior_probs(list(self.models))) @ self._subsets.holds
         terms = [["term", "prior inclusion", "posterior inclusion"]] + [
-            [term, f"{before:.3f}", with_error(after, error)]
+            [term, f"{before:.3f}", as_probability(after, error)]
             for term, before, after, error in zip(
                 self._subsets.terms, prior, self.inclusion, self.inclusion_mcse, strict=True
             )

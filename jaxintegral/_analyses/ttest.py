@@ -8,13 +8,14 @@ from jaxintegral._analyses import columns, programs
 from jaxintegral._checks import is_number, require
 from jaxintegral._compare import run
 from jaxintegral._comparison import Comparison
-from jaxintegral._errors import DataError
+from jaxintegral._errors import DataError, warn
 from jaxintegral._options import Options
 
+_NOT_LABELS = "It is read as a second sample of numbers; to split x by group labels, use `anova`."
 Samples = tuple[dict[str, np.ndarray], int]  # the programs' data, and the rows that were dropped
 
 
-def _differences(x: Any, y: Any, null: float) -> Samples:
+def _differences(x: Any, y: Any) -> Samples:
     """One sample, or the differences within pairs."""
     given = {"x": columns.read_numbers(x, "x")}
     values, subject = given["x"], "The sample x"
@@ -31,11 +32,12 @@ def _differences(x: Any, y: Any, null: float) -> Samples:
     columns.check_not_empty(len(complete), dropped, subject)
     columns.check_spread(complete, subject, given["x"][complete.index].abs().max())
     columns.announce_dropped(dropped, len(values), given)
-    return {"y": complete.to_numpy() - null}, dropped
+    return {"y": complete.to_numpy()}, dropped
 
 
-def _two_samples(x: Any, y: Any, null: float, equal_var: bool) -> Samples:
-    given = {"x": columns.read_numbers(x, "x"), "y": columns.read_numbers(y, "y")}
+def _two_samples(x: Any, y: Any, equal_var: bool) -> Samples:
+    second = columns.as_numbers(columns.as_column(y, "y"), "y", _NOT_LABELS)
+    given = {"x": columns.read_numbers(x, "x"), "y": second}
     data = {name: values.dropna().to_numpy() for name, values in given.items()}
     for name, values in data.items():
         columns.check_not_empty(len(values), len(given[name]), f"The sample {name}")
@@ -46,8 +48,14 @@ def _two_samples(x: Any, y: Any, null: float, equal_var: bool) -> Samples:
         raise DataError("Two values are too few for three parameters: two means and a scale.")
     if all(map(columns.is_constant, data.values())):
         raise DataError("Both x and y are constant, so nothing is left to estimate a scale.")
+    if (
+        len(given["x"]) == len(second)
+        and columns.is_binary(second)
+        and not columns.is_binary(given["x"])
+    ):
+        warn(f"y holds only 0 and 1, and is as long as x. {_NOT_LABELS}")
     columns.announce_dropped(total - used, total, given)
-    return data | {"x": data["x"] - null}, total - used
+    return data, total - used
 
 
 def ttest(
@@ -69,14 +77,16 @@ def ttest(
         x: A sample. Missing values are dropped, with a warning.
         y: A second sample, if there is one.
         paired: Whether x and y are pairs, matched by position.
-        null: The mean of x, or of x - y, under the model "zero". It is subtracted from x.
+        null: The mean of x, or of x - y, under the model "zero".
         directional: Whether to split "nonzero" into "negative" and "positive".
         equal_var: Whether two independent samples share a standard deviation.
         **options: The keywords of `compare`.
 
     Returns:
         The `Comparison` of "zero" and "nonzero", or of "negative", "zero" and "positive". The
-        names describe the mean of x - y - null.
+        names describe the mean of x - y - null. The site "mu" is the mean of one sample or of the
+        paired differences, and "delta" is the difference of two samples' means. Null is not
+        subtracted from either.
 
     Example:
         >>> import jaxintegral as ji
@@ -87,32 +97,45 @@ def ttest(
     Reference:
         Section 4 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
-    settings = Options.from_keywords(options)
+    settings = Options.from_keywords(options, ttest)
     flags = {"paired": paired, "directional": directional, "equal_var": equal_var}
     for name, flag in flags.items():
         require(isinstance(flag, bool | np.bool_), name, "True or False", flag)
     require(is_number(null), "null", "a finite number", null)
+    if isinstance(x, str):
+        raise DataError(f"x must be a sample, but is {x!r}. For a formula, use `anova`.")
+    if is_number(y):
+        raise DataError(f"y must be a second sample. To test against a value, pass null={y}.")
     if paired and y is None:
         raise ValueError("paired=True needs the second sample, y.")
     if not equal_var and (paired or y is None):
         raise ValueError("equal_var=False needs two independent samples.")
 
+    null = float(null)
     names = ("negative", "zero", "positive") if directional else ("zero", "nonzero")
     if paired or y is None:
-        data, dropped = _differences(x, y, float(null))
+        data, dropped = _differences(x, y)
         every = {
-            "negative": programs.bind(programs.free_mean, high=0.0),
-            "zero": programs.bind(programs.zero_mean),
-            "positive": programs.bind(programs.free_mean, low=0.0),
+            "negative": programs.bind(programs.free_mean, high=null),
+            "zero": programs.bind(programs.known_mean, mean=null),
+            "positive": programs.bind(programs.free_mean, low=null),
             "nonzero": programs.bind(programs.free_mean),
         }
         models = {name: every[name] for name in names}
+        subject = "Paired t-test" if paired else "One-sample t-test"
     else:
-        data, dropped = _two_samples(x, y, float(null), equal_var)
+        data, dropped = _two_samples(x, y, equal_var)
         models = {
-            name: programs.bind(programs.two_samples, difference=name, equal_var=equal_var)
+            name: programs.bind(
+                programs.two_samples, difference=name, null=null, equal_var=equal_var
+            )
             for name in names
         }
+        subject = f"Two-sample t-test of {data['x'].size:,} and {data['y'].size:,} values with "
+        subject += "equal variances" if equal_var else "unequal variances"
     result = run(models, [data], settings, Comparison)[0]
-    result.rows_dropped = dropped
+    result.rows_dropped, result._subject = (
+        dropped,
+        f"{subject}, against the null value {null:.12g}.",
+    )
     return result

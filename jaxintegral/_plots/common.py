@@ -17,7 +17,7 @@ def check_arguments(result: Any, ax: Any, **counts: Any) -> None:
         from matplotlib.axes import Axes
     except ImportError as error:
         raise ImportError(
-            "Plots need Matplotlib. Install it, or the `plot` extra of jaxintegral."
+            "Plots need Matplotlib. Run `pip install matplotlib`, or install the `plot` extra."
         ) from error
     if not isinstance(result, Comparison):
         raise TypeError(f"result must be a Comparison, but is a {type(result).__name__}.")
@@ -43,8 +43,8 @@ def literal(name: Any) -> str:
 
 
 def legend(ax: "Axes", **keywords: Any) -> None:
-    """A small legend without a frame."""
-    ax.legend(frameon=False, fontsize="small", **keywords)
+    """A small legend, which stays legible over lines and bands."""
+    ax.legend(edgecolor="none", framealpha=0.75, fontsize="small", **keywords)
 
 
 def flag_doubts(ax: "Axes", result: Comparison) -> None:

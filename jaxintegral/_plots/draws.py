@@ -35,6 +35,8 @@ def _elements(result: Comparison, name: str, site: str, index: Any) -> tuple[np.
         raise IndexError(f"index={index!r} picks nothing from {site!r}, whose shape is {shape}.")
     if not shape:
         return chosen, [literal(site)]
+    if names := result._element_names(name, site):
+        return chosen, [literal(f"{site}[{names[place]}]") for place in chosen]
     positions = np.column_stack(np.unravel_index(chosen, shape)).tolist()
     return chosen, [literal(f"{site}{position}") for position in positions]
 
@@ -107,7 +109,7 @@ def _intervals(ax: "Axes", scale: Scale, prior: np.ndarray, posterior: np.ndarra
         ax.hlines(places, ends[1], ends[3], color=colour, linewidth=3.5, label=text)
         ax.plot(ends[2], places, "o", color=colour, markerfacecolor="white", markersize=4)
     count = prior.shape[1]
-    ax.set_ylim(count - 0.4, -0.6 - max(1.0, 0.08 * count))  # room for the legend
+    ax.set_ylim(count - 0.4, -0.6 - max(1.5, 0.12 * count))  # room for the legend
 
 
 def prior_posterior(
@@ -179,7 +181,7 @@ def prior_posterior(
         _intervals(ax, axis, prior, posterior)
         ax.set_yticks(np.arange(chosen.size), labels)
     ax.set_title(literal(name), loc="left")
-    legend(ax, loc="upper left", ncols=1 if single else 3)
+    legend(ax, loc="upper left", ncols=1 if single else 2)
     flag_doubts(ax, result)
     return ax
 

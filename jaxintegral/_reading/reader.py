@@ -109,6 +109,11 @@ class Reader:
         elif text and isinstance(error, TypeError | IndexError):
             key = next(iter(text))
             explained = refuse_text(text[key], f"Model {self.name!r} failed, and its entry {key!r}")
+        elif "funsor" in str(error):  # NumPyro's guess at anything that is no distribution
+            explained = ModelError(
+                f"Model {self.name!r} gives `numpyro.sample` something that is not a distribution. "
+                "A class must be called, as in `ji.Flat()`."
+            )
         elif isinstance(error, _NEEDS_VALUES):
             explained = ModelError(
                 f"Model {self.name!r} uses a parameter in Python control flow or in a NumPy "

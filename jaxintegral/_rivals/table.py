@@ -12,7 +12,7 @@ from jaxintegral._comparison import Comparison
 from jaxintegral._errors import listed, warn_of_doubts
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._options import Program
-from jaxintegral._report import Report, warning_lines, with_error
+from jaxintegral._report import Report, as_factor, as_probability, warning_lines
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.methods import NAMES, Methods
 
@@ -84,15 +84,18 @@ class Table:
 
     def _report(self) -> Report:
         shown = list(self._order[:_MODELS_SHOWN])
-        rows = [["method", *map(str, shown)]]
+        rows = [["method", *map(str, shown), "Bayes factor"]]
         for method, note in self.notes.items():
-            values, errors = (
-                frame[method].loc[shown] for frame in (self.probabilities, self.probability_mcse)
+            values, errors, log_factors = (
+                frame[method].loc[shown]
+                for frame in (self.probabilities, self.probability_mcse, self.log_bayes_factors)
             )
-            undefined = note.startswith("undefined")
-            cells = ["undefined"] * len(shown) if undefined else map(with_error, values, errors)
-            rows.append([method, *cells])
-        title = "Posterior probabilities by method; +- is one standard error."
+            cells = [*map(as_probability, values, errors), as_factor(-log_factors.iloc[1])]
+            rows.append(
+                [method, *(["undefined"] * len(cells) if note.startswith("undefined") else cells)]
+            )
+        title = "Posterior probabilities by method; +- is one standard error. "
+        title += f"The Bayes factor is that of {shown[0]!r} against {shown[1]!r}."
         if len(shown) < len(self._order):
             title += f" These are the best {len(shown)} of {len(self._order):,} models under the "
             title += "integral priors; see `probabilities`."
