@@ -273,7 +273,7 @@ def test_the_table_says_why_a_method_is_undefined():
     assert list(found.probabilities.columns[found.probabilities.isna().all()]) == undefined
     assert len(undefined) == 3
     assert "pass base" in " ".join(repr(found).split())
-    assert found._repr_html_().count(">undefined</td>") == 6
+    assert found._repr_html_().count(">undefined</td>") == 3 * 3  # two models and their factor
 
     def note(method, result=None, **keywords):
         found = rivals.table(result or compared("normal/0.05"), methods=method, **keywords)
