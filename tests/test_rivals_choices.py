@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import numpyro
@@ -14,7 +15,8 @@ from test_rivals import assert_factor, log_linear, ones, standard, unit_mean
 
 import jaxintegral as ji
 from jaxintegral import rivals
-from jaxintegral._rivals.subsets import _uniform_subsets
+from jaxintegral._rivals.partial_factors import intrinsic_factor
+from jaxintegral._rivals.subsets import Subsets, _uniform_subsets
 
 INTRINSIC = ["arithmetic_intrinsic", "median_intrinsic"]
 
@@ -90,3 +92,44 @@ def test_a_model_with_another_default_prior_is_not_cut_from_the_reference():
     expected = np.log(np.mean(marginal(7, y.sum() + z) / marginal(1, z))) + y.sum()
     assert "cut" not in found.notes["intrinsic_prior"]
     assert_factor(found, "intrinsic_prior", "low", "unit", expected)
+
+
+@pytest.mark.slow
+def test_the_errors_of_numerical_intrinsic_factors_are_honest():
+    """The 225 subsets are of four kinds, and Jeffreys' prior is a beta in each group."""
+    x, y = np.repeat([0.0, 1.0], 15), np.repeat([1, 0, 1, 0], [3, 12, 11, 4])
+
+    def log_beta(values):
+        return special.betaln(np.sum(values) + 0.5, np.size(values) - np.sum(values) + 0.5)
+
+    def log_factor(first, second):
+        return log_beta(first) + log_beta(second) - log_beta(np.append(first, second))
+
+    ratios = -np.array([log_factor(*pair) for pair in itertools.product(y[:15], y[15:])])
+    averages = [np.log(np.exp(ratios).mean()), np.median(ratios)]
+    expected = log_factor(y[:15], y[15:]) + np.array(averages)
+    squares = 0.0
+    for seed in range(20):
+        # The marginal of all the data comes from the comparison, so that needs a new seed too.
+        result = ji.select_variables(
+            "y ~ x", {"x": x, "y": y}, family="binomial", tol=0.05, seed=seed
+        )
+        found = rivals.table(result, methods=INTRINSIC, seed=seed)
+        gaps = found.log_bayes_factor("x", "1")[INTRINSIC] - expected
+        squares += (gaps / found.log_bayes_factor_mcse[INTRINSIC].max()) ** 2
+    assert (squares < stats.chi2.isf(FALSE_ALARM, 20)).all()
+
+
+@pytest.mark.parametrize("median", [False, True])
+def test_subsets_that_share_an_integral_share_its_error(median):
+    models = [SimpleNamespace(name=name, whole=(0.0, 0.0)) for name in "ab"]
+    integrals, exact = np.repeat([0, 1, 2], 100), np.array([[0.0, -1.0], [0.0, 0.0], [0.0, 1.0]])
+    expected = 0.0 if median else -np.log(np.exp(exact[:, 1]).mean())
+    generator, scores = np.random.default_rng(0), []
+    for _ in range(400):
+        values = generator.normal(exact, 0.01)[integrals]
+        subsets = Subsets(values, np.full(values.shape, 0.01), integrals, True, "", [])
+        column = intrinsic_factor(models, subsets, 0, median)
+        scores.append((column.values[1] - expected) / column.own[1])
+    low, high = stats.chi2.interval(1 - FALSE_ALARM, 400)
+    assert low < np.sum(np.square(scores)) < high
