@@ -21,12 +21,11 @@ _NESTED_KEYS: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictio
 def _value_key(value: Any) -> Hashable:
     if value is None or type(value) in (bool, int, str):
         return value
-    if isinstance(value, core.ClosedJaxpr):
-        return _value_key(value.jaxpr), tuple(_value_key(np.asarray(c)) for c in value.consts)
-    if isinstance(value, core.Jaxpr):
-        if value not in _NESTED_KEYS:
-            _NESTED_KEYS[value] = _jaxpr_key(value)
-        return _NESTED_KEYS[value]
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):  # one class in newer versions of JAX
+        jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+        if jaxpr not in _NESTED_KEYS:
+            _NESTED_KEYS[jaxpr] = _jaxpr_key(jaxpr)
+        return _NESTED_KEYS[jaxpr], tuple(_value_key(np.asarray(c)) for c in constants)
     if isinstance(value, tuple | list):
         return tuple(_value_key(item) for item in value)
     if isinstance(value, np.ndarray):
