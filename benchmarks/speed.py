@@ -23,8 +23,8 @@ from cases import ANOVA, SIGNS, case, count_models, groups_with, sample_with
 import jaxintegral as ji
 from jaxintegral._chain.runner import Chain
 from jaxintegral._chain.scan import run_page
-from jaxintegral._options import Options
-from jaxintegral._problem import build_problem
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import build_problem
 
 COLD = """
 import functools, jax, numpy as np, numpyro, numpyro.distributions as dist
@@ -160,7 +160,7 @@ def profile():
             pages = [packed.page for packed in chain.pages(slots, generator)]
             packing = time.perf_counter() - start
             run = functools.partial(
-                run_page, chain.roster.layout, jax.device_put(chain.roster.constants)
+                run_page, chain.step_table.layout, jax.device_put(chain.step_table.constants)
             )
             scan = later_call(
                 lambda run=run, pages=pages: jax.block_until_ready([run(p) for p in pages])

@@ -8,11 +8,11 @@ from jaxintegral._analyses.distribution import select_distribution
 from jaxintegral._analyses.regression import anova, select_variables
 from jaxintegral._analyses.ttest import ttest
 from jaxintegral._compare import compare, compare_many
-from jaxintegral._comparison import Comparison
+from jaxintegral._defaults.jeffreys import jeffreys
 from jaxintegral._errors import AccuracyWarning, DataError, ModelError
-from jaxintegral._jeffreys import jeffreys
-from jaxintegral._priors import Flat, Improper, LogFlat
-from jaxintegral._training_sampler import TrainingSampler
+from jaxintegral._inputs.training_sampler import TrainingSampler
+from jaxintegral._reading.priors import Flat, Improper, LogFlat
+from jaxintegral._results.comparison import Comparison
 
 if TYPE_CHECKING:
     from jaxintegral import plot as plot

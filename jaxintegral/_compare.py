@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxintegral._comparison import Comparison
 from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import estimate
-from jaxintegral._options import Models, Options, named_models
-from jaxintegral._problem import build_problem
+from jaxintegral._inputs.options import Models, Options, named_models
+from jaxintegral._problem.problem import build_problem
+from jaxintegral._results.comparison import Comparison
 
 Result = TypeVar("Result", bound=Comparison)
 

@@ -1,8 +1,6 @@
 """Programs and data for the reference cases, written as a user would write them.
 
-`data/reference.json` holds log evidences from a separate NumPy implementation of the method, with
-their own Monte Carlo errors. `data/hald.csv` is the cement data of Woods, Steinour and Starke
-(1932).
+`data/README.md` gives the source of the reference values and of each data set.
 """
 
 import functools
@@ -19,8 +17,15 @@ from numpyro.distributions import constraints
 
 import jaxintegral as ji
 
-REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
-HALD = pd.read_csv(Path(__file__).parent / "data" / "hald.csv")
+DATA = Path(__file__).parent / "data"
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+
+
+def dataset(name):
+    return pd.read_csv(DATA / f"{name}.csv")
+
+
+HALD = dataset("hald")
 
 
 def sample_with(size, mean, sd=1.0):
@@ -57,6 +62,18 @@ def assert_same(first, second, shift=0.0):
 def exponential_mean(y, low=None, high=None):
     mean = numpyro.sample("mean", ji.LogFlat(low, high))
     numpyro.sample("y", dist.Exponential(1 / mean), obs=y)
+
+
+def standard(y):
+    numpyro.sample("y", dist.Normal(0.0, 1.0), obs=y)
+
+
+def free_mean(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("mu", ji.Flat()), 1.0), obs=y)
+
+
+def unit_mean(y):
+    numpyro.sample("y", dist.Exponential(1.0), obs=y)
 
 
 def zero(y):

@@ -4,9 +4,11 @@ import jax
 import numpy as np
 
 from jaxintegral._design.plan import plan_design
-from jaxintegral._families.base import Setting
+from jaxintegral._families.base import Sample, Setting
 from jaxintegral._families.choose import _exact_family
-from jaxintegral._problem import read_probes
+from jaxintegral._inputs.options import Options
+from jaxintegral._numerics.batches import batched
+from jaxintegral._problem.problem import build_problem, read_probes
 
 
 def probe_of(program, data):
@@ -27,3 +29,12 @@ def family_of(program, data, size=None):
     """The exact family, or None where NUTS would be used."""
     with jax.enable_x64(True):
         return _exact_family(setting_of(program, data, size=size))
+
+
+def trained(models, data, y, rows):
+    """The first model's family, and a draw for each training sample."""
+    generator = np.random.default_rng(1)
+    family = build_problem(models, data, Options(), generator).members[0].family
+    keys = generator.integers(2**64, size=len(y), dtype=np.uint64)
+    found = batched(family.kernel, "train", family.constants, False)(keys, Sample(y, rows))
+    return family, found

@@ -6,6 +6,8 @@ from cases import REFERENCE, assert_agrees, case
 
 import jaxintegral as ji
 
+# The other references are tested beside their features.
+TEXTBOOK = ("exponential", "normal", "anova", "madison", "shapes", "regression", "ttest")
 NEEDS_NUTS = ("shapes/gamma",)
 SLOW = ("regression/hald",)
 QUICK = ("exponential/0.05", "normal/0.05", "anova/0.05/1", "madison/0.05", "shapes/lifetimes")
@@ -16,7 +18,9 @@ def _marked(name):
     return pytest.param(name, marks=marks)
 
 
-@pytest.mark.parametrize("name", [_marked(name) for name in REFERENCE if name not in NEEDS_NUTS])
+@pytest.mark.parametrize(
+    "name", [_marked(n) for n in REFERENCE if n.startswith(TEXTBOOK) and n not in NEEDS_NUTS]
+)
 def test_exact_samplers_agree_with_the_reference(name):
     result = ji.compare(*case(name), alpha=REFERENCE[name]["alpha"])
     assert_agrees(result, name)

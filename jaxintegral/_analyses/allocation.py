@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._problem import Problem
+from jaxintegral._problem.problem import Problem
 
 FEW_MODELS = 32  # up to this many, every model's own evidence is made trustworthy
 LEADING_MODELS = 10  # beyond it, only those of the printed table

@@ -17,7 +17,7 @@ from jaxintegral._analyses import programs
 from jaxintegral._analyses.formulas import Formula, Subset, Term, term_name
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._errors import DataError, ModelError
-from jaxintegral._options import Program
+from jaxintegral._inputs.options import Program
 
 INTERCEPT = "Intercept"
 _COLLINEAR = 1e-7  # the smallest singular value of columns of unit length, relative to the largest

@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxintegral._analyses import columns, programs
 from jaxintegral._compare import run
-from jaxintegral._comparison import Comparison
 from jaxintegral._errors import ModelError
-from jaxintegral._options import Options, Program
+from jaxintegral._inputs.options import Options, Program
+from jaxintegral._results.comparison import Comparison
 
 _NEGATIVE_BINOMIALS = [f"negative_binomial_{size}" for size in range(1, 15)]
 _GROUPS = {

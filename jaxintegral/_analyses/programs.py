@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxintegral._jeffreys import jeffreys
-from jaxintegral._options import Program
-from jaxintegral._priors import Flat, Improper, LogFlat
+from jaxintegral._defaults.jeffreys import jeffreys
+from jaxintegral._inputs.options import Program
+from jaxintegral._reading.priors import Flat, Improper, LogFlat
 
 
 def bind(program: Program, *, use_jeffreys: bool = False, **fixed: Any) -> Program:

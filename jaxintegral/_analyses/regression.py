@@ -12,12 +12,12 @@ from jaxintegral._analyses.allocation import FEW_MODELS, ProbabilityTolerance
 from jaxintegral._analyses.coding import Coding, code
 from jaxintegral._analyses.formulas import Subsets
 from jaxintegral._analyses.selection import Selection
-from jaxintegral._checks import check_choice, is_number, require
 from jaxintegral._compare import run
 from jaxintegral._errors import DataError, warn
 from jaxintegral._evidence.goals import Goal
 from jaxintegral._evidence.rounds import EXACT_BUDGET
-from jaxintegral._options import Options
+from jaxintegral._inputs.checks import check_choice, is_number, require
+from jaxintegral._inputs.options import Options
 
 _FAMILIES = ("normal", "binomial", "poisson")
 _BUDGETS_IN_ALL = 8  # all models together get this many times the budget of one

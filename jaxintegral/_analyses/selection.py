@@ -10,11 +10,11 @@ import pandas as pd
 from jaxintegral._analyses.allocation import event_errors
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.formulas import Subsets
-from jaxintegral._checks import check_count
-from jaxintegral._comparison import Comparison
 from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._errors import AccuracyWarning, warn
-from jaxintegral._report import Report, as_factor, as_probability
+from jaxintegral._inputs.checks import check_count
+from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.report import Report, as_factor, as_probability
 
 _SUMMARY_DRAWS = 4000
 _KINDS = {"normal": "Normal linear", "binomial": "Logistic", "poisson": "Poisson log-linear"}

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._analyses import columns, programs
-from jaxintegral._checks import is_number, require
 from jaxintegral._compare import run
-from jaxintegral._comparison import Comparison
 from jaxintegral._errors import DataError, warn
-from jaxintegral._options import Options
+from jaxintegral._inputs.checks import is_number, require
+from jaxintegral._inputs.options import Options
+from jaxintegral._results.comparison import Comparison
 
 _NOT_LABELS = "It is read as a second sample of numbers; to split x by group labels, use `anova`."
 Samples = tuple[dict[str, np.ndarray], int]  # the programs' data, and the rows that were dropped

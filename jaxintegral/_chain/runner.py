@@ -11,25 +11,25 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxintegral._chain.health import Health
 from jaxintegral._chain.orderings import backward_paths, forward_sweeps, paths_within
-from jaxintegral._chain.roster import Roster
 from jaxintegral._chain.scan import run_page, sharded_runner
 from jaxintegral._chain.schedule import Packed, Paths, Scheduler
-from jaxintegral._problem import Problem
+from jaxintegral._chain.step_table import StepTable
+from jaxintegral._problem.problem import Problem
 
 CONSTRAINED_DEPTH = 48  # steps after which a chain without anchors counts as stationary
 _PAGES_IN_FLIGHT = 2
 _FILL = 0.9
 
 
-def _page_shape(roster: Roster, depth: float, platform: str) -> tuple[int, int]:
+def _page_shape(step_table: StepTable, depth: float, platform: str) -> tuple[int, int]:
     """Chunks and lanes. A CPU wants a chunk in its cache; a GPU wants it as wide as can be."""
-    layout = roster.layout
+    layout = step_table.layout
     numbers = layout.size * max(layout.width, 1)
     lanes = 64 if layout.monitored else 512 if numbers <= 16 else 128
     if platform != "cpu":
         lanes *= 64
     # Every level of a path leaves a partly filled chunk for each kind of step.
-    kinds = len(layout.sources) * len(layout.schemes) + int(roster.alone.sum())
+    kinds = len(layout.sources) * len(layout.schemes) + int(step_table.alone.sum())
     chunks = max(256, 1 << int(np.ceil(np.log2(8 * depth * max(kinds, 1)))))
     return min(chunks, max(2**23 // (lanes * layout.size), int(32 * depth))), lanes
 
@@ -43,7 +43,7 @@ class Chain:
         self.members = [member for problem in problems for member in problem.members]
         self.output, self._devices, self._pivots = output, devices, pivots
         self._models, owners = len(problems[0].members), problems[0].owners
-        self._steps = 2 * owners + (np.arange(owners.size) >= self._models)  # see `Roster`
+        self._steps = 2 * owners + (np.arange(owners.size) >= self._models)  # see `StepTable`
         self._opens = np.array([[bool(m.design), False] for m in self.members]).ravel()
         self._is_anchor = problems[0].is_anchor
         self.depth = -1 if self._is_anchor.any() else CONSTRAINED_DEPTH
@@ -52,16 +52,16 @@ class Chain:
     def load(self) -> None:
         """Put the members' current constants on the devices, and start the health anew."""
         self.health = Health(len(self.members))
-        self.roster = Roster(self.members, self.output, self._pivots)
+        self.step_table = StepTable(self.members, self.output, self._pivots)
         anchors = np.count_nonzero(self._is_anchor)
         self._length = 1 + (self._is_anchor.size / anchors if anchors else self.depth)
-        shape = _page_shape(self.roster, self._length, self._devices[0].platform)
-        self._scheduler = Scheduler(self.roster, *shape)
+        shape = _page_shape(self.step_table, self._length, self._devices[0].platform)
+        self._scheduler = Scheduler(self.step_table, *shape)
         if len(self._devices) == 1:
-            self._constants = jax.device_put(self.roster.constants, self._devices[0])
+            self._constants = jax.device_put(self.step_table.constants, self._devices[0])
         else:
             self._mesh = Mesh(np.array(self._devices), ("pages",))
-            self._constants = self._place(self.roster.constants, PartitionSpec())
+            self._constants = self._place(self.step_table.constants, PartitionSpec())
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         sharding = NamedSharding(self._mesh, spec)
@@ -128,13 +128,13 @@ class Chain:
 
     def _launch(self, batch: list[Packed]) -> Any:
         if len(self._devices) == 1:
-            return run_page(self.roster.layout, self._constants, batch[0].page)
+            return run_page(self.step_table.layout, self._constants, batch[0].page)
         idle = batch[0].page._replace(kinds=np.zeros_like(batch[0].page.kinds))
         pages = [packed.page for packed in batch] + [idle] * (len(self._devices) - len(batch))
         stacked = self._place(
             jax.tree.map(lambda *parts: np.stack(parts), *pages), PartitionSpec("pages")
         )
-        return sharded_runner(self.roster.layout, self._mesh)(self._constants, stacked)
+        return sharded_runner(self.step_table.layout, self._mesh)(self._constants, stacked)
 
     def _collect(
         self, pages: Iterator[Packed], advance: Callable[[int], Any]

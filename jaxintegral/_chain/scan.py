@@ -26,7 +26,7 @@ from jaxintegral._numerics.streams import fold
 class Page(NamedTuple):
     """Chunks of steps. A parent is a step of an earlier chunk, numbered across the page."""
 
-    kinds: Any  # (chunk, 3): the source, the scheme and the sink
+    kinds: Any  # (chunk, 3): the source, the scheme and the action
     slots: Any  # (chunk, lane): the model that takes the step
     targets: Any  # the model for which it simulates
     parents: Any
@@ -38,7 +38,7 @@ class Page(NamedTuple):
 class Layout:
     """All that the compiled chain depends on, other than the shapes of its constants.
 
-    A source is ("train", kernel), ("prior", kernel), ("copy", sampler) or ("none", 0). A sink is
+    A source is ("train", kernel), ("prior", kernel), ("copy", sampler) or ("none", 0). An action is
     ("simulate", kernel, whether it truncates) or ("finish", kernel, False).
     """
 
@@ -46,7 +46,7 @@ class Layout:
     samplers: tuple[Any, ...]
     schemes: tuple[Any, ...]
     sources: tuple[tuple[str, int], ...]
-    sinks: tuple[tuple[str, int, bool], ...]
+    actions: tuple[tuple[str, int, bool], ...]
     output: str  # an estimator's name, "draws", or "both" draws and conditional weights
 
     @property
@@ -91,18 +91,14 @@ class _Step:
         self.slots, self.targets, self.keys = slots, targets, keys
 
     def _over_lanes(
-        self, group: str, index: int, method: Callable[..., Any], *arguments: Any, touched: int = 0
+        self, group: str, index: int, method: Callable[..., Any], *arguments: Any, cost: int = 0
     ) -> Any:
         """Apply `method(c, ...)` in each lane, with the constants of the lane's own model."""
         stacked = self.constants[group][index]
         places = self.constants["places"][group][self.targets if group == "schemes" else self.slots]
         if group == "kernels" and self.layout.kernels[index].one_slot_at_a_time:
-            return map_lanes(
-                functools.partial(method, Slot(stacked, places[0])), touched, *arguments
-            )
-        return map_lanes(
-            lambda p, *rest: method(Slot(stacked, p), *rest), touched, places, *arguments
-        )
+            return map_lanes(functools.partial(method, Slot(stacked, places[0])), cost, *arguments)
+        return map_lanes(lambda p, *rest: method(Slot(stacked, p), *rest), cost, places, *arguments)
 
     def source(self, kind: str, index: int, z: Sample) -> Trained:
         layout, keys, zeros = self.layout, fold(self.keys, 0), jnp.zeros(self.keys.shape)
@@ -128,7 +124,7 @@ class _Step:
         )
         return _widen(drawn.astype(jnp.int32), self.layout.size, -1)
 
-    def sink(self, kind: str, index: int, truncates: bool, z: Sample, trained: Trained) -> Any:
+    def action(self, kind: str, index: int, truncates: bool, z: Sample, trained: Trained) -> Any:
         kernel, keys = self.layout.kernels[index], fold(self.keys, 2)
         t = trained.t[:, : kernel.width]
         if kind == "finish":
@@ -151,11 +147,11 @@ class _Step:
         kernel, output = self.layout.kernels[index], self.layout.output
         zeros = jnp.zeros(keys.shape)
 
-        def call(method: Any, *arguments: Any, touched: int = 0) -> Array:
-            return self._over_lanes("kernels", index, method, *arguments, touched=touched)
+        def call(method: Any, *arguments: Any, cost: int = 0) -> Array:
+            return self._over_lanes("kernels", index, method, *arguments, cost=cost)
 
         if output == "monte_carlo":
-            fit = call(kernel.log_likelihood, t, touched=kernel.touched)
+            fit = call(kernel.log_likelihood, t, cost=kernel.cost)
             return [jnp.where(jnp.isfinite(t).all(axis=1), fit, jnp.nan), zeros]
         if not kernel.size:  # a proper model, of which only draws are wanted
             return [zeros, zeros]
@@ -184,16 +180,16 @@ def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
         return Sample(*(part.at[parents].get(**where) for part in store))
 
     def take_step(store: Sample, chunk: Any) -> tuple[Sample, dict[str, Array]]:
-        number, (source, scheme, sink), slots, targets, parents, seeds = chunk
-        needed = jnp.asarray(has_parent)[source] & (sink > 0)
+        number, (source, scheme, action), slots, targets, parents, seeds = chunk
+        needed = jnp.asarray(has_parent)[source] & (action > 0)
         z = lax.cond(needed, fetch, lambda *_: blank(lanes), store, parents)
         step = _Step(layout, constants, slots, targets, fold(page.key, seeds))
         sources = [functools.partial(step.source, *kind) for kind in layout.sources]
         schemes = [functools.partial(step.rows, choice) for choice in scheme_choices]
-        sinks = [functools.partial(step.sink, *kind) for kind in layout.sinks]
+        actions = [functools.partial(step.action, *kind) for kind in layout.actions]
         trained, rows = lax.switch(source, sources, z), lax.switch(scheme, schemes, z)
         idle = [lambda z, _: (z.y, jnp.zeros((2, lanes)))]
-        y, values = lax.switch(sink, idle + sinks, Sample(z.y, rows), trained)
+        y, values = lax.switch(action, idle + actions, Sample(z.y, rows), trained)
 
         outputs = {"weight": values[0]} if layout.weighs else {}
         if layout.output == "chib":

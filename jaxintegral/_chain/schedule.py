@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._chain.roster import Roster
 from jaxintegral._chain.scan import Page
+from jaxintegral._chain.step_table import StepTable
 
 
 @dataclass(frozen=True)
@@ -41,19 +41,19 @@ class Packed:
 class Scheduler:
     """Sorts each level's steps by kind, deepest level first, so that parents come first."""
 
-    def __init__(self, roster: Roster, chunks: int, lanes: int) -> None:
-        self.chunks, self.lanes, self.monitored = chunks, lanes, roster.layout.monitored
-        slot = np.arange(len(roster.passing)) // 2
+    def __init__(self, step_table: StepTable, chunks: int, lanes: int) -> None:
+        self.chunks, self.lanes, self.monitored = chunks, lanes, step_table.layout.monitored
+        slot = np.arange(len(step_table.passing)) // 2
         # Steps of a model that must be alone in its chunk form their own kind.
-        alone = np.where(roster.alone[slot], slot, -1)
+        alone = np.where(step_table.alone[slot], slot, -1)
         table = np.column_stack(
-            [np.concatenate([roster.passing, roster.ending]), np.tile(alone, 2)]
+            [np.concatenate([step_table.passing, step_table.ending]), np.tile(alone, 2)]
         )
         self._kinds, codes = np.unique(table, axis=0, return_inverse=True)
-        self._schemes = len(roster.layout.schemes) + 1
+        self._schemes = len(step_table.layout.schemes) + 1
         narrow = np.uint8 if len(self._kinds) * self._schemes < 256 else np.uint32
         self._passing, self._ending = (codes.reshape(2, -1) * self._schemes).astype(narrow)
-        self._scheme = roster.scheme[slot].astype(narrow)
+        self._scheme = step_table.scheme[slot].astype(narrow)
 
     def pages(self, paths: Paths, key: np.uint64) -> Iterator[Packed]:
         """Pages that hold the paths in order. None is dropped for being long."""
@@ -86,8 +86,8 @@ class Scheduler:
                 last, stop = filled + chosen.size, filled + -(-chosen.size // lanes) * lanes
                 if stop > capacity:
                     return None
-                source, sink, _ = self._kinds[code // self._schemes]
-                kinds[filled // lanes : stop // lanes] = source, code % self._schemes, sink
+                source, action, _ = self._kinds[code // self._schemes]
+                kinds[filled // lanes : stop // lanes] = source, code % self._schemes, action
                 columns = (
                     steps[chosen] >> 1,
                     children[chosen] >> 1,

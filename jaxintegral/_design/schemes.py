@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import fold, index_below, spread, uniform
+from jaxintegral._numerics.streams import fold, index_below, split, uniform
 
 _NEW_DIRECTION = 1e-7
 _MOST_PROPOSALS = 10_000_000
@@ -28,7 +28,7 @@ class Partition:
         count = c["count"]
         if c.length("members") == 1:
             return jnp.where(count > 0, 0, -1).astype(jnp.int32)
-        place = c["start"] + index_below(spread(key, self.size), count)
+        place = c["start"] + index_below(split(key, self.size), count)
         return jnp.where(count > 0, c.at("members", place), -1)
 
 
@@ -55,7 +55,7 @@ class RankRule:
             own = fold(fold(key, 0), attempt)
             row = index_below(fold(own, 0), c["distinct"])
             slopes = c.at("slopes", row)
-            mixture = uniform(spread(fold(own, 1), len(slopes))) - 0.5
+            mixture = uniform(split(fold(own, 1), len(slopes))) - 0.5
             outside, new = _extend(outside, jnp.sum(mixture[:, None] * slopes, axis=0))
             return attempt + 1, rank + new, outside, self._put(rows, rank, row, new)
 
@@ -73,7 +73,7 @@ class RankRule:
             rows = lax.fori_loop(
                 0, c["scales"], lambda g, rows: self._feed(c, fold(fold(key, 1), g), g, rows), rows
             )
-        extra = index_below(spread(fold(key, 2), self.size), c["distinct"])
+        extra = index_below(split(fold(key, 2), self.size), c["distinct"])
         return jnp.where((rows < 0) & (np.arange(self.size) < c["least"]), extra, rows)
 
     def _put(self, rows: Array, place: Any, row: Array, wanted: Any) -> Array:

@@ -10,10 +10,10 @@ from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate, model_probabilities, zero_after_overflow
 from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._families.base import Sample
+from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.batches import batched
-from jaxintegral._options import Options
-from jaxintegral._problem import Problem
+from jaxintegral._problem.problem import Problem
 
 _FIRST_BLOCKS, _BLOCKS_AT_ONCE = 16, 64
 _BLOCK = 512  # a model gets whole blocks, so most models cost nothing

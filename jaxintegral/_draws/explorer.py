@@ -14,12 +14,12 @@ from jaxintegral._evidence.estimators import zero_after_overflow
 from jaxintegral._evidence.metropolis import independence_chain
 from jaxintegral._evidence.rounds import budget
 from jaxintegral._families.base import Sample
+from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.batches import batched, in_batches
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
-from jaxintegral._options import Options
-from jaxintegral._problem import Problem
+from jaxintegral._problem.problem import Problem
 
 _PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
@@ -162,8 +162,8 @@ class Explorer:
         model = self.member.model
         inside = np.all((model.low <= x) & (x <= model.high), axis=1)
         for site in model.sites:
-            if site.tie is not None:
-                obeyed = np.asarray(site.tie(x[:, site.span].reshape(-1, *site.shape)))
+            if site.joint_support is not None:
+                obeyed = np.asarray(site.joint_support(x[:, site.span].reshape(-1, *site.shape)))
                 inside &= obeyed.reshape(len(x), -1).all(axis=1)
         return inside
 

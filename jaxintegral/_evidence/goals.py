@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
-from jaxintegral._problem import Problem
+from jaxintegral._problem.problem import Problem
 
 _NEGLIGIBLE_PROBABILITY = 0.001
 _WANTED_EFFECTIVE = 300.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._problem import Problem
+from jaxintegral._problem.problem import Problem
 
 # The share of draws that goes to anchors, and how sharply it follows their evidence. The rest
 # stays uniform, which bounds every ratio by ten.

@@ -13,8 +13,8 @@ from jaxintegral._evidence.goals import Goal
 from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._evidence.progress import progress_bar
 from jaxintegral._evidence.set_up import set_up_errors
-from jaxintegral._options import Options
-from jaxintegral._problem import Problem
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import Problem
 
 EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
 _LIKELIHOOD_TERMS_BUDGET = 10**10
@@ -37,10 +37,10 @@ def budget(chain: Chain, options: Options) -> int:
     """The most draws that one model may get."""
     if options.num_draws or options.max_draws:
         return options.num_draws or options.max_draws or 0
-    most = NUTS_BUDGET if chain.roster.layout.monitored else EXACT_BUDGET
+    most = NUTS_BUDGET if chain.step_table.layout.monitored else EXACT_BUDGET
     if chain.output == "monte_carlo":
-        touched = max(kernel.touched for kernel in chain.roster.layout.kernels)
-        most = min(most, max(_LIKELIHOOD_TERMS_BUDGET // max(touched, 1), 4096))
+        cost = max(kernel.cost for kernel in chain.step_table.layout.kernels)
+        most = min(most, max(_LIKELIHOOD_TERMS_BUDGET // max(cost, 1), 4096))
     return most
 
 
@@ -198,7 +198,7 @@ def estimate(
         np.minimum(np.repeat([goal.first_round(p) for p in problems], size), most) * rounds.drawn
     )
     with progress_bar(options.progress, problems[0].exact) as (announce, advance):
-        counts = np.minimum(first, 1024) if chain.roster.layout.monitored else first
+        counts = np.minimum(first, 1024) if chain.step_table.layout.monitored else first
         while counts.any():
             announce(int(counts.sum()))
             rounds.draw(counts, advance)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxintegral._problem import Member, Problem
+from jaxintegral._problem.problem import Member, Problem
 
 
 def _pool_variance(member: Member, ess: float) -> float:

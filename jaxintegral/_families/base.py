@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._design.plan import Design
-from jaxintegral._inference.importance import Posterior
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import fold, index_below, spread
+from jaxintegral._numerics.streams import fold, index_below, split
+from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
@@ -58,7 +58,7 @@ class Kernel:
 
     width: int  # coordinates of t
     size: int  # most rows of a training sample
-    touched: int  # numbers that one evaluation of the likelihood reads
+    cost: int  # numbers that one evaluation of the likelihood reads
     law: Law | None
 
     exact: ClassVar[bool] = True  # whether `log_training_marginal` exists
@@ -71,7 +71,7 @@ class Kernel:
     def simulate(self, c: Slot, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
         """Responses for some distinct rows, conditional on lying in `window` if there is one."""
         assert self.law is not None
-        keys, parameters = spread(key, rows.size), self.parameters(c, t, rows)
+        keys, parameters = split(key, rows.size), self.parameters(c, t, rows)
         if window is None:
             return self.law.draw(keys, parameters)
         return self.law.draw_between(keys, parameters, *window)
@@ -101,7 +101,7 @@ class Kernel:
 
         This default reweights a few draws from a pool that stands for the posterior given x.
         """
-        chosen = index_below(spread(fold(key, 0), _POOL_DRAWS), c["pool_size"])
+        chosen = index_below(split(fold(key, 0), _POOL_DRAWS), c["pool_size"])
         points = c.at("pool", chosen)
         terms = jax.vmap(lambda t: self.log_training_density(c, t, z))(points)
         terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - c.at("pool_log_prior", chosen)

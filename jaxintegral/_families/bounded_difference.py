@@ -95,7 +95,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     family = FlatPriorFamily(model, axes, kernel, constants, description)
 
     # The posterior given the data has no closed form, so the general family fits it.
-    from jaxintegral._families import general
+    from jaxintegral._families.nuts import family as general
 
     fitted = general.build(setting, inner_runs=False)
     posterior = fitted.posterior

@@ -59,7 +59,8 @@ def choose_family(setting: Setting, sampler: Any) -> Family:
     trained, draw = not setting.model.proper, getattr(sampler, "draw", None)
     if trained and sampler != "nuts" and draw is None and (family := _exact_family(setting)):
         return family
-    from jaxintegral._families import custom, general  # these import Optax, which is slow
+    from jaxintegral._families.nuts import custom  # these import Optax, which is slow
+    from jaxintegral._families.nuts import family as general
 
     family = general.build(setting, inner_runs=draw is None)
     return custom.with_custom_draws(family, draw) if trained and draw is not None else family

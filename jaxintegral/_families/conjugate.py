@@ -18,7 +18,7 @@ from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
 from jaxintegral._numerics import laws, logconcave, variates
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import spread
+from jaxintegral._numerics.streams import split
 
 
 def _has_rate(law: Any) -> bool:
@@ -59,7 +59,7 @@ class ConjugateKernel(Kernel):
         return _form(self.law, *jnp.where(c["active"], totals, 1.0))
 
     def _draw(self, c: Slot, key: Array, form: Any) -> Array:
-        keys = spread(key, self.width)
+        keys = split(key, self.width)
         if self.bounded:
             t = logconcave.draw_between(keys, form, *c["bounds"])
         elif _has_rate(self.law):

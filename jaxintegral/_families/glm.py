@@ -15,11 +15,11 @@ from jax import Array
 
 from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, find_linear
-from jaxintegral._inference.importance import importance_posterior
 from jaxintegral._numerics import laws, linalg, variates
 from jaxintegral._numerics.axes import IDENTITY
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import spread
+from jaxintegral._numerics.streams import split
+from jaxintegral._posterior.importance import importance_posterior
 
 _CELLS_AT_ONCE = 2**21
 
@@ -77,7 +77,7 @@ class GlmKernel(Kernel):
         return jnp.where(z.present, z.y, 0.0), c.at("table", z.rows) * z.present[:, None]
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
-        (y, table), keys = self._rows(c, z), spread(key, self.size)
+        (y, table), keys = self._rows(c, z), split(key, self.size)
         if self.link == "log":
             eta = variates.log_gamma(keys, y + 0.5)
         else:

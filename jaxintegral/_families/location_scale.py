@@ -13,11 +13,11 @@ from jax import Array
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, PriorForm, fit_prior, scale_collapses
-from jaxintegral._inference.importance import importance_posterior
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import spread
+from jaxintegral._numerics.streams import split
+from jaxintegral._posterior.importance import importance_posterior
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class LocationScaleKernel(Kernel):
 
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         y = self.law.straighten(z.y)[0]
-        errors = self.law.draw_error(spread(key, 2), *self.law.shape_parameters(c))
+        errors = self.law.draw_error(split(key, 2), *self.law.shape_parameters(c))
         scale = jnp.abs((y[0] - y[1]) / (errors[0] - errors[1]))
         return Trained(jnp.stack([y.min() - scale * errors.min(), jnp.log(scale)]))
 

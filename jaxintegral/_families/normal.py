@@ -231,7 +231,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     kernel = NormalKernel(
         width=model.size,
         size=setting.size,
-        touched=(means.size + 1) ** 2,
+        cost=(means.size + 1) ** 2,
         law=law,
         unknown_scale=bool(first),
         bounded=bounded,

@@ -20,7 +20,7 @@ from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._numerics import linalg, logconcave, variates
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import fold, spread, uniform
+from jaxintegral._numerics.streams import fold, split, uniform
 
 HALF_LOG_TWO_PI = 0.5 * np.log(2.0 * np.pi)
 
@@ -83,7 +83,7 @@ class NormalKernel(Kernel):
         return ends[1], ends[0]
 
     def _draw(self, c: Slot, key: Array, lower: Array, df: Array, unit_df: bool) -> Array:
-        errors = variates.normal(spread(fold(key, 0), len(lower) - 1))
+        errors = variates.normal(split(fold(key, 0), len(lower) - 1))
         scale, first = jnp.ones(()), None
         if self.bounded == "coefficient":
             low, high = self._standard_bounds(c, lower)

@@ -15,12 +15,12 @@ from jaxintegral._design.schemes import Partition
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
-from jaxintegral._inference.importance import Posterior
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import first_accepted, fold, spread, uniform
+from jaxintegral._numerics.streams import first_accepted, fold, split, uniform
+from jaxintegral._posterior.importance import Posterior
 
 _GRID_POINTS = 8001
 
@@ -58,9 +58,9 @@ class OwnScalesKernel(Kernel):
             return mean, alone | (uniform(fold(key, 2)) * total < least)
 
         lost = ~jnp.isfinite(g**2 + h**2 + (a - b) ** 2) | (g + h == 0)
-        means = first_accepted(spread(fold(key, 0), len(self.pairs)), propose, skip=lost)
+        means = first_accepted(split(fold(key, 0), len(self.pairs)), propose, skip=lost)
         squares = widths**2 + (means[c["mean_of"]] - centres) ** 2
-        gammas = variates.exponential(spread(fold(key, 1), widths.size))
+        gammas = variates.exponential(split(fold(key, 1), widths.size))
         return Trained(jnp.concatenate([means, 0.5 * jnp.log(squares / gammas)]))
 
     def log_likelihood(self, c: Slot, t: Array) -> Array:

@@ -21,12 +21,12 @@ from jaxintegral._families.structure import (
     fit_prior,
     scale_collapses,
 )
-from jaxintegral._inference.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._numerics import linalg
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
 from jaxintegral._numerics.slots import Slot
-from jaxintegral._numerics.streams import spread
+from jaxintegral._numerics.streams import split
+from jaxintegral._posterior.importance import LogDensity, Posterior, Proposal, importance_posterior
 
 _SUBSET_STARTS = 40
 _SYMMETRIC = ("laplace", "logistic", "cauchy", "student")
@@ -62,7 +62,7 @@ class RobustKernel(Kernel):
     def train(self, c: Slot, key: Array, z: Sample) -> Trained:
         matrix = self._matrix(c, z)
         errors = (
-            self.law.draw_error(spread(key, self.size), *self.law.shape_parameters(c)) * z.present
+            self.law.draw_error(split(key, self.size), *self.law.shape_parameters(c)) * z.present
         )
         fit, residuals = _least_squares(matrix[:, 0], matrix[:, 1:])
         noise, rest = _least_squares(errors, matrix[:, 1:])

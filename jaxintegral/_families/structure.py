@@ -93,7 +93,7 @@ def _choose_link(probe: Probe, index: int) -> tuple[int, float, float]:
 def find_linear(probe: Probe, straighten: Straighten = _unchanged) -> Linear | None:
     """The linear form of a named law, confirmed over many orders of magnitude."""
     model = probe.model
-    if model.law is None or any(site.tie is not None for site in model.sites):
+    if model.law is None or any(site.joint_support is not None for site in model.sites):
         return None
     if not np.isfinite(probe.values).all():
         return None

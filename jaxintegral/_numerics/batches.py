@@ -14,18 +14,18 @@ _BATCH = 512
 _NUMBERS_AT_ONCE = 2**21
 
 
-def map_lanes(function: Callable[..., Any], touched: int, *arguments: Any) -> Any:
+def map_lanes(function: Callable[..., Any], cost: int, *arguments: Any) -> Any:
     """`vmap`, in groups small enough that memory does not grow with lanes times rows."""
     lanes = len(jax.tree.leaves(arguments)[0])
-    group = 1 << (max(_NUMBERS_AT_ONCE // max(touched, 1), 1).bit_length() - 1)
+    group = 1 << (max(_NUMBERS_AT_ONCE // max(cost, 1), 1).bit_length() - 1)
     if group >= lanes:
         return jax.vmap(function)(*arguments)
     return jax.lax.map(lambda parts: function(*parts), arguments, batch_size=group)
 
 
 @compiled(0, 1, 2)
-def _apply(kernel: Any, method: str, touched: int, stacked: Any, arguments: Any) -> Any:
-    return map_lanes(functools.partial(getattr(kernel, method), Slot(stacked)), touched, *arguments)
+def _apply(kernel: Any, method: str, cost: int, stacked: Any, arguments: Any) -> Any:
+    return map_lanes(functools.partial(getattr(kernel, method), Slot(stacked)), cost, *arguments)
 
 
 def batched(
@@ -33,8 +33,8 @@ def batched(
 ) -> Callable[..., Any]:
     """The method as a function of NumPy arrays with a first axis of any length."""
     stacked = jax.device_put(stack([constants]))
-    touched = kernel.touched if reads_data else 0
-    size = _BATCH if touched < 2**16 else 64
+    cost = kernel.cost if reads_data else 0
+    size = _BATCH if cost < 2**16 else 64
 
     def call(*arguments: Any) -> Any:
         count = len(jax.tree.leaves(arguments)[0])
@@ -42,7 +42,7 @@ def batched(
         for start in range(0, count, size):
             chosen = np.minimum(np.arange(start, start + size), count - 1)
             batch = jax.tree.map(lambda array, chosen=chosen: array[chosen], arguments)
-            parts.append(_apply(kernel, method, touched, stacked, batch))
+            parts.append(_apply(kernel, method, cost, stacked, batch))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
     return call

@@ -28,7 +28,7 @@ def fold(key: Any, index: Any) -> Array:
     return word ^ (word >> 31)
 
 
-def spread(key: Any, count: int) -> Array:
+def split(key: Any, count: int) -> Array:
     """A vector of children of one key."""
     return fold(key, np.arange(count))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxintegral._numerics.streams import across_lanes, fold, retry_few, spread, uniform
+from jaxintegral._numerics.streams import across_lanes, fold, retry_few, split, uniform
 
 _SMALL_RATE = 10.0
 _BITS_OF_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
@@ -53,7 +53,7 @@ def exponential(key: Array) -> Array:
 
 def categorical(key: Array, log_weights: Array) -> Array:
     """One index in proportion to the weights, from one key, by the Gumbel-max trick."""
-    return jnp.argmax(log_weights - jnp.log(exponential(spread(key, log_weights.size))))
+    return jnp.argmax(log_weights - jnp.log(exponential(split(key, log_weights.size))))
 
 
 @across_lanes
@@ -149,12 +149,12 @@ def binomial(key: Array, count: Any, logit: Any) -> Array:
     def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
         attempt, left, chance, below = state
         middle = jnp.maximum(jnp.ceil(left / 2.0), 1.0)
-        split = jax.nn.sigmoid(logit_beta(fold(key, attempt), middle, left + 1.0 - middle))
-        lower = (left > 0.0) & (split < chance)
+        divide = jax.nn.sigmoid(logit_beta(fold(key, attempt), middle, left + 1.0 - middle))
+        lower = (left > 0.0) & (divide < chance)
         return (
             attempt + 1,
             jnp.where(lower, left - middle, middle - 1.0),
-            jnp.where(lower, (chance - split) / (1.0 - split), chance / split),
+            jnp.where(lower, (chance - divide) / (1.0 - divide), chance / divide),
             below + jnp.where(lower, middle, 0.0),
         )
 

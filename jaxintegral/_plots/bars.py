@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxintegral._comparison import Comparison
 from jaxintegral._plots.common import (
     ERRORS_SHOWN,
     axes_or_new,
@@ -13,6 +12,7 @@ from jaxintegral._plots.common import (
     flag_doubts,
     literal,
 )
+from jaxintegral._results.comparison import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

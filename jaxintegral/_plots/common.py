@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxintegral._checks import check_count
-from jaxintegral._comparison import Comparison
+from jaxintegral._inputs.checks import check_count
+from jaxintegral._results.comparison import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

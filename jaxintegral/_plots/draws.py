@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpyro import diagnostics
 
-from jaxintegral._comparison import Comparison
 from jaxintegral._plots.common import axes_or_new, check_arguments, flag_doubts, legend, literal
 from jaxintegral._plots.scales import Scale, choose_scale
+from jaxintegral._results.comparison import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxintegral._checks import is_integer, is_share, require
-from jaxintegral._comparison import Comparison
 from jaxintegral._errors import listed, warn_of_doubts
+from jaxintegral._inputs.checks import is_integer, is_share, require
 from jaxintegral._plots import reruns
 from jaxintegral._plots.common import ERRORS_SHOWN, axes_or_new, check_arguments, legend, literal
+from jaxintegral._results.comparison import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

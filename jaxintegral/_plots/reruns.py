@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxintegral._compare import labelled_warnings
-from jaxintegral._comparison import Comparison
 from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
 from jaxintegral._evidence.rounds import estimate
 from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
-from jaxintegral._problem import Problem, build_problem
+from jaxintegral._problem.problem import Problem, build_problem
+from jaxintegral._results.comparison import Comparison
 
 CROSSED = "Do not trust the points marked with a cross."
 

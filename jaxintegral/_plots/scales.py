@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxintegral._checks import check_choice
+from jaxintegral._inputs.checks import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

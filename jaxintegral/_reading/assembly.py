@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, name_rows
+from jaxintegral._inputs.data import check_complete
 from jaxintegral._numerics import laws
 from jaxintegral._reading import distributions
-from jaxintegral._reading.data import check_complete
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.independence import check_independence
 from jaxintegral._reading.indexing import check_indices
@@ -41,15 +41,15 @@ def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
             *({s.name} | s.parents for s in itertools.compress(sites, used))
         )
         span = slice(start, stop)
-        sites.append(Site(latent.name, latent.shape, span, proper, latent.tie, parents))
+        sites.append(Site(latent.name, latent.shape, span, proper, latent.joint_support, parents))
         start = stop
     if not all(site.proper for site in sites):
         for site in sites:
-            if site.tie is not None and not distributions.is_ordered(site.tie):
+            if site.joint_support is not None and not distributions.is_ordered(site.joint_support):
                 raise ModelError(
                     f"Model {trace.name!r}, site {site.name!r}: a model with improper priors needs "
-                    f"a box of quantiles, and the support {site.tie} has no room for one. Use "
-                    "real, bounded or ordered sites."
+                    f"a box of quantiles, and the support {site.joint_support} has no room for "
+                    "one. Use real, bounded or ordered sites."
                 )
     return sites, np.concatenate(ends[0]), np.concatenate(ends[1])
 

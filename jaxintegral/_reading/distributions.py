@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxintegral._numerics import laws
-from jaxintegral._priors import ImproperPrior
+from jaxintegral._reading.priors import ImproperPrior
 
 _LOCATION_SCALE = {
     dist.Normal: "normal",

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxintegral._numerics import linalg
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes, root_information
 from jaxintegral._numerics.laws import Law, Parameters
-from jaxintegral._numerics.streams import as_jax_key, first_accepted, fold, spread, uniform
+from jaxintegral._numerics.streams import as_jax_key, first_accepted, fold, split, uniform
 from jaxintegral._reading.slicing import evaluate_rows
 from jaxintegral._reading.staged import Piece, Staged
 
@@ -83,7 +83,7 @@ class Functions:
 
     def simulate(self, c: Any, key: Array, x: Array, rows: Array, window: Any = None) -> Array:
         """Responses for some rows, conditional on lying in `window` if one is given."""
-        keys = spread(key, rows.size)
+        keys = split(key, rows.size)
         if self.law is not None:
             parameters = self.parameters(c, x, rows)
             if window is None:

@@ -33,7 +33,7 @@ class Site:
     shape: tuple[int, ...]
     span: slice
     proper: bool
-    tie: Any  # the constraint, where it ties elements together, as an order does
+    joint_support: Any  # the constraint, where it ties elements together, as an order does
     parents: frozenset[str]  # the other sites from which a proper prior is computed, at any remove
 
     def labels(self) -> list[str]:

@@ -61,12 +61,12 @@ def inside_support(model: Model, free: np.ndarray) -> np.ndarray:
     """Points of the model's support, from any points with as many coordinates."""
     x = model.unbounded_axes.declared(free)
     for site in model.sites:
-        if site.tie is not None:
+        if site.joint_support is not None:
             block = x[..., site.span].reshape(x.shape[:-1] + site.shape)
-            if is_ordered(site.tie):
+            if is_ordered(site.joint_support):
                 block = np.sort(block, axis=-1)
             else:
-                transform = biject_to(site.tie)
+                transform = biject_to(site.joint_support)
                 shape = transform.inverse_shape(block.shape)
                 block = np.asarray(transform(np.resize(free[..., site.span], shape)))
             x[..., site.span] = block.reshape((*x.shape[:-1], -1))
@@ -117,7 +117,7 @@ class Probe:
         """A scale, rate or probability may have been valid only by the luck of its sign."""
         model = self.model
         free = model.improper & np.isinf(model.low) & np.isinf(model.high)
-        if model.law is None or any(site.tie is not None for site in model.sites):
+        if model.law is None or any(site.joint_support is not None for site in model.sites):
             return True
         free &= slopes[:, int(isinstance(model.law, LocationScale)) :].any(axis=(0, 1))
         mirrored = np.where(free, -x, x)[None]

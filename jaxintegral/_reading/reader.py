@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 
 from jaxintegral._errors import DataError, ModelError
-from jaxintegral._reading.data import as_matrix, check_complete, refuse_text, text_entries
+from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, text_entries
 from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Latent, Trace, trace_once, trace_prior_sampler
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxintegral._errors import DataError, ModelError
+from jaxintegral._inputs.data import refuse_text
 from jaxintegral._reading import distributions
-from jaxintegral._reading.data import refuse_text
 
 if TYPE_CHECKING:
     from jaxintegral._reading.trace import Trace

@@ -17,8 +17,8 @@ import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
 from jaxintegral._errors import ModelError
-from jaxintegral._priors import Flat
 from jaxintegral._reading import distributions
+from jaxintegral._reading.priors import Flat
 from jaxintegral._reading.responses import Block, read_block, stage_responses
 from jaxintegral._reading.staged import Piece, ancestry, cut, stage
 
@@ -36,7 +36,7 @@ class Latent:
     name: str
     shape: tuple[int, ...]
     improper: bool
-    tie: Any  # the constraint, where it ties elements together
+    joint_support: Any  # the constraint, where it ties elements together
 
 
 @dataclass
@@ -156,8 +156,10 @@ def _record(trace: Trace, recorder: _Recorder, placeholders: Any, y: Any, key: A
             support = distributions.base_support(law.support)
             if masked and trace.with_priors and not _masks_all(inner):
                 raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
-            tie = support if support.event_dim else None
-            trace.latents.append(Latent(name, value.shape, distributions.is_improper(law), tie))
+            joint_support = support if support.event_dim else None
+            trace.latents.append(
+                Latent(name, value.shape, distributions.is_improper(law), joint_support)
+            )
             found["site", name] = value
             if trace.with_priors:
                 found["prior", name] = _total_log_prob(law, value)

@@ -23,7 +23,7 @@ class _Whole:
     """A kernel's integrals with nothing left out."""
 
     kernel: Kernel
-    touched: int = 0
+    cost: int = 0
 
     def log_marginal(self, c: Slot, t: Array, z: Sample) -> Array:
         """log mN(z) less the log prior at t. Any t restores the factor that the kernel omits."""

@@ -27,10 +27,10 @@ class Fit:
 
 
 @compiled(0, 1)
-def _cost(kernel: Any, tied: bool, stacked: Any, point: Any) -> Any:
+def _cost(kernel: Any, joint: bool, stacked: Any, point: Any) -> Any:
     def cost(point: Any) -> Any:
         c = Slot(stacked)
-        return -kernel.log_likelihood(c, kernel.tied(c, point)[0] if tied else point)
+        return -kernel.log_likelihood(c, kernel.constrain(c, point)[0] if joint else point)
 
     return jax.value_and_grad(cost)(point)
 
@@ -41,18 +41,18 @@ def maximise(own: Marginals) -> Fit:
     if not model.size:
         return Fit(own.whole[0], 0.0, 0)
     kernel: Any = family.kernel
-    starts, tied = own.landmarks, any(site.tie for site in model.sites)
+    starts, joint = own.landmarks, any(site.joint_support for site in model.sites)
     low, high = family.axes.working_box(model.low, model.high)
-    if tied:
-        starts = np.stack([kernel.untied(t) for t in starts])
+    if joint:
+        starts = np.stack([kernel.unconstrain(t) for t in starts])
         low, high = np.full((2, starts.shape[1]), [[-np.inf], [np.inf]])
     centre, stacked = starts[0], jax.device_put(stack([family.constants]))
     unit = np.where(np.ptp(starts, axis=0) > 0, np.ptp(starts, axis=0), 1.0)
     bounds = optimize.Bounds((low - centre) / unit, (high - centre) / unit)
-    offset = float(_cost(kernel, tied, stacked, centre)[0])
+    offset = float(_cost(kernel, joint, stacked, centre)[0])
 
     def cost(v: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = jax.device_get(_cost(kernel, tied, stacked, centre + unit * v))
+        value, slope = jax.device_get(_cost(kernel, joint, stacked, centre + unit * v))
         if not np.isfinite(value):
             return 1e10, np.zeros(v.size)
         return float(value) - offset, np.nan_to_num(slope * unit)

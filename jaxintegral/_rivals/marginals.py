@@ -14,7 +14,7 @@ from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Slot, stack
-from jaxintegral._problem import Member, Problem
+from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._rivals import closed
@@ -33,7 +33,7 @@ class _Rows:
     """A program's densities, in the form that `batched` takes."""
 
     functions: Functions
-    touched: int = 0
+    cost: int = 0
 
     def log_prob(self, c: Slot, x: Any, y: Any, rows: Any) -> Any:
         return self.functions.log_prob(c, x, y, rows)
@@ -56,7 +56,7 @@ class Marginals:
         posterior = self.family.posterior
         if not self.model.size:
             return np.zeros((3, 0))
-        if posterior is not None and any(site.tie for site in self.model.sites):
+        if posterior is not None and any(site.joint_support for site in self.model.sites):
             return self.generator.permutation(posterior.resample(self.generator, 64))[:3]
         return self.family.quantiles(np.array([0.5, 0.16, 0.84]))
 

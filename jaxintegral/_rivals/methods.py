@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._comparison import Comparison
 from jaxintegral._errors import listed
-from jaxintegral._options import Options
-from jaxintegral._problem import build_problem
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import build_problem
+from jaxintegral._results.comparison import Comparison
 from jaxintegral._rivals import base_priors, criteria, nesting, partial_factors
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals

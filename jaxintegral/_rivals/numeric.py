@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._families import general
 from jaxintegral._families.base import Sample, Setting
-from jaxintegral._families.general_kernel import GeneralKernel
-from jaxintegral._inference.standardise import Frame, Potential
+from jaxintegral._families.nuts import family as general
+from jaxintegral._families.nuts.kernel import GeneralKernel
 from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.lattice import REPLICATES, even_points
 from jaxintegral._numerics.slots import Slot, stack
-from jaxintegral._numerics.streams import fold, spread, uniform
+from jaxintegral._numerics.streams import fold, split, uniform
+from jaxintegral._posterior.standardise import Potential, Transport
 
-# Logistic proposals in a frame: one close to the standard normal, and one that covers heavy tails.
+# Logistic proposals: one close to the standard normal, and one that covers heavy tails.
 _SCALES = np.array([0.6, 1.5])
-_FAR = np.array([3.0, 4.5, 6.0, 7.5, 9.0])  # in a frame, from 4 to 45 standard deviations
+_FAR = np.array([3.0, 4.5, 6.0, 7.5, 9.0])  # in a transport, from 4 to 45 standard deviations
 _DATA_STARTS = 6  # one integral can afford more searches than thousands of samples can
 _SAMPLE_POINTS, _DATA_POINTS = 1024, 2**14
 _SAMPLES_AT_ONCE = 32
@@ -43,11 +43,11 @@ class _Integrand(GeneralKernel):
         return fit + self.functions.log_prior(c, x) + log_slope
 
     @property
-    def cost(self) -> int:
+    def evaluation_cost(self) -> int:
         """The numbers that one evaluation reads."""
-        return self.touched if self.tempered or self.functions.jeffreys else 4 * self.size
+        return self.cost if self.tempered or self.functions.jeffreys else 4 * self.size
 
-    def _widened_posterior(self, c: Slot, like: Frame) -> Frame:
+    def _widened_posterior(self, c: Slot, like: Transport) -> Transport:
         """The posterior given the data, widened for the power. It needs no curvature."""
         spreads = c["start_spread"] / jnp.sqrt(c["power"])
         flare = jnp.zeros_like(like.flare)
@@ -59,56 +59,60 @@ class _Integrand(GeneralKernel):
         """The logarithm, which is infinite if the integral diverges, and its standard error."""
         if not self.width:
             return self.log_training_density(c, jnp.zeros(0), z), jnp.zeros(())
-        atlas, potential = self.atlas(c, fold(key, 0), z)
-        frames = jax.vmap(atlas.frame)(jnp.arange(atlas.count))
+        mixture, potential = self.mixture(c, fold(key, 0), z)
+        transports = jax.vmap(mixture.transport)(jnp.arange(mixture.count))
         # A search that failed is replaced by one that did not, so every part has an equal share.
-        frames = jax.vmap(atlas.frame)(
-            jnp.where(frames.found, jnp.arange(atlas.count), jnp.argmax(frames.found))
+        transports = jax.vmap(mixture.transport)(
+            jnp.where(transports.found, jnp.arange(mixture.count), jnp.argmax(transports.found))
         )
-        is_open = jax.vmap(lambda frame: _grows(frame, potential))(frames).all()
+        is_open = jax.vmap(lambda transport: _grows(transport, potential))(transports).all()
         if self.tempered:
-            widened = self._widened_posterior(c, atlas.frame(0))
-            frames = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), frames, widened)
-        shape = REPLICATES, len(frames.centre), _SCALES.size, 1, atlas.width
-        shifts = uniform(spread(fold(key, 1), int(np.prod(shape)))).reshape(shape)
+            widened = self._widened_posterior(c, mixture.transport(0))
+            transports = jax.tree.map(
+                lambda a, b: jnp.concatenate([a, b[None]]), transports, widened
+            )
+        shape = REPLICATES, len(transports.centre), _SCALES.size, 1, mixture.width
+        shifts = uniform(split(fold(key, 1), int(np.prod(shape)))).reshape(shape)
         levels = jnp.clip((cube + shifts) % 1.0, 1e-15, 1.0 - 1e-15)
         v = _SCALES[:, None, None] * (jnp.log(levels) - jnp.log1p(-levels))
         owners = jnp.broadcast_to(jnp.arange(shape[1])[:, None, None], v.shape[:-1])
 
         def log_weight(owner: Array, v: Array) -> Array:
-            u = jax.tree.map(lambda part: part[owner], frames).place(v)[0]
-            terms = jax.vmap(_log_proposal, (0, None))(frames, u)
+            u = jax.tree.map(lambda part: part[owner], transports).place(v)[0]
+            terms = jax.vmap(_log_proposal, (0, None))(transports, u)
             value = -potential(u) - jax.nn.logsumexp(terms) + np.log(terms.size)
             return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-        found = map_lanes(log_weight, self.cost, owners.ravel(), v.reshape(-1, atlas.width))
+        found = map_lanes(
+            log_weight, self.evaluation_cost, owners.ravel(), v.reshape(-1, mixture.width)
+        )
         means = jnp.exp(found - found.max()).reshape(REPLICATES, -1).mean(axis=1)
         error = means.std(ddof=1) / means.mean() / np.sqrt(REPLICATES)
 
         value = found.max() + jnp.log(means.mean())
-        return jnp.where(atlas.found & ~is_open, value, jnp.inf), error
+        return jnp.where(mixture.found & ~is_open, value, jnp.inf), error
 
 
-def _grows(frame: Frame, potential: Potential) -> Array:
+def _grows(transport: Transport, potential: Potential) -> Array:
     """Whether the mass still grows along some axis, as far out as arithmetic goes.
 
     A funnel may have a mode and yet no finite mass.
     """
 
     def log_height(v: Array) -> Array:
-        u, log_jacobian = frame.place(v)
+        u, log_jacobian = transport.place(v)
         return log_jacobian - potential(u)
 
-    axes = np.eye(frame.centre.size)
+    axes = np.eye(transport.centre.size)
     heights = jax.vmap(jax.vmap(log_height))(_FAR[:, None, None] * np.concatenate([axes, -axes]))
     finite = jnp.isfinite(heights[1:])
     rising = jnp.all((heights[1:] > heights[:-1]) | ~finite, axis=0)
     return jnp.any(rising & finite[0])
 
 
-def _log_proposal(frame: Frame, u: Array) -> Array:
-    """The density of each of a frame's proposals."""
-    v, log_jacobian = frame.locate(u)
+def _log_proposal(transport: Transport, u: Array) -> Array:
+    """The density of each of a transport's proposals."""
+    v, log_jacobian = transport.locate(u)
     standard = jnp.abs(v) / _SCALES[:, None]
     terms = -standard - 2.0 * jnp.log1p(jnp.exp(-standard)) - np.log(_SCALES)[:, None]
     found = jnp.sum(terms, axis=1) - log_jacobian
@@ -128,7 +132,7 @@ class Integrator:
         assert isinstance(family.kernel, GeneralKernel)
         self._kernel = kernel = family.kernel
         start, high = (
-            np.asarray(kernel.untied(jnp.asarray(t))) if t.size else t
+            np.asarray(kernel.unconstrain(jnp.asarray(t))) if t.size else t
             for t in (family.axes.working(centre), family.axes.working(upper))
         )
         self._constants = family.constants | {
@@ -144,7 +148,9 @@ class Integrator:
         kernel = _Integrand(**vars(self._kernel) | changes, tempered=power is not None)
         count = _SAMPLE_POINTS
         if kernel.tempered:
-            count = max(count, min(_DATA_POINTS, 1 << (2**28 // kernel.cost).bit_length()))
+            count = max(
+                count, min(_DATA_POINTS, 1 << (2**28 // kernel.evaluation_cost).bit_length())
+            )
         width = max(len(kernel.arrangement), 1)
         cube = even_points(count, width, self._generator)[: count // REPLICATES]
         stacked = jax.device_put(stack([self._constants | {"power": power or 0.0}]))

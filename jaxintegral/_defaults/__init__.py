@@ -1,0 +1,1 @@
+"""Wrappers that give a program default priors."""

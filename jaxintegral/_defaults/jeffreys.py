@@ -1,0 +1,145 @@
+"""Jeffreys' prior for the flat sites of a NumPyro program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers
+
+from jaxintegral._errors import ModelError
+from jaxintegral._inputs.data import name_of
+from jaxintegral._numerics import laws
+from jaxintegral._numerics.expectation import count_nodes, interval_nodes
+from jaxintegral._reading import distributions
+from jaxintegral._reading.functions import log_root_determinant
+from jaxintegral._reading.staged import stage
+from jaxintegral._reading.trace import current_trace
+
+
+def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
+    """Give the flat sites of a model their joint Jeffreys prior.
+
+    The density is the square root of the determinant of the Fisher information, found by automatic
+    differentiation. It is taken on the rows that are conditioned on: the training rows in a
+    training posterior, and all rows otherwise. Sites with any other prior keep it.
+
+    Args:
+        model: A NumPyro program with sites declared as `Flat`, or as `ImproperUniform` without
+            a factor.
+
+    Returns:
+        A program with the same signature, which also runs in NumPyro's own `MCMC`.
+
+    Example:
+        >>> from jaxintegral import Flat
+        >>> @jeffreys
+        ... def logistic(x, y):
+        ...     beta = numpyro.sample("beta", Flat().expand([2]))
+        ...     numpyro.sample("y", dist.Bernoulli(logits=beta[0] + beta[1] * x), obs=y)
+        >>> logistic.__name__
+        'logistic'
+    """
+    if not callable(model) or isinstance(model, type | dist.Distribution):
+        raise ModelError(f"jeffreys wraps a NumPyro program, but got {type(model).__name__}.")
+
+    @functools.wraps(model)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        trace = current_trace.get(None)
+        if trace is not None:  # the engine takes the information on whichever rows it needs
+            trace.jeffreys = True
+            return model(*args, **kwargs)
+        with handlers.trace() as sites:
+            returned = model(*args, **kwargs)
+        numpyro.factor("jeffreys", _log_density(lambda: model(*args, **kwargs), dict(sites)))
+        return returned
+
+    if isinstance(model, functools.partial):
+        wrapped.__name__ = name_of(model)
+        wrapped.keywords = model.keywords  # type: ignore[attr-defined]
+    return wrapped
+
+
+def _is_factor(site: dict[str, Any]) -> bool:
+    return isinstance(distributions.unwrap(site["fn"]), dist.Unit)
+
+
+def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
+    """The prior on all rows, for NumPyro's own inference."""
+    sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
+    values = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
+    observed = [
+        name for name, site in sites.items() if site["is_observed"] and not _is_factor(site)
+    ]
+
+    def rerun(changed: dict[str, Any]) -> dict[str, Any]:
+        with handlers.block(), numpyro.validation_enabled(False):
+            return handlers.trace(handlers.substitute(program, values | changed)).get_trace()
+
+    def prior_terms(*latent: Any) -> list[Any]:
+        again = rerun(dict(zip(values, latent, strict=True)))
+        again = {name: site for name, site in again.items() if site["type"] == "sample"}
+        terms = [site for name, site in again.items() if name in improper or _is_factor(site)]
+        with numpyro.validation_enabled(False):  # a check of the support would read the value
+            return [site["fn"].log_prob(site["value"]) for site in terms]
+
+    improper = [name for name in values if distributions.is_improper(sites[name]["fn"])]
+    shaped = stage(prior_terms, *values.values()).used
+    flat = {
+        n: values[n] for n, used in zip(values, shaped, strict=True) if n in improper and not used
+    }
+    if not flat or not observed:
+        return 0.0
+    x, unravel = ravel_pytree(flat)
+
+    def roots_for(name: str) -> Any:
+        def law_at(x: Any) -> Any:
+            return distributions.unwrap(rerun(unravel(x))[name]["fn"])
+
+        return _row_roots(law_at, x, jnp.size(sites[name]["value"]))
+
+    roots = jnp.concatenate([roots_for(name).reshape(-1, x.size) for name in observed])
+    return log_root_determinant(roots[None], jnp.ones(1))
+
+
+def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
+    def per_row(value: Any) -> Any:
+        return jnp.broadcast_to(jnp.ravel(jnp.asarray(value, x.dtype)), (size,))
+
+    law = law_at(x)
+    named = distributions.named_law(law)
+    if named is not None:
+        family = named[0]
+        if isinstance(family, laws.NegativeBinomial):
+            moves = any(stage(lambda x: [_parameters(law_at(x))[0]], x).used)
+            family = laws.NegativeBinomial(family.name, known_size=not moves)
+
+        def parameters_at(x: Any) -> Any:
+            return jnp.stack([per_row(value) for value in _parameters(law_at(x))], axis=1)
+
+        roots = jax.vmap(lambda own: family.root_information(tuple(own)))(parameters_at(x))
+        return roots @ jax.jacfwd(parameters_at)(x)
+
+    moments = (law.mean, jnp.sqrt(law.variance), *distributions.bounds(law.support))
+    mean, deviation, low, high = (jax.lax.stop_gradient(per_row(value)) for value in moments)
+    if law.support.is_discrete:
+        nodes, width = jax.vmap(count_nodes, out_axes=1)(mean, deviation, low, high)
+    else:
+        fixed = law_at(jax.lax.stop_gradient(x))
+        nodes, width = interval_nodes(fixed.log_prob, mean, deviation, low, high)
+    mass = width * jnp.exp(law.log_prob(nodes))
+    counted = mass > 1e-30
+    nodes = jnp.where(counted, nodes, nodes[jnp.argmax(mass, axis=0), np.arange(size)])
+    weights = jnp.where(counted, jnp.sqrt(jnp.where(counted, mass, 1.0)), 0.0)
+    return weights[..., None] * jax.jacfwd(lambda x: law_at(x).log_prob(nodes))(x)
+
+
+def _parameters(distribution: Any) -> laws.Parameters:
+    named = distributions.named_law(distribution)
+    assert named is not None
+    return named[1]

@@ -1,0 +1,1 @@
+"""A comparison made ready for the chain."""

@@ -1,0 +1,172 @@
+"""Compact sets, and draws of the default prior on them: the copies that anchor the chain."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._errors import ModelError
+from jaxintegral._families.base import Family
+from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.lattice import even_points
+from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.streams import index_below, split, uniform
+
+_LINE_POINTS = 2048
+_FLAT_TILT = 1e-9
+
+
+def _tilted(share: Any, low: Any, high: Any, tilt: Any, xp: Any) -> Any:
+    """Quantiles of the density exp(-tilt * s), where s runs from 0 at `low` to 1 at `high`."""
+    return low - (high - low) * xp.log1p(share * xp.expm1(-tilt)) / tilt
+
+
+@dataclass(frozen=True)
+class TiltedBox:
+    """Exact draws of a prior that is log-linear in the working coordinates."""
+
+    width: int
+
+    def draw(self, c: Slot, key: Array) -> Array:
+        tilt = jnp.maximum(c["tilt"], _FLAT_TILT)
+        return _tilted(uniform(split(key, self.width)), c["dense"], c["sparse"], tilt, jnp)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Draws from evenly spread points that stand for any other prior on its box."""
+
+    width: int
+
+    def draw(self, c: Slot, key: Array) -> Array:
+        return c.at("points", index_below(key, c["count"]))
+
+
+@dataclass(frozen=True)
+class Copy:
+    """A model's default prior, restricted to a box."""
+
+    low: np.ndarray  # in the declared coordinates
+    high: np.ndarray
+    sampler: TiltedBox | Pool
+    constants: dict[str, Any]
+    ess: float = np.inf  # of the pool, where it is not a grid on a line
+
+
+def _given_bounds(family: Family, name: str, bounds: Any) -> tuple[slice, np.ndarray, np.ndarray]:
+    model = family.model
+    subject = f"compact_sets[{model.name!r}][{name!r}]"
+    site = next((site for site in model.sites if site.name == name), None)
+    if site is None:
+        raise ModelError(f"{subject}: the model's sites are {[s.name for s in model.sites]}.")
+    try:
+        low, high = (np.broadcast_to(np.asarray(end, float), site.shape).ravel() for end in bounds)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{subject} must be (low, high), each a number or of shape {site.shape}, "
+            f"not {bounds!r}."
+        ) from error
+    low, high = np.maximum(low, model.low[site.span]), np.minimum(high, model.high[site.span])
+    if not (np.all(low < high) and np.isfinite([low, high]).all()):
+        raise ModelError(
+            f"{subject} must be finite, have low < high and meet the support, but is {bounds!r}."
+        )
+    return site.span, low, high
+
+
+def _close_open_ends(family: Family, low: np.ndarray, high: np.ndarray) -> tuple[Any, Any]:
+    """A user's box may touch the end of a support, which is infinitely far on a log scale.
+
+    Such an end is moved in to where the prior's mass has died away.
+    """
+    if np.isfinite([low, high]).all():
+        return low, high
+    middle = family.quantiles(np.array([0.5]))[0]
+    middle = np.where(
+        np.isfinite(low) & np.isfinite(high), (low + high) / 2, np.clip(middle, low, high)
+    )
+    ends = np.stack([low, high])
+    for side, index in np.argwhere(np.isinf(ends)):
+        points = np.tile(middle, (2, 1))
+        points[:, index] += np.sign(ends[side, index]) * np.array([24.0, 30.0])
+        nearer, further = family.log_prior(points)
+        decay = (nearer - further) / 6.0
+        if not decay > 0.05:
+            label = family.model.labels[family.axes.order[index]]
+            raise ModelError(
+                f"compact_sets[{family.model.name!r}]: the prior of {label} has infinite mass on "
+                "its set. Keep the set away from the end of the support."
+            )
+        ends[side, index] = middle[index] + np.sign(ends[side, index]) * max(30.0, 12.0 / decay)
+    return ends[0], ends[1]
+
+
+def _in_order(family: Family, points: np.ndarray) -> np.ndarray:
+    """Which working points obey the constraints that tie a site's elements together."""
+    allowed = np.ones(len(points), bool)
+    for site in family.model.sites:
+        if site.joint_support is not None:
+            values = points[:, site.span].reshape(len(points), -1, site.shape[-1])
+            allowed &= np.all(np.diff(values, axis=-1) > 0, axis=(1, 2))
+    return allowed
+
+
+def make_copy(
+    family: Family,
+    alpha: float,
+    given: Mapping[str, Any],
+    effort: int,
+    generator: np.random.Generator,
+) -> Copy:
+    """The copy on the box of posterior quantiles, with any sites in `given` set by the user."""
+    axes, width = family.axes, family.model.size
+    low, high = axes.declared_box(*family.quantiles(np.array([alpha / 2, 1.0 - alpha / 2])))
+    for name, bounds in given.items():
+        span, *ends = _given_bounds(family, name, bounds)
+        low[span], high[span] = ends
+    start, stop = _close_open_ends(family, *axes.working_box(low, high))
+
+    # Fit a log-linear density across the box, then see whether anything is left over.
+    middle, steps = (start + stop) / 2, np.diag(stop - start) / 4
+    trial = np.concatenate(
+        [middle + steps, middle - steps, start + (stop - start) * generator.random((48, width))]
+    )
+    found = family.log_prior(trial)
+    with np.errstate(invalid="ignore"):
+        rise = np.nan_to_num(
+            2.0 * (found[:width] - found[width : 2 * width]), posinf=0.0, neginf=0.0
+        )
+        slope = np.divide(rise, stop - start, out=np.zeros(width), where=stop > start)
+        linear = np.ptp(found - (trial - middle) @ slope) < 1e-7
+    dense, sparse = np.where(rise > 0, stop, start), np.where(rise > 0, start, stop)
+    tilt = np.maximum(np.abs(rise), _FLAT_TILT)
+    if linear and not any(site.joint_support for site in family.model.sites):
+        return Copy(low, high, TiltedBox(width), {"dense": dense, "sparse": sparse, "tilt": tilt})
+
+    count = _LINE_POINTS if width == 1 else effort
+    for attempt in range(3 if width > 1 else 1):
+        if width == 1:
+            cube = (np.arange(4 * count)[:, None] + 0.5) / (4 * count)
+        else:
+            cube = even_points(count * 8**attempt, width, generator)
+        points = _tilted(cube, dense, sparse, tilt, np)
+        points = points[_in_order(family, points)]
+        log_weights = (
+            family.log_prior(points) - (points - middle) @ slope if len(points) else points
+        )
+        if not np.isfinite(log_weights).any() or np.any(log_weights == np.inf):
+            raise ModelError(
+                f"Model {family.model.name!r}: the prior has no finite, positive mass on its "
+                "compact set. Choose another with `compact_sets`."
+            )
+        weights = weighting.normalised(np.nan_to_num(log_weights, nan=-np.inf))
+        if (ess := 1.0 / np.sum(weights**2)) > count / 8:
+            break
+    constants = {
+        "points": points[weighting.resample(weights, count, generator)],
+        "count": np.int32(count),
+    }
+    return Copy(low, high, Pool(width), constants, np.inf if width == 1 else min(ess, count))

@@ -1,0 +1,200 @@
+"""One comparison, made ready for the chain: each model's design, sampler and copy."""
+
+import functools
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._design.plan import Design, plan_design
+from jaxintegral._errors import DataError, ModelError, name_rows, warn
+from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.choose import choose_family
+from jaxintegral._inputs.data import Data
+from jaxintegral._inputs.options import Options, Program
+from jaxintegral._problem.compact import Copy, make_copy
+from jaxintegral._problem.unused_options import warn_of_unused_options
+from jaxintegral._reading.assembly import read_model
+from jaxintegral._reading.model import Model
+from jaxintegral._reading.probing import Probe
+from jaxintegral._reading.rows import RowClasses
+
+_CONSTRAINED_DEVIATIONS = 5.0
+_MOST_FOR_ONE_ANCHOR = 50
+
+
+@dataclass(frozen=True)
+class Member:
+    """One model of a comparison."""
+
+    family: Family
+    design: Design | None  # None for a proper model
+    copy: Copy | None
+    window: np.ndarray  # (distinct row or 1, 2): the range of the responses that it can train on
+    truncates: bool  # whether it can simulate responses outside another model's window
+
+    @property
+    def model(self) -> Model:
+        return self.family.model
+
+    @property
+    def exact(self) -> bool:
+        """Whether it needs neither an inner NUTS run nor a user's sampler."""
+        return self.design is None or self.family.kernel.exact
+
+    def describe(self) -> str:
+        trained = f"; trained on {self.design.describe()}" if self.design else ""
+        return self.family.description + trained
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The members, and what anchors their priors."""
+
+    members: list[Member]
+    distinct: RowClasses
+    constraint: tuple[float, float] | None  # the range of constrained training samples
+    fingerprint: int  # of the models as they were read
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether the copies are part of the chain. Constrained chains only start from them."""
+        return self.constraint is None and any(member.copy for member in self.members)
+
+    @property
+    def exact(self) -> bool:
+        return all(member.exact for member in self.members)
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """The model behind each node of the chain. Nodes are the models, then the copies."""
+        copied = [slot for slot, member in enumerate(self.members) if member.copy]
+        return np.array([*range(len(self.members)), *(copied if self.has_copies else ())], np.int32)
+
+    @functools.cached_property
+    def is_anchor(self) -> np.ndarray:
+        """The nodes that need no training sample: the proper models and the copies."""
+        proper = [member.design is None for member in self.members]
+        return np.array(proper + [True] * (self.owners.size - len(proper)))
+
+
+def _check_comparable(models: list[Model]) -> None:
+    first = models[0]
+    for model in models[1:]:
+        pair = f"Models {first.name!r} and {model.name!r}"
+        if model.functions.discrete != first.functions.discrete:
+            raise ModelError(
+                f"{pair}: one is discrete and the other continuous, so their likelihoods are a "
+                "probability and a density and cannot be compared."
+            )
+        if model.y.size != first.y.size:
+            difference = f"{first.y.size} and {model.y.size} rows"
+        elif not np.array_equal(model.y, first.y):
+            difference = f"different values in {name_rows(model.y != first.y)}"
+        else:
+            model.y = first.y  # one copy of a long response is enough
+            continue
+        raise ModelError(
+            f"{pair} observe {difference}, but all models must observe the same values in the same "
+            "order. To model log(y), observe y under a law such as LogNormal."
+        )
+
+
+def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
+    """Every model at a generic point, and the rows that some model tells apart."""
+    entries = Data(data)
+    models = [
+        read_model(name, program, entries.arguments(name, program))
+        for name, program in programs.items()
+    ]
+    _check_comparable(models)
+    probes = [Probe(model) for model in models]
+    distinct = probes[0].classes
+    for probe in probes[1:]:
+        distinct = distinct.refined_by(probe.classes)
+    for model in models:
+        if model.functions.jeffreys:
+            model.constants |= {"distinct_rows": distinct.first, "distinct_counts": distinct.counts}
+    return probes, distinct
+
+
+def fingerprint(models: list[Model]) -> int:
+    """A number that changes with the responses, or with anything else that the programs read."""
+    checksum = zlib.crc32(models[0].y.data)
+    for model in models:
+        for values in (model.low, model.high, *model.constants.values()):
+            checksum = zlib.crc32(np.ascontiguousarray(values).data, checksum)
+    return checksum
+
+
+def _constraint(options: Options, y: np.ndarray) -> tuple[float, float] | None:
+    if not options.constrain:
+        return None
+    if options.constrain is not True:
+        return float(options.constrain[0]), float(options.constrain[1])
+    if y.size < 2 or not np.ptp(y):
+        raise DataError("constrain=True needs responses that vary. Give it as (low, high) instead.")
+    reach = _CONSTRAINED_DEVIATIONS * y.std(ddof=1)
+    return float(y.mean() - reach), float(y.mean() + reach)
+
+
+def _support(model: Model, distinct: RowClasses) -> np.ndarray:
+    ends = [end[distinct.first] if end.ndim else end[None] for end in (model.floor, model.ceiling)]
+    return np.column_stack(np.broadcast_arrays(*ends))
+
+
+def _window(
+    support: np.ndarray, constraint: tuple[float, float] | None, model: Model
+) -> np.ndarray:
+    if constraint is None:
+        return support
+    low, high = constraint
+    window = np.clip(
+        support, *((np.ceil(low), np.floor(high)) if model.functions.discrete else constraint)
+    )
+    if np.any((window[:, 0] >= window[:, 1]) & (support[:, 0] < support[:, 1])):
+        raise ValueError(f"constrain={constraint} leaves the training responses no room to vary.")
+    if not low <= np.median(model.y) <= high:
+        raise ValueError(f"constrain={constraint} excludes most of the data.")
+    return window
+
+
+def build_problem(
+    programs: Mapping[str, Program], data: Any, options: Options, generator: np.random.Generator
+) -> Problem:
+    """Read the programs and do all the work that does not need the chain."""
+    probes, distinct = read_probes(programs, data)
+    models = [probe.model for probe in probes]
+    choices = [options.sampler_for(model.name) for model in models]
+    designs = [
+        None if probe.model.proper else plan_design(probe, distinct, getattr(choice, "size", None))
+        for probe, choice in zip(probes, choices, strict=True)
+    ]
+    constraint, anchored = _constraint(options, models[0].y), any(m.proper for m in models)
+    needs_copies = options.copies == "always" or not anchored
+    warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
+
+    supports = [_support(model, distinct) for model in models]
+    windows = [_window(support, constraint, models[0]) for support in supports]
+    narrowest = np.array([[-np.inf, np.inf]])
+    for window in (window for window, design in zip(windows, designs, strict=True) if design):
+        narrowest = np.clip(narrowest, window[:, :1], window[:, 1:])
+    if not needs_copies and len(models) > _MOST_FOR_ONE_ANCHOR * sum(m.proper for m in models):
+        warn(
+            f"Few of the {len(models)} models are proper, so the chain takes very many steps "
+            "between anchors and will be slow. Pass copies='always'."
+        )
+
+    members = []
+    for probe, design, choice, support, window in zip(
+        probes, designs, choices, supports, windows, strict=True
+    ):
+        setting = Setting(probe, distinct, design, options.effort, generator)
+        family, copy = choose_family(setting, choice), None
+        if design and needs_copies:
+            given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
+            copy = make_copy(family, options.alpha, given, setting.points, generator)
+        members.append(Member(family, design, copy, window, bool(np.any(support != narrowest))))
+    return Problem(members, distinct, constraint, fingerprint(models))

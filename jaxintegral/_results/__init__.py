@@ -1,0 +1,1 @@
+"""What a finished comparison holds and prints."""

@@ -1,0 +1,200 @@
+"""The law of the chain, and its contract with JAX."""
+
+import collections
+import itertools
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from cases import (
+    ANOVA,
+    EXPONENTIAL,
+    SIGNS,
+    assert_same,
+    case,
+    free_mean,
+    groups_with,
+    sample_with,
+    standard,
+)
+from oracles import FALSE_ALARM
+from scipy import stats
+
+import jaxintegral as ji
+from jaxintegral._chain.orderings import backward_paths, forward_sweeps
+from jaxintegral._chain.runner import Chain
+from jaxintegral._chain.scan import scan_page
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import build_problem
+
+
+def plain_sweeps(nodes, count, generator):
+    """The definition, word for word."""
+    sweeps = [generator.permutation(nodes)]
+    while len(sweeps) < count:
+        if (ordering := generator.permutation(nodes))[0] != sweeps[-1][-1]:
+            sweeps.append(ordering)
+    return np.array(sweeps)
+
+
+def as_tuples(levels, is_anchor):
+    paths = [[node] for node in levels[0].tolist()]
+    growing = paths
+    for level in levels[1:]:
+        growing = [path for path in growing if not is_anchor[path[-1]]]
+        for path, node in zip(growing, level.tolist(), strict=True):
+            path.append(node)
+    return [tuple(path) for path in paths]
+
+
+def test_sweeps_are_uniform_among_the_orderings_allowed():
+    sweeps = forward_sweeps(4, 40_000, np.random.default_rng(0))
+    assert (sweeps[1:, 0] != sweeps[:-1, -1]).all()
+    after = collections.Counter(map(tuple, sweeps[1:][sweeps[:-1, -1] == 2].tolist()))
+    allowed = [ordering for ordering in itertools.permutations(range(4)) if ordering[0] != 2]
+    assert set(after) == set(allowed)
+    assert stats.chisquare([after[ordering] for ordering in allowed]).pvalue > FALSE_ALARM
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("anchors", [(0, 0, 1, 1), (0, 0, 1), (0, 0, 0, 1), (0, 0, 0, 1, 1, 1)])
+def test_backward_paths_have_the_law_of_the_sweeps(anchors):
+    is_anchor, generator = np.array(anchors, bool), np.random.default_rng(1)
+    sequence = plain_sweeps(is_anchor.size, 45_000, generator).ravel().tolist()
+    expected = []
+    for place in np.flatnonzero(np.array(sequence) == 0)[
+        2::3
+    ]:  # far enough apart to be independent
+        start = next(k for k in range(place, -1, -1) if anchors[sequence[k]])
+        expected.append(tuple(reversed(sequence[start : place + 1])))
+    ours = as_tuples(backward_paths(np.zeros(60_000, int), is_anchor, generator), is_anchor)
+    counts = collections.Counter(expected), collections.Counter(ours)
+    common = [path for path, count in (counts[0] + counts[1]).items() if count >= 50]
+    table = np.array([[c[path] for path in common] + [c.total() + 1] for c in counts])
+    table[:, -1] -= table[:, :-1].sum(axis=1)
+    assert stats.chi2_contingency(table).pvalue > FALSE_ALARM
+
+
+@pytest.mark.quick
+def test_a_flat_mean_against_a_point_null_has_the_known_prior():
+    y = sample_with(12, 0.4)
+    result = ji.compare([standard, free_mean], {"y": y})
+    draws = result.prior("free_mean", 50_000)["mu"]
+    assert stats.kstest(draws, stats.norm(0, np.sqrt(2)).cdf).pvalue > FALSE_ALARM
+    exact = stats.multivariate_normal(np.zeros(12), np.eye(12) + 2.0).logpdf(y)
+    assert abs(result.log_evidence["free_mean"] - exact) < 4 * result.mcse["free_mean"]
+    assert result.log_evidence["standard"] == pytest.approx(stats.norm.logpdf(y).sum(), abs=1e-10)
+    assert result.mcse["standard"] == 0
+    assert result.compact_sets == {}
+    assert "proper model 'standard'" in " ".join(str(result).split())
+
+
+def test_the_order_of_the_models_does_not_matter():
+    models, data = case("normal/0.05")
+    assert_same(ji.compare(models, data), ji.compare(dict(reversed(models.items())), data, seed=1))
+
+
+def test_one_long_chain_has_the_law_of_the_independent_draws():
+    result = ji.compare({"a": free_mean, "b": free_mean}, {"y": sample_with(12, 0.4)})
+    with jax.enable_x64(True):
+        chain = result._explorer("a", "trajectory", None).trajectory(60_000)[:, 0]
+    independent = result.prior("a", 30_000)["mu"]
+    assert stats.ks_2samp(chain[::2], independent).pvalue > FALSE_ALARM
+    # One pair of neighbours in 18 has no copy between them, and then differs by noise alone.
+    products = (chain[1:] - 0.4) * (chain[:-1] - 0.4)
+    assert products.mean() > 4 * stats.sem(products)
+
+
+def test_a_seed_fixes_the_result():
+    models, data = case("exponential/0.05")
+    runs = [ji.compare(models, data, seed=s).log_evidence for s in (3, 3, 4)]
+    assert runs[0].equals(runs[1]) and not runs[0].equals(runs[2])
+    keys = jax.random.key(5), jax.random.PRNGKey(5), jax.random.key(6)
+    runs = [ji.compare(models, data, seed=key).log_evidence for key in keys]
+    assert runs[0].equals(runs[1]) and not runs[0].equals(runs[2])
+
+
+def test_the_precision_setting_is_left_alone():
+    draws = ji.compare(*case("exponential/0.05")).prior("below", 10)["mean"]
+    assert type(draws) is np.ndarray and draws.dtype == np.float64
+    assert not jax.config.jax_enable_x64
+
+
+def test_overflow_has_likelihood_zero_and_is_counted():
+    def wild(y):
+        numpyro.sample("y", dist.LogNormal(0.0, 1000.0), obs=y)
+
+    def log_mean(y):
+        numpyro.sample("y", dist.LogNormal(numpyro.sample("mu", ji.Flat()), 1000.0), obs=y)
+
+    y = np.exp(np.array([0.5, -1.0]))
+    result = ji.compare([wild, log_mean], {"y": y}, num_draws=40_000)
+    # The training response leaves the range of a float about half of the time.
+    ends = np.log([np.finfo(float).tiny, np.finfo(float).max]) / 1000
+    kept = np.diff(stats.norm.cdf(ends))[0]
+    spread = np.sqrt(kept * (1 - kept) / 40_000)
+    assert abs(result.diagnostics.loc["log_mean", "overflow"] - (1 - kept)) < 4 * spread
+    assert abs(np.isfinite(result.prior("log_mean", 40_000)["mu"]).mean() - kept) < 4 * spread
+    z = np.linspace(*ends, 2001)
+    given = stats.multivariate_normal(np.zeros(2), np.eye(2) + 1.0).pdf(
+        np.log(y) / 1000 - z[:, None]
+    )
+    exact = np.log(np.trapezoid(given * stats.norm.pdf(z), z) / np.prod(1000 * y))
+    assert abs(result.log_evidence["log_mean"] - exact) < 4 * result.mcse["log_mean"]
+
+
+@pytest.mark.quick
+def test_new_data_of_the_same_shape_compile_nothing():
+    events = []
+
+    def listen(name, *_, **__):
+        events.append(name)
+
+    ji.compare(SIGNS, {"y": sample_with(15, 0.3)})
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        ji.compare(SIGNS, {"y": sample_with(15, -20.0, 7.0)}, tol=0.005, seed=2)
+        quiet = list(events)
+        jax.jit(lambda x: x + 1)(1)  # shows that the listener hears a compilation
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [name for name in quiet if "backend_compile" in name or "to_mlir" in name]
+    assert [name for name in events if "backend_compile" in name]
+
+
+def test_many_data_sets_give_what_each_gives_alone():
+    datasets = [
+        groups_with([10] * 3, [0, 0, 1]),
+        groups_with([4, 9], [0, 30]),
+        groups_with([6] * 3, [5] * 3),
+    ]
+    for together, data in zip(ji.compare_many(ANOVA, datasets, seed=1), datasets, strict=True):
+        assert_same(together, ji.compare(ANOVA, data))
+
+
+def test_a_faulty_data_set_is_named():
+    with pytest.raises(ji.DataError, match=r"Data set 1: .*support"):
+        ji.compare_many(EXPONENTIAL, [{"y": [1.0, 2.0]}, {"y": [1.0, -2.0]}])
+    with pytest.raises(ji.DataError, match="sequence of data sets"):
+        ji.compare_many(EXPONENTIAL, {"y": [1.0, 2.0]})
+    with pytest.raises(TypeError, match="'tolerance'"):
+        ji.compare_many(EXPONENTIAL, [{"y": [1.0, 2.0]}], tolerance=0.1)
+
+
+@pytest.mark.parametrize(
+    "name", ["anova/0.05/1", "madison/0.05", "regression/logistic", "shapes/gamma"]
+)
+def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name):
+    generator = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        problem = build_problem(*case(name), Options(tol=0.02), generator)
+        chain = Chain([problem], "conditional", jax.devices())
+        page = next(chain.pages(np.zeros(10, np.int32), generator)).page
+        run = jax.jit(lambda constants, page: scan_page(chain.step_table.layout, constants, page))
+        text = jax.export.export(run, platforms=["cuda"])(
+            chain.step_table.constants, page
+        ).mlir_module()
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text and "callback" not in text

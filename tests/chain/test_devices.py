@@ -1,0 +1,101 @@
+"""Several devices, and several processes on loopback, give what one device gives."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from cases import case
+
+import jaxintegral as ji
+
+TESTS = Path(__file__).parents[1]
+COMPARE = """
+import json
+from cases import *
+result = ji.compare(*case("exponential/0.05"), tol=0.001, devices=devices)
+print(json.dumps([*result.log_evidence, result.prior("below", 100)["mean"].sum()]))
+"""
+WORKER = """
+import sys, jax
+address = "127.0.0.1:" + sys.argv[1]
+jax.distributed.initialize(
+    address, 2, int(sys.argv[2]), coordinator_bind_address=address,
+    cluster_detection_method="deactivate", initialization_timeout=120,
+)
+devices = jax.devices()
+assert len(devices) == 2 and len(jax.local_devices()) == 1
+"""
+# JAX's collectives bind the address of the host's name, so that name is loopback's too.
+ISOLATED = [
+    "unshare",
+    "--net",
+    "--uts",
+    "sh",
+    "-c",
+    'ip link set lo up && hostname localhost && exec "$@"',
+    "sh",
+]
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    result = ji.compare(*case("exponential/0.05"), tol=0.001, devices=1)
+    return pytest.approx(
+        [*result.log_evidence, result.prior("below", 100)["mean"].sum()], rel=1e-12
+    )
+
+
+def _environment(**extra):
+    kept = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    return kept | {"JAX_PLATFORMS": "cpu"} | extra
+
+
+def _results(output):
+    return [json.loads(line) for line in output.splitlines() if line.startswith("[-")]
+
+
+@pytest.mark.slow
+def test_all_local_devices_are_used_by_default(on_one_device):
+    script = "import jax; devices = None; assert len(jax.devices()) == 3\n" + COMPARE
+    script += (
+        "from jaxintegral._chain.scan import sharded_runner as s; assert s.cache_info().misses"
+    )
+    environment = _environment(JAX_NUM_CPU_DEVICES="3")
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=TESTS, env=environment, text=True
+    )
+    assert _results(output) == [on_one_device]
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one(on_one_device):
+    can_isolate = (
+        shutil.which("unshare")
+        and not subprocess.run([*ISOLATED, "true"], capture_output=True).returncode
+    )
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    both = '"$0" -c "$1" "$2" 0 & first=$!; "$0" -c "$1" "$2" 1 && wait $first'
+    command = [
+        *(ISOLATED if can_isolate else []),
+        "sh",
+        "-c",
+        both,
+        sys.executable,
+        WORKER + COMPARE,
+        str(port),
+    ]
+    output = subprocess.check_output(command, cwd=TESTS, env=_environment(), text=True, timeout=400)
+    assert _results(output) == [on_one_device] * 2
+
+
+@pytest.mark.parametrize("devices", [0, 99, "gpu", [], [0]])
+def test_unknown_devices_are_refused(devices):
+    with pytest.raises(ValueError, match="devices must be"):
+        ji.compare(*case("exponential/0.05"), devices=devices)
