@@ -55,7 +55,7 @@ def backward_paths(
             s = np.where(fresh, nodes, s[still])
             merged.append(np.minimum(s, carried))
             carried = np.maximum(s, carried)
-        seen = merged + [carried] * bool(np.any(carried < nodes))
+        seen = [*merged, carried] if np.any(carried < nodes) else merged
     return levels
 
 

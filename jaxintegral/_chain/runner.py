@@ -105,7 +105,8 @@ class Chain:
         chunks, start = self._scheduler.chunks, 0
         count = int(0.65 * chunks * self._scheduler.lanes / self._length)
         while start < slots.size:
-            part = slice(start, start := start + count)
+            part = slice(start, start + count)
+            start += count
             paths = self._paths(slots[part], generator, None if parents is None else parents[part])
             used = 0
             for packed in self._scheduler.pages(paths, generator.integers(2**64, dtype=np.uint64)):

@@ -19,7 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.compiling import compiled, compiler_options
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record, select
 from jaxintegral._numerics.streams import fold
 
 
@@ -32,6 +32,23 @@ class Page(NamedTuple):
     parents: Any
     seeds: Any  # with `key`, fixes each step's randomness
     key: Any
+
+
+@record
+class Stacks:
+    """The constants of parts that compile alike, and each model's place in its stack."""
+
+    stacks: list[Any]
+    places: Numbers
+
+
+@record
+class ChainConstants:
+    kernels: Stacks
+    samplers: Stacks
+    schemes: Stacks
+    windows: Table | None  # the range of the responses that each model can train on
+    pivots: Numbers  # where Chib's identity is taken
 
 
 @dataclass(frozen=True)
@@ -86,7 +103,9 @@ def _lost(z: Sample) -> Array:
 class _Step:
     """The branches of one step, for one chunk."""
 
-    def __init__(self, layout: Layout, constants: Any, slots: Array, targets: Array, keys: Array):
+    def __init__(
+        self, layout: Layout, constants: ChainConstants, slots: Array, targets: Array, keys: Array
+    ):
         self.layout, self.constants = layout, constants
         self.slots, self.targets, self.keys = slots, targets, keys
 
@@ -94,11 +113,17 @@ class _Step:
         self, group: str, index: int, method: Callable[..., Any], *arguments: Any, cost: int = 0
     ) -> Any:
         """Apply `method(c, ...)` in each lane, with the constants of the lane's own model."""
-        stacked = self.constants[group][index]
-        places = self.constants["places"][group][self.targets if group == "schemes" else self.slots]
+        stacked = getattr(self.constants, group).stacks[index]
+        places = getattr(self.constants, group).places[
+            self.targets if group == "schemes" else self.slots
+        ]
         if group == "kernels" and self.layout.kernels[index].one_slot_at_a_time:
-            return map_lanes(functools.partial(method, Slot(stacked, places[0])), cost, *arguments)
-        return map_lanes(lambda p, *rest: method(Slot(stacked, p), *rest), cost, places, *arguments)
+            return map_lanes(
+                functools.partial(method, select(stacked, places[0])), cost, *arguments
+            )
+        return map_lanes(
+            lambda p, *rest: method(select(stacked, p), *rest), cost, places, *arguments
+        )
 
     def source(self, kind: str, index: int, z: Sample) -> Trained:
         layout, keys, zeros = self.layout, fold(self.keys, 0), jnp.zeros(self.keys.shape)
@@ -131,10 +156,9 @@ class _Step:
             return z.y, jnp.stack(self._finish(index, keys, t, _cut(z, kernel.size), trained))
         arguments = [keys, t, z.rows]
         if truncates:
-            windows = self.constants["windows"]
-            ends = jax.vmap(lambda slot, rows: Slot(windows, slot).at("ends", rows))(
-                self.targets, z.rows
-            )
+            windows = self.constants.windows
+            assert windows is not None
+            ends = jax.vmap(lambda slot, rows: select(windows, slot)[rows])(self.targets, z.rows)
             arguments.append((ends[..., 0], ends[..., 1]))
         y = self._over_lanes("kernels", index, kernel.simulate, *arguments)
         y = jnp.where(jnp.isfinite(t).all(axis=1, keepdims=True), y, jnp.nan)
@@ -161,12 +185,12 @@ class _Step:
             call(kernel.log_joint_marginal, keys, z) - marginal if self.layout.weighs else zeros
         )
         if output == "chib":
-            pivots = self.constants["pivots"][self.slots, : kernel.width]
+            pivots = self.constants.pivots[self.slots, : kernel.width]
             return [weight, call(kernel.log_training_density, pivots, z) - marginal]
         return [weight, marginal if self.layout.keeps_draws else zeros]
 
 
-def scan_page(layout: Layout, constants: Any, page: Page) -> dict[str, Array]:
+def scan_page(layout: Layout, constants: ChainConstants, page: Page) -> dict[str, Array]:
     """Every step's outputs, in the order of the page."""
     chunks, lanes = page.slots.shape
     size, scheme_choices = layout.size, [None, *range(len(layout.schemes))]
@@ -217,7 +241,7 @@ run_page = compiled(0)(scan_page)
 def sharded_runner(layout: Layout, mesh: Any) -> Callable[..., Any]:
     """Like `run_page`, for one page on each device of a mesh. Every process gets every result."""
 
-    def run_own(constants: Any, pages: Page) -> Any:
+    def run_own(constants: ChainConstants, pages: Page) -> Any:
         outputs = scan_page(layout, constants, jax.tree.map(lambda part: part[0], pages))
         return jax.tree.map(lambda part: part[None], outputs)
 

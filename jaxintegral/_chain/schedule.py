@@ -82,7 +82,8 @@ class Scheduler:
             counts = np.bincount(codes)
             places, done = np.empty(steps.size, np.int32), 0
             for code in np.flatnonzero(counts):
-                chosen = order[done : (done := done + counts[code])]
+                chosen = order[done : done + counts[code]]
+                done += counts[code]
                 last, stop = filled + chosen.size, filled + -(-chosen.size // lanes) * lanes
                 if stop > capacity:
                     return None

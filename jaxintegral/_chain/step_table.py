@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._chain.scan import Layout
-from jaxintegral._numerics.slots import stack
+from jaxintegral._chain.scan import ChainConstants, Layout, Stacks
+from jaxintegral._numerics.slots import Table, stack
 from jaxintegral._problem.problem import Member
 
 _SIZES = ("width", "size", "cost")
@@ -17,7 +17,7 @@ class _Groups:
     """Static parts that differ at most in their sizes, each merged into one of the largest size."""
 
     def __init__(self, parts: Sequence[Any], constants: Sequence[Any]) -> None:
-        self.group, self.place = np.zeros((2, len(parts)), np.int32)
+        self.group, places = np.zeros((2, len(parts)), np.int32)
         members: dict[Hashable, list[int]] = {}
         for slot, part in enumerate(parts):
             if part is not None:
@@ -26,11 +26,12 @@ class _Groups:
                 members.setdefault(dataclasses.replace(part, **blank), []).append(slot)
         merged: list[Any] = []
         for number, (key, slots) in enumerate(members.items()):
-            self.group[slots], self.place[slots] = number, np.arange(len(slots))
+            self.group[slots], places[slots] = number, np.arange(len(slots))
             sizes = {n: max(getattr(parts[s], n) for s in slots) for n in _SIZES if hasattr(key, n)}
             merged.append(dataclasses.replace(key, **sizes))  # type: ignore[type-var]
         self.merged = tuple(merged)
-        self.stacked = [stack([constants[slot] for slot in slots]) for slots in members.values()]
+        stacks = [stack([constants[slot] for slot in slots]) for slots in members.values()]
+        self.constants = Stacks(stacks, places)
 
 
 class StepTable:
@@ -74,13 +75,14 @@ class StepTable:
         self.layout = Layout(
             kernels.merged, samplers.merged, schemes.merged, tuple(sources), tuple(actions), output
         )
-        groups = {"kernels": kernels, "samplers": samplers, "schemes": schemes}
-        self.constants: dict[str, Any] = {name: group.stacked for name, group in groups.items()}
-        self.constants["places"] = {name: group.place for name, group in groups.items()}
+        windows = None
         if truncating:
             longest = max(len(member.window) for member in members)
-            self.constants["windows"] = {
-                "ends": np.stack([np.resize(m.window, (longest, 2)) for m in members])
-            }
-        if pivots is not None:
-            self.constants["pivots"] = stack([{"t": pivot} for pivot in pivots])["t"]
+            windows = stack([Table(np.resize(m.window, (longest, 2))) for m in members])
+        self.constants = ChainConstants(
+            kernels.constants,
+            samplers.constants,
+            schemes.constants,
+            windows,
+            None if pivots is None else stack(pivots),
+        )

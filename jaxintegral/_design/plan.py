@@ -1,13 +1,13 @@
 """Derive a model's training design from its scores."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxintegral._design.schemes import Partition, RankRule, Scheme
+from jaxintegral._design.schemes import Groups, Partition, RankRule, Scales, Scheme, Scores
 from jaxintegral._errors import ModelError, UnidentifiedError, counted
 from jaxintegral._numerics.laws import Binomial, LocationScale
+from jaxintegral._numerics.slots import Table
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses, classes_of
 
@@ -17,7 +17,7 @@ class Design:
     """How the rows of a model's training samples are drawn."""
 
     scheme: Scheme
-    constants: dict[str, np.ndarray]
+    constants: Groups | Scores
     least: int  # the fewest rows that a sample can have; `scheme.size` is the most
     minimal: bool = True  # False if the user asked for more rows than the rule gives
 
@@ -30,25 +30,17 @@ class _NoDerivedSize(ModelError):
     """The rank rule gives no training size, though the user may know one."""
 
 
-def _grouped(labels: np.ndarray) -> dict[str, np.ndarray]:
-    count = np.bincount(labels)
-    parts = np.argsort(labels, kind="stable"), np.cumsum(count) - count, count
-    return {
-        k: v.astype(np.int32) for k, v in zip(("members", "start", "count"), parts, strict=True)
-    }
-
-
 def _partition(own: np.ndarray, needs: np.ndarray, extra: int, size: int | None) -> Design:
     """`needs[k]` rows from class k, then rows from anywhere."""
     derived = int(needs.sum()) + extra
     total = derived if size is None else size
-    groups, classes = _grouped(own), np.repeat(np.arange(needs.size), needs)
+    groups, classes = Groups.of(own), np.repeat(np.arange(needs.size), needs)
     free = np.zeros(total - classes.size, np.int32)
-    constants = {
-        "members": groups["members"],
-        "start": np.concatenate([groups["start"][classes], free]),
-        "count": np.concatenate([groups["count"][classes], free + own.size]),
-    }
+    constants = Groups(
+        groups.members,
+        np.concatenate([groups.start[classes], free]),
+        np.concatenate([groups.count[classes], free + own.size]),
+    )
     return Design(Partition(total), constants, total, total == derived)
 
 
@@ -184,18 +176,13 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
                 return _partition(own, np.ones(classes, int), 1, size)
 
     checked(width)
-    constants: dict[str, Any] = {
-        "slopes": slopes[own],
-        "distinct": np.int32(own.size),
-        "rank": np.int32(width),
-    }
-    most = width
+    most, several = width, None
     if groups is not None:
         means = probe.slopes[:, 0, scored] @ whitening
         most = scales + sum(spanned(means[groups == g])[0].shape[1] for g in np.unique(groups))
-        constants |= _grouped(groups[own])
-        constants |= {"means": means[own], "group": groups[own], "scales": scales}
-    constants["least"] = np.int32(size or 0)
+        several = Scales(Groups.of(groups[own]), Table(groups[own]), Table(means[own]), scales)
+    counts = np.array([own.size, width, size or 0], np.int32)
+    constants = Scores(Table(slopes[own]), counts[0], counts[1], counts[2], several)
     scheme = RankRule(max(most, size or 0), groups is not None)
     return Design(scheme, constants, size or width, size in (None, width))
 

@@ -7,11 +7,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, index_below, split, uniform
 
 _NEW_DIRECTION = 1e-7
 _MOST_PROPOSALS = 10_000_000
+
+
+@record
+class Groups:
+    """Sets of distinct rows, each a stretch of `members`."""
+
+    members: Table
+    start: Numbers
+    count: Numbers
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> "Groups":
+        count = np.bincount(labels).astype(np.int32)
+        members = np.argsort(labels, kind="stable").astype(np.int32)
+        return cls(Table(members), np.cumsum(count, dtype=np.int32) - count, count)
+
+
+@record
+class Scales:
+    """The rows of each unknown scale, where there are several."""
+
+    groups: Groups
+    group: Table  # of each distinct row
+    means: Table  # the slopes of each distinct row's mean
+    count: Numbers
+
+
+@record
+class Scores:
+    slopes: Table  # (distinct row, k, coordinate), whitened
+    distinct: Numbers
+    rank: Numbers
+    least: Numbers  # rows from anywhere are added up to this many
+    scales: Scales | None
 
 
 @dataclass(frozen=True)
@@ -24,12 +58,12 @@ class Partition:
 
     size: int
 
-    def draw(self, c: Slot, key: Array) -> Array:
-        count = c["count"]
-        if c.length("members") == 1:
+    def draw(self, c: Groups, key: Array) -> Array:
+        count = c.count
+        if len(c.members) == 1:
             return jnp.where(count > 0, 0, -1).astype(jnp.int32)
-        place = c["start"] + index_below(split(key, self.size), count)
-        return jnp.where(count > 0, c.at("members", place), -1)
+        place = c.start + index_below(split(key, self.size), count)
+        return jnp.where(count > 0, c.members[place], -1)
 
 
 def _extend(outside: Array, vector: Array) -> tuple[Array, Array]:
@@ -47,20 +81,20 @@ class RankRule:
     size: int
     several_scales: bool
 
-    def draw(self, c: Slot, key: Array) -> Array:
-        width = c.at("slopes", 0).shape[1]
+    def draw(self, c: Scores, key: Array) -> Array:
+        width = c.slopes[0].shape[1]
 
         def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
             attempt, rank, outside, rows = state
             own = fold(fold(key, 0), attempt)
-            row = index_below(fold(own, 0), c["distinct"])
-            slopes = c.at("slopes", row)
+            row = index_below(fold(own, 0), c.distinct)
+            slopes = c.slopes[row]
             mixture = uniform(split(fold(own, 1), len(slopes))) - 0.5
             outside, new = _extend(outside, jnp.sum(mixture[:, None] * slopes, axis=0))
             return attempt + 1, rank + new, outside, self._put(rows, rank, row, new)
 
         def short(state: tuple[Array, ...]) -> Array:
-            return (state[1] < c["rank"]) & (state[0] < _MOST_PROPOSALS)
+            return (state[1] < c.rank) & (state[0] < _MOST_PROPOSALS)
 
         start: tuple[Any, ...] = (
             jnp.int32(0),
@@ -69,26 +103,31 @@ class RankRule:
             jnp.full(self.size, -1, "int32"),
         )
         rows = lax.while_loop(short, propose, start)[3]
-        if self.several_scales:
+        if (scales := c.scales) is not None:
             rows = lax.fori_loop(
-                0, c["scales"], lambda g, rows: self._feed(c, fold(fold(key, 1), g), g, rows), rows
+                0,
+                scales.count,
+                lambda g, rows: self._feed(scales, fold(fold(key, 1), g), g, rows),
+                rows,
             )
-        extra = index_below(split(fold(key, 2), self.size), c["distinct"])
-        return jnp.where((rows < 0) & (np.arange(self.size) < c["least"]), extra, rows)
+        extra = index_below(split(fold(key, 2), self.size), c.distinct)
+        return jnp.where((rows < 0) & (np.arange(self.size) < c.least), extra, rows)
 
     def _put(self, rows: Array, place: Any, row: Array, wanted: Any) -> Array:
         return jnp.where(wanted & (np.arange(self.size) == place), row, rows)
 
-    def _feed(self, c: Slot, key: Array, group: Array, rows: Array) -> Array:
+    def _feed(self, scales: Scales, key: Array, group: Array, rows: Array) -> Array:
         """Add rows of one scale until they outnumber the rank of their mean design."""
-        width = c.at("means", 0).shape[0]
+        width = scales.means[0].shape[0]
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             place, outside, rows, _ = state
-            member = c.at("start", group) + index_below(fold(key, place), c.at("count", group))
-            rows = self._put(rows, place, c.at("members", member), rows[place] < 0)
-            mine = c.at("group", rows[place]) == group
-            outside, new = _extend(outside, mine * c.at("means", rows[place]))
+            member = scales.groups.start[group] + index_below(
+                fold(key, place), scales.groups.count[group]
+            )
+            rows = self._put(rows, place, scales.groups.members[member], rows[place] < 0)
+            mine = scales.group[rows[place]] == group
+            outside, new = _extend(outside, mine * scales.means[rows[place]])
             return place + 1, outside, rows, mine & ~new
 
         start: tuple[Any, ...] = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)

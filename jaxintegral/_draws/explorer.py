@@ -18,7 +18,7 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.batches import batched, in_batches
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 from jaxintegral._problem.problem import Problem
 
 _PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
@@ -32,7 +32,8 @@ def _log_density_sums(kernel: Any, stacked: Any, z: Sample, log_marginals: Any, 
 
     def at(t: Any) -> Any:
         terms = (
-            jax.vmap(lambda z: kernel.log_training_density(Slot(stacked), t, z))(z) - log_marginals
+            jax.vmap(lambda z: kernel.log_training_density(select(stacked), t, z))(z)
+            - log_marginals
         )
         terms = jnp.where(terms < jnp.inf, terms, -jnp.inf)
         return jax.nn.logsumexp(jnp.stack([terms, 2.0 * terms]), axis=1)

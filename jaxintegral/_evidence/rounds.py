@@ -130,12 +130,10 @@ class _Rounds:
             return False
         chain = self.chain
         short = [
-            m
-            for slot, m in enumerate(chain.members)
-            if "inner_steps" in m.family.constants and chain.health.too_short(slot, _SUSPECT_DRIFT)
+            member
+            for slot, member in enumerate(chain.members)
+            if chain.health.too_short(slot, _SUSPECT_DRIFT) and member.family.lengthen_inner_runs()
         ]
-        for member in short:
-            member.family.constants["inner_steps"] *= np.int32(2)
         if short:
             self._doublings += 1
             chain.load()

@@ -4,8 +4,8 @@ A `Family` lives on the host and holds one model's constants. Its `Kernel` is th
 is hashable, holds no data, and is shared by models that differ only in constants.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,14 @@ from jaxintegral._design.plan import Design
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.laws import Law, Parameters
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, index_below, split
 from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
 
+C = TypeVar("C")  # a family's record of constants
 _POOL_DRAWS = 8
 
 
@@ -47,9 +48,21 @@ class Trained(NamedTuple):
     failed: Any = 0.0  # 1 if the posterior could not be located or the run did not move
 
 
+@record
+class PosteriorPool:
+    """Equally weighted points that stand for the default posterior given the data."""
+
+    points: Table
+    log_prior: Table
+    size: Numbers
+    log_marginal: Numbers
+
+
 @dataclass(frozen=True)
-class Kernel:
+class Kernel(Generic[C]):
     """Pure functions for one lane. `t` is the parameter in the family's working coordinates.
+
+    `c` is one model's record of constants, which only its family reads.
 
     `log_training_density` and both marginals may leave out one common factor that depends on the
     training sample alone. Kernels that differ only in the three sizes are merged, and their
@@ -64,11 +77,11 @@ class Kernel:
     exact: ClassVar[bool] = True  # whether `log_training_marginal` exists
     one_slot_at_a_time: ClassVar[bool] = False  # for constants too large to gather in each lane
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
+    def parameters(self, c: C, t: Array, rows: Array) -> Parameters:
         """The parameters of `law` on some distinct rows."""
         raise NotImplementedError
 
-    def simulate(self, c: Slot, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
+    def simulate(self, c: C, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
         """Responses for some distinct rows, conditional on lying in `window` if there is one."""
         assert self.law is not None
         keys, parameters = split(key, rows.size), self.parameters(c, t, rows)
@@ -76,37 +89,42 @@ class Kernel:
             return self.law.draw(keys, parameters)
         return self.law.draw_between(keys, parameters, *window)
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+    def train(self, c: C, key: Array, z: Sample) -> Trained:
         """A draw from the default posterior given z."""
         raise NotImplementedError
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
+    def log_likelihood(self, c: C, t: Array) -> Array:
         """log f(x | t) for the real data, with every constant."""
         raise NotImplementedError
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+    def log_training_density(self, c: C, t: Array, z: Sample) -> Array:
         """log f(z | t) + log prior(t)."""
         raise NotImplementedError
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+    def log_training_marginal(self, c: C, z: Sample) -> Array:
         """log mN(z), the integral of the training density."""
         raise NotImplementedError
 
-    def log_joint_marginal(self, c: Slot, key: Array, z: Sample) -> Array:
+    def for_size(self, size: int) -> "Kernel[C] | None":
+        """The kernel for any sample of `size` rows, if mN of such samples has a closed form."""
+        return None
+
+    def log_joint_marginal(self, c: C, key: Array, z: Sample) -> Array:
         """log mN(x, z), or the logarithm of an unbiased estimate of it."""
         return self.draw_posterior(c, key, z)[1]
 
-    def draw_posterior(self, c: Slot, key: Array, z: Sample) -> tuple[Array, Array]:
+    def draw_posterior(self, c: C, key: Array, z: Sample) -> tuple[Array, Array]:
         """A draw given both x and z, properly weighted by the estimate of log mN(x, z) beside it.
 
         This default reweights a few draws from a pool that stands for the posterior given x.
         """
-        chosen = index_below(split(fold(key, 0), _POOL_DRAWS), c["pool_size"])
-        points = c.at("pool", chosen)
+        pool: PosteriorPool = c.pool  # type: ignore[attr-defined]
+        chosen = index_below(split(fold(key, 0), _POOL_DRAWS), pool.size)
+        points = pool.points[chosen]
         terms = jax.vmap(lambda t: self.log_training_density(c, t, z))(points)
-        terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - c.at("pool_log_prior", chosen)
+        terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - pool.log_prior[chosen]
         pick = variates.categorical(fold(key, 1), terms)
-        return points[pick], c["log_marginal"] + jax.nn.logsumexp(terms) - np.log(_POOL_DRAWS)
+        return points[pick], pool.log_marginal + jax.nn.logsumexp(terms) - np.log(_POOL_DRAWS)
 
 
 @dataclass(frozen=True)
@@ -147,7 +165,7 @@ class Family:
     model: Model
     axes: Axes
     kernel: Kernel
-    constants: dict[str, Any]
+    constants: Any  # the kernel's record
     description: str
     posterior: Posterior | None = None  # weighted draws, where there is no closed form
 
@@ -163,13 +181,21 @@ class Family:
     def adopt(self, posterior: Posterior, generator: np.random.Generator, size: int) -> None:
         """Take weighted draws as the posterior, and give the kernel its pool."""
         self.posterior = posterior
-        pool = posterior.resample(generator, size)
-        self.constants |= {
-            "pool": pool,
-            "pool_size": np.int32(size),
-            "pool_log_prior": self.log_prior(pool),
-            "log_marginal": posterior.log_marginal,
-        }
+        points = posterior.resample(generator, size)
+        tables = Table(points), Table(self.log_prior(points))
+        pool = PosteriorPool(*tables, np.int32(size), posterior.log_marginal)
+        self.constants = replace(self.constants, pool=pool)
+
+    def lengthen_inner_runs(self) -> bool:
+        """Double the steps of each inner run, and say whether the family has any."""
+        return False
+
+    def tempered(self, power: float) -> Any:
+        """The constants for a power of the likelihood, or None if its integral then diverges.
+
+        Only a family whose `posterior` is a closed form has them.
+        """
+        raise NotImplementedError
 
 
 class FlatPriorFamily(Family):

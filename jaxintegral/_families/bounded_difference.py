@@ -4,59 +4,75 @@ Given that difference, this is the model of `own_scales` with one shared mean. O
 the difference itself has a Cauchy posterior, cut to its bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._families.base import Family, FlatPriorFamily, Sample, Setting, Trained
+from jaxintegral._families.base import (
+    Family,
+    FlatPriorFamily,
+    Kernel,
+    PosteriorPool,
+    Sample,
+    Setting,
+    Trained,
+)
 from jaxintegral._families.normal_kernel import arc, cauchy_between
-from jaxintegral._families.own_scales import OwnScalesKernel, data_constants, has_own_scales
+from jaxintegral._families.own_scales import (
+    OwnScalesConstants,
+    OwnScalesKernel,
+    data_constants,
+    has_own_scales,
+)
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
-from jaxintegral._numerics.laws import Parameters
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.laws import LocationScale, Parameters
+from jaxintegral._numerics.slots import Numbers, record
 from jaxintegral._numerics.streams import fold
 
 
-class _GivenDifference(Slot):
-    """A model's constants, with the samples' offsets moved apart."""
+@record
+class DifferenceConstants:
+    samples: OwnScalesConstants
+    shares: Numbers  # of the difference, in each sample's mean
+    bounds: Numbers
+    pool: PosteriorPool | None = None
 
-    def __init__(self, c: Slot, difference: Array) -> None:
-        vars(self).update(vars(c))
-        self._offset = c["offset"] + c["shares"] * difference
-
-    def __getitem__(self, name: str) -> Any:
-        return self._offset if name == "offset" else super().__getitem__(name)
+    def given(self, difference: Array) -> OwnScalesConstants:
+        """Those of the model with one shared mean, whose offsets are this far apart."""
+        return replace(self.samples, offset=self.samples.offset + self.shares * difference)
 
 
 @dataclass(frozen=True)
-class BoundedDifferenceKernel(OwnScalesKernel):
+class BoundedDifferenceKernel(Kernel[DifferenceConstants]):
     """The working coordinates are a common mean, the two log scales, and the difference."""
 
-    def _cauchy(self, c: Slot, z: Sample) -> tuple[Array, Array, Array]:
+    shared: OwnScalesKernel  # given the difference
+
+    def _cauchy(self, c: DifferenceConstants, z: Sample) -> tuple[Array, Array, Array]:
         """The centre and the widths of the difference's posterior, and its standardised bounds."""
-        centres, widths = self._factors(c, z)
+        centres, widths = self.shared.factors(c.samples, z)
         centre = centres[0] - centres[1]
-        return centre, widths, (c["bounds"] - centre) / widths.sum()
+        return centre, widths, (c.bounds - centre) / widths.sum()
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
-        return super().parameters(_GivenDifference(c, t[-1]), t[:-1], rows)
+    def parameters(self, c: DifferenceConstants, t: Array, rows: Array) -> Parameters:
+        return self.shared.parameters(c.given(t[-1]), t[:-1], rows)
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+    def train(self, c: DifferenceConstants, key: Array, z: Sample) -> Trained:
         centre, widths, ends = self._cauchy(c, z)
         difference = centre + widths.sum() * cauchy_between(fold(key, 0), *ends)
-        rest = super().train(_GivenDifference(c, difference), fold(key, 1), z).t
-        return Trained(jnp.append(rest, jnp.clip(difference, *c["bounds"])))
+        rest = self.shared.train(c.given(difference), fold(key, 1), z).t
+        return Trained(jnp.append(rest, jnp.clip(difference, *c.bounds)))
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
-        return super().log_likelihood(_GivenDifference(c, t[-1]), t[:-1])
+    def log_likelihood(self, c: DifferenceConstants, t: Array) -> Array:
+        return self.shared.log_likelihood(c.given(t[-1]), t[:-1])
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
-        return super().log_training_density(_GivenDifference(c, t[-1]), t[:-1], z)
+    def log_training_density(self, c: DifferenceConstants, t: Array, z: Sample) -> Array:
+        return self.shared.log_training_density(c.given(t[-1]), t[:-1], z)
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+    def log_training_marginal(self, c: DifferenceConstants, z: Sample) -> Array:
         _, widths, ends = self._cauchy(c, z)
         return jnp.log(np.pi / 4 * arc(*ends)) - jnp.log(widths).sum()
 
@@ -85,12 +101,14 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     if form is None:
         return None
 
-    constants = data_constants(setting, linear, own_scale) | {
-        "mean_of": np.zeros(2, int),
-        "shares": shares / (shares[0] - shares[1]),
-        "bounds": np.array(axes.working_box(model.low, model.high))[:, -1],
-    }
-    kernel = BoundedDifferenceKernel(4, setting.size, 2, model.law, ((0, 1),))  # type: ignore[arg-type]
+    constants = DifferenceConstants(
+        data_constants(setting, linear, own_scale, np.zeros(2, int)),
+        shares / (shares[0] - shares[1]),
+        np.array(axes.working_box(model.low, model.high))[:, -1],
+    )
+    assert isinstance(model.law, LocationScale)
+    shared = OwnScalesKernel(3, setting.size, 2, model.law, ((0, 1),))
+    kernel = BoundedDifferenceKernel(4, setting.size, 2, model.law, shared)
     description = "exact: 2 samples with their own scales and a bounded difference of means"
     family = FlatPriorFamily(model, axes, kernel, constants, description)
 

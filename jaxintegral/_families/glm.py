@@ -13,11 +13,11 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Setting, Trained
 from jaxintegral._families.structure import Linear, find_linear
 from jaxintegral._numerics import laws, linalg, variates
 from jaxintegral._numerics.axes import IDENTITY
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import split
 from jaxintegral._posterior.importance import importance_posterior
 
@@ -54,9 +54,19 @@ def _terms(link: str, eta: Any, y: Any, trials: Any, xp: Any) -> tuple[Any, Any]
     return y * log_p + (trials - y) * log_q, 2.0 * log_slope - log_p - log_q
 
 
+@record
+class GlmConstants:
+    table: Table  # by distinct row: the trials of a training row, the offset, the design
+    classes: Numbers  # the same, by the model's own classes of rows
+    totals: Numbers  # of the responses and of the trials in each class
+    active: Numbers  # the coefficients that are not padding
+    log_constant: Numbers
+    pool: PosteriorPool | None = None
+
+
 @dataclass(frozen=True)
-class GlmKernel(Kernel):
-    """The table's columns are the trials of a row, its offset and its design."""
+class GlmKernel(Kernel[GlmConstants]):
+    """The working coordinates are the coefficients."""
 
     law: laws.Law
     link: str
@@ -64,19 +74,19 @@ class GlmKernel(Kernel):
     def _eta(self, table: Array, t: Array) -> Array:
         return table[:, 1] + jnp.sum(table[:, 2:] * t, axis=1)
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> laws.Parameters:
-        table = c.at("table", rows)
+    def parameters(self, c: GlmConstants, t: Array, rows: Array) -> laws.Parameters:
+        table = c.table[rows]
         eta = self._eta(table, t)
         if self.link == "log":
             return (eta,)
         log_p, log_q, _ = _binary_logs(self.link, eta, jnp)
         return table[:, 0], log_p - log_q
 
-    def _rows(self, c: Slot, z: Sample) -> tuple[Array, Array]:
+    def _rows(self, c: GlmConstants, z: Sample) -> tuple[Array, Array]:
         """The responses and the table, with zeros in absent rows."""
-        return jnp.where(z.present, z.y, 0.0), c.at("table", z.rows) * z.present[:, None]
+        return jnp.where(z.present, z.y, 0.0), c.table[z.rows] * z.present[:, None]
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+    def train(self, c: GlmConstants, key: Array, z: Sample) -> Trained:
         (y, table), keys = self._rows(c, z), split(key, self.size)
         if self.link == "log":
             eta = variates.log_gamma(keys, y + 0.5)
@@ -87,24 +97,24 @@ class GlmKernel(Kernel):
         lower = linalg.triangle(jnp.column_stack([(eta - table[:, 1]) * z.present, table[:, 2:]]))
         return Trained(linalg.solve_lower(lower[1:, 1:], lower[1:, 0]))
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
-        totals, trials = c["totals"].T
-        terms = _terms(self.link, self._eta(c["classes"], t), totals, trials, jnp)[0]
-        return c["log_constant"] + jnp.sum(terms)
+    def log_likelihood(self, c: GlmConstants, t: Array) -> Array:
+        totals, trials = c.totals.T
+        terms = _terms(self.link, self._eta(c.classes, t), totals, trials, jnp)[0]
+        return c.log_constant + jnp.sum(terms)
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+    def log_training_density(self, c: GlmConstants, t: Array, z: Sample) -> Array:
         y, table = self._rows(c, z)
         fit, log_information = _terms(self.link, self._eta(table, t), y, table[:, 0], jnp)
         return jnp.sum(jnp.where(z.present, fit + 0.5 * log_information, 0.0))
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+    def log_training_marginal(self, c: GlmConstants, z: Sample) -> Array:
         # The determinant of the design is the factor left out of the training density.
         y, table = self._rows(c, z)
         if self.link == "log":
             terms = jax.scipy.special.gammaln(y + 0.5)
         else:
             terms = jax.scipy.special.betaln(y + 0.5, table[:, 0] - y + 0.5)
-        log_determinant = linalg.log_diagonal(linalg.triangle(table[:, 2:]), c["active"])
+        log_determinant = linalg.log_diagonal(linalg.triangle(table[:, 2:]), c.active)
         return jnp.sum(jnp.where(z.present, terms, 0.0)) - log_determinant
 
 
@@ -113,10 +123,11 @@ class GlmFamily(Family):
     """The densities on all rows are matrix products, which the host does well."""
 
     kernel: GlmKernel
+    constants: GlmConstants
 
     def log_densities(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood and the log prior at many points."""
-        table, (totals, trials) = self.constants["classes"], self.constants["totals"].T
+        table, (totals, trials) = self.constants.classes, self.constants.totals.T
         # An orthonormal design keeps the determinant accurate; it differs by a constant.
         basis, width = np.linalg.qr(table[:, 2:])[0], t.shape[1]
         products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
@@ -128,7 +139,7 @@ class GlmFamily(Family):
                 top = log_information.max(axis=1, keepdims=True)
                 information = (trials * np.exp(log_information - top)) @ products
                 sign, log_determinant = np.linalg.slogdet(information.reshape(-1, width, width))
-            fits.append(fit.sum(axis=1) + self.constants["log_constant"])
+            fits.append(fit.sum(axis=1) + self.constants.log_constant)
             priors.append(np.where(sign > 0, 0.5 * (log_determinant + width * top[:, 0]), -np.inf))
         return np.concatenate(fits), np.concatenate(priors)
 
@@ -137,7 +148,7 @@ class GlmFamily(Family):
 
     def rough_fit(self) -> tuple[np.ndarray, np.ndarray]:
         """The mode and a root of the covariance, by Firth's (1993) adjusted Fisher scoring."""
-        table, (totals, trials) = self.constants["classes"], self.constants["totals"].T
+        table, (totals, trials) = self.constants.classes, self.constants.totals.T
         design, link = table[:, 2:], self.kernel.link
         log_odds = np.log(totals + 0.5) - np.log(trials if link == "log" else trials - totals + 0.5)
         eta, step, t = _predictor(link, log_odds, np), 0.0, np.zeros(design.shape[1])
@@ -200,13 +211,13 @@ def recognise(setting: Setting, linear: Linear | None) -> Family | None:
         row_trials = classes.per_row(trials)
         log_constant += scipy.special.gammaln(row_trials + 1.0)
         log_constant -= scipy.special.gammaln(row_trials - model.y + 1.0)
-    constants = {
-        "table": setting.on_distinct(table),
-        "classes": table,
-        "totals": np.column_stack([classes.totals(model.y), trials * classes.counts]),
-        "active": np.ones(model.size, bool),
-        "log_constant": log_constant.sum(),
-    }
+    constants = GlmConstants(
+        table=Table(setting.on_distinct(table)),
+        classes=table,
+        totals=np.column_stack([classes.totals(model.y), trials * classes.counts]),
+        active=np.ones(model.size, bool),
+        log_constant=log_constant.sum(),
+    )
     kernel = GlmKernel(model.size, setting.size, table.size, law, link)
     description = f"exact: {law.name} regression with a {link} link under Jeffreys' prior"
     family = GlmFamily(model, linear.axes, kernel, constants, description)

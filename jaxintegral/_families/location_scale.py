@@ -11,46 +11,64 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._errors import DataError
-from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import (
+    Family,
+    FlatPriorFamily,
+    Kernel,
+    PosteriorPool,
+    Sample,
+    Setting,
+    Trained,
+)
 from jaxintegral._families.structure import Linear, PriorForm, fit_prior, scale_collapses
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, record
 from jaxintegral._numerics.streams import split
 from jaxintegral._posterior.importance import importance_posterior
 
 
+@record
+class LocationScaleConstants:
+    y: Numbers
+    rows: Numbers
+    df: Numbers
+    log_jacobian: Numbers
+    pool: PosteriorPool | None = None
+
+
 @dataclass(frozen=True)
-class LocationScaleKernel(Kernel):
+class LocationScaleKernel(Kernel[LocationScaleConstants]):
     """The working coordinates are the location and the log scale."""
 
     law: LocationScale
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
-        return t[0], t[1], *self.law.shape_parameters(c)
+    def parameters(self, c: LocationScaleConstants, t: Array, rows: Array) -> Parameters:
+        return t[0], t[1], *self.law.shape_parameters(c.df)
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+    def train(self, c: LocationScaleConstants, key: Array, z: Sample) -> Trained:
         y = self.law.straighten(z.y)[0]
-        errors = self.law.draw_error(split(key, 2), *self.law.shape_parameters(c))
+        errors = self.law.errors.draw(split(key, 2), *self.law.shape_parameters(c.df))
         scale = jnp.abs((y[0] - y[1]) / (errors[0] - errors[1]))
         return Trained(jnp.stack([y.min() - scale * errors.min(), jnp.log(scale)]))
 
-    def _log_density(self, c: Slot, t: Array, y: Array) -> Array:
+    def _log_density(self, c: LocationScaleConstants, t: Array, y: Array) -> Array:
         return (
-            self.law.error_log_prob((y - t[0]) * jnp.exp(-t[1]), *self.law.shape_parameters(c))
+            self.law.errors.log_prob((y - t[0]) * jnp.exp(-t[1]), *self.law.shape_parameters(c.df))
             - t[1]
         )
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
-        terms = self._log_density(c, t, c["y"])
-        return c["log_jacobian"] + jnp.sum(
-            jnp.where(jnp.arange(terms.size) < c["rows"], terms, 0.0)
-        )
+    def log_likelihood(self, c: LocationScaleConstants, t: Array) -> Array:
+        terms = self._log_density(c, t, c.y)
+        return c.log_jacobian + jnp.sum(jnp.where(jnp.arange(terms.size) < c.rows, terms, 0.0))
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+    def log_training_density(self, c: LocationScaleConstants, t: Array, z: Sample) -> Array:
         return jnp.sum(self._log_density(c, t, self.law.straighten(z.y)[0]))
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+    def for_size(self, size: int) -> "LocationScaleKernel | None":
+        return self if size == self.size else None
+
+    def log_training_marginal(self, c: LocationScaleConstants, z: Sample) -> Array:
         y = self.law.straighten(z.y)[0]
         return -jnp.log(2.0 * jnp.abs(y[0] - y[1]))
 
@@ -84,7 +102,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     y, log_jacobian = law.straighten(model.y, np)
     df = {"student": linear.offset[0, -1], "cauchy": 1.0}.get(law.name, 1e300)
     _check_proper(model.name, y, df)
-    constants = {"y": y, "rows": y.size, "df": df, "log_jacobian": log_jacobian.sum()}
+    constants = LocationScaleConstants(y, y.size, df, log_jacobian.sum())
     kernel = LocationScaleKernel(2, 2, y.size, law)
     description = f"exact: {law.name} rows with a free location and scale"
     family = FlatPriorFamily(model, axes, kernel, constants, description)

@@ -1,6 +1,6 @@
 """Recognise normal and lognormal linear models under a prior of normal-inverse-gamma form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ from scipy import optimize, special
 
 from jaxintegral._errors import DataError, ModelError, counted
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI, NormalKernel
+from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI, NormalConstants, NormalKernel
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
 from jaxintegral._numerics import logconcave
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.laws import LocationScale
+from jaxintegral._numerics.slots import Table
 
 _MOST_COEFFICIENTS_WITH_QUADRATIC_PRIOR = 40
 
@@ -45,23 +46,25 @@ class NormalFamily(Family):
     """Quantiles are closed forms, or mixtures of them over the one bounded coordinate."""
 
     kernel: NormalKernel
+    constants: NormalConstants
+
+    def tempered(self, power: float) -> NormalConstants:
+        c = self.constants
+        data, rows = np.sqrt(power) * c.data, power * c.rows
+        return replace(c, data=data, rows=rows, log_constant=power * c.log_constant)
 
     def log_prior(self, t: np.ndarray) -> np.ndarray:
         known = not self.kernel.unknown_scale
         log_scale, coefficients = (np.zeros(len(t)), t) if known else (t[:, 0], t[:, 1:])
-        rows = self.constants["prior_rows"]
+        rows = self.constants.prior_rows
         residuals = (rows[:, 0] - coefficients @ rows[:, 1:].T) * np.exp(-log_scale)[:, None]
-        return -self.constants["power"] * log_scale - 0.5 * np.sum(residuals**2, axis=1)
+        return -self.constants.power * log_scale - 0.5 * np.sum(residuals**2, axis=1)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         c, kernel = self.constants, self.kernel
-        lower = (
-            _triangle(np.concatenate([c["data"], c["prior_rows"]]))
-            if kernel.prior_rows
-            else c["data"]
-        )
+        lower = _triangle(np.concatenate([c.data, c.prior_rows])) if kernel.prior_rows else c.data
         count = len(lower) - 1
-        df, residual = c["power"] + c["rows"] - count, lower[0, 0]
+        df, residual = c.power + c.rows - count, lower[0, 0]
         root = np.linalg.inv(lower[1:, 1:].T).T  # an upper triangle needs no pivoting
         scores = np.linspace(-5.5, 5.5, 801 if count > 1 else 61) if kernel.bounded else np.zeros(1)
         weights = np.exp(-0.5 * scores**2)
@@ -72,14 +75,14 @@ class NormalFamily(Family):
         student, known = kernel.unknown_scale, {}
 
         if kernel.bounded == "scale":
-            ends = 2.0 * (np.log(residual) - c["bounds"][::-1]) - np.log(2.0)
+            ends = 2.0 * (np.log(residual) - c.bounds[::-1]) - np.log(2.0)
             log_gamma = logconcave.quantiles(
                 logconcave.LogGamma(df / 2, 1.0), ends[0], ends[1], 1.0 - grid
             )
             scales = residual * np.exp(-0.5 * log_gamma) / np.sqrt(2.0)
             scales, known[0], student = scales[: scores.size], np.log(scales[scores.size :]), False
         elif kernel.bounded:
-            ends = c["bounds"] * lower[1, 1] - lower[1, 0]
+            ends = c.bounds * lower[1, 1] - lower[1, 0]
             if kernel.unknown_scale:
                 angles = 2.0 * np.arcsinh(ends / residual)
                 steps = logconcave.quantiles(logconcave.student(df), angles[0], angles[1], grid)
@@ -188,7 +191,7 @@ def arrange(linear: Linear) -> tuple[Axes, np.ndarray, int, str] | None:
 def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
     """The family, if the mean is linear and there is at most one unknown scale."""
     model, classes, law = setting.model, setting.probe.classes, setting.model.law
-    if not isinstance(law, LocationScale) or law.name not in ("normal", "lognormal"):
+    if not isinstance(law, LocationScale) or not law.errors.normal:
         return None
     if (arrangement := arrange(linear)) is None:
         return None
@@ -239,18 +242,18 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
         unit_df=bool(first and least_df == 1 and setting.design.least == setting.size),
     )
     log_constant = -y.size * HALF_LOG_TWO_PI - classes.counts @ log_scale
-    constants = {
-        "table": setting.on_distinct(
-            np.column_stack([offset + design @ centre, log_scale, design])
+    constants = NormalConstants(
+        table=Table(
+            setting.on_distinct(np.column_stack([offset + design @ centre, log_scale, design]))
         ),
-        "data": data,
-        "rows": float(y.size),
-        "power": float(power),
-        "prior_rows": moved,
-        "active": np.ones(means.size + 1, bool),
-        "bounds": np.array([low[limited], high[limited]]),
-        "log_constant": float(log_constant - (y.sum() if law.on_log_scale else 0.0)),
-    }
+        data=data,
+        rows=float(y.size),
+        power=float(power),
+        prior_rows=moved,
+        active=np.ones(means.size + 1, bool),
+        bounds=np.array([low[limited], high[limited]]),
+        log_constant=float(log_constant - (y.sum() if law.on_log_scale else 0.0)),
+    )
     parts = [
         f"{law.name} linear model with {counted(means.size, 'coefficient')}",
         "unknown scale" if first else "known scale",

@@ -8,7 +8,7 @@ the real data. A bounded coefficient comes first. In those coordinates every pos
 for a lower triangle L, so L[0, 0] is the residual norm and the coefficients are drawn in turn.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.scipy.special import betaln, gammaln
 from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._numerics import linalg, logconcave, variates
 from jaxintegral._numerics.laws import LocationScale, Parameters
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, split, uniform
 
 HALF_LOG_TWO_PI = 0.5 * np.log(2.0 * np.pi)
@@ -39,8 +39,20 @@ def cauchy_between(key: Array, low: Array, high: Array) -> Array:
     return jnp.where(flip, -1.0, 1.0) * (near + step) / (1.0 - near * step)
 
 
+@record
+class NormalConstants:
+    table: Table  # by distinct row: the fitted mean, the log of the known scale, the design
+    data: Numbers  # the triangle of the real data
+    rows: Numbers
+    power: Numbers  # of 1 / scale in the prior
+    prior_rows: Numbers
+    active: Numbers  # the columns that are not padding
+    bounds: Numbers
+    log_constant: Numbers
+
+
 @dataclass(frozen=True)
-class NormalKernel(Kernel):
+class NormalKernel(Kernel[NormalConstants]):
     """`bounded` is "", "coefficient" or "scale"."""
 
     law: LocationScale
@@ -52,37 +64,39 @@ class NormalKernel(Kernel):
     def _split(self, t: Array) -> tuple[Any, Array]:
         return (t[0], t[1:]) if self.unknown_scale else (0.0, t)
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
+    def parameters(self, c: NormalConstants, t: Array, rows: Array) -> Parameters:
         log_scale, coefficients = self._split(t)
-        table = c.at("table", rows)  # columns: fitted mean, log of the known scale, design
+        table = c.table[rows]
         return table[:, 0] + jnp.sum(table[:, 2:] * coefficients, axis=1), table[:, 1] + log_scale
 
-    def _matrix(self, c: Slot, z: Sample) -> Array:
-        table = c.at("table", z.rows)
+    def _matrix(self, c: NormalConstants, z: Sample) -> Array:
+        table = c.table[z.rows]
         residual = self.law.straighten(z.y)[0] - table[:, 0]
         rows = jnp.column_stack([residual, table[:, 2:]]) * jnp.exp(-table[:, 1:2])
         rows = jnp.where(z.present[:, None], rows, 0.0)
-        return jnp.concatenate([rows, c["prior_rows"]]) if self.prior_rows else rows
+        return jnp.concatenate([rows, c.prior_rows]) if self.prior_rows else rows
 
-    def _given(self, c: Slot, z: Sample, with_data: bool) -> tuple[Array, Array]:
+    def _given(self, c: NormalConstants, z: Sample, with_data: bool) -> tuple[Array, Array]:
         """The triangle and the degrees of freedom."""
-        matrix, df = self._matrix(c, z), c["power"] + jnp.sum(z.present) - jnp.sum(c["active"][1:])
+        matrix, df = self._matrix(c, z), c.power + jnp.sum(z.present) - jnp.sum(c.active[1:])
         if with_data:
-            matrix, df = jnp.concatenate([matrix, c["data"]]), df + c["rows"]
+            matrix, df = jnp.concatenate([matrix, c.data]), df + c.rows
         return linalg.triangle(matrix), df
 
-    def _standard_bounds(self, c: Slot, lower: Array) -> tuple[Array, Array]:
+    def _standard_bounds(self, c: NormalConstants, lower: Array) -> tuple[Array, Array]:
         """The bounds of the first coefficient, around its estimate, in units of the residual."""
-        ends = c["bounds"] * lower[1, 1] - lower[1, 0]
+        ends = c.bounds * lower[1, 1] - lower[1, 0]
         ends = ends / lower[0, 0] if self.unknown_scale else ends
         return ends[0], ends[1]
 
-    def _precision_bounds(self, c: Slot, lower: Array) -> tuple[Array, Array]:
+    def _precision_bounds(self, c: NormalConstants, lower: Array) -> tuple[Array, Array]:
         """The bounds of log(residual^2 / (2 scale^2)), the logarithm of a gamma variable."""
-        ends = 2.0 * (jnp.log(lower[0, 0]) - c["bounds"]) - np.log(2.0)
+        ends = 2.0 * (jnp.log(lower[0, 0]) - c.bounds) - np.log(2.0)
         return ends[1], ends[0]
 
-    def _draw(self, c: Slot, key: Array, lower: Array, df: Array, unit_df: bool) -> Array:
+    def _draw(
+        self, c: NormalConstants, key: Array, lower: Array, df: Array, unit_df: bool
+    ) -> Array:
         errors = variates.normal(split(fold(key, 0), len(lower) - 1))
         scale, first = jnp.ones(()), None
         if self.bounded == "coefficient":
@@ -113,8 +127,8 @@ class NormalKernel(Kernel):
         coefficients = linalg.solve_lower(lower[1:, 1:], lower[1:, 0] + steps)
         return jnp.append(jnp.log(scale), coefficients) if self.unknown_scale else coefficients
 
-    def _log_integral(self, c: Slot, lower: Array, df: Array, unit_df: bool) -> Array:
-        active = c["active"][1:]
+    def _log_integral(self, c: NormalConstants, lower: Array, df: Array, unit_df: bool) -> Array:
+        active = c.active[1:]
         total = HALF_LOG_TWO_PI * jnp.sum(active) - linalg.log_diagonal(lower[1:, 1:], active)
         if not self.unknown_scale:
             total -= 0.5 * lower[0, 0] ** 2
@@ -141,21 +155,24 @@ class NormalKernel(Kernel):
         residuals = matrix[:, 0] - jnp.sum(matrix[:, 1:] * coefficients, axis=1)
         return -power * log_scale - 0.5 * jnp.sum((residuals * jnp.exp(-log_scale)) ** 2)
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+    def train(self, c: NormalConstants, key: Array, z: Sample) -> Trained:
         return Trained(self._draw(c, key, *self._given(c, z, False), self.unit_df))
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
-        return c["log_constant"] + self._log_density(t, c["data"], c["rows"])
+    def log_likelihood(self, c: NormalConstants, t: Array) -> Array:
+        return c.log_constant + self._log_density(t, c.data, c.rows)
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
-        return self._log_density(t, self._matrix(c, z), c["power"] + jnp.sum(z.present))
+    def log_training_density(self, c: NormalConstants, t: Array, z: Sample) -> Array:
+        return self._log_density(t, self._matrix(c, z), c.power + jnp.sum(z.present))
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
+    def log_training_marginal(self, c: NormalConstants, z: Sample) -> Array:
         return self._log_integral(c, *self._given(c, z, False), self.unit_df)
 
-    def log_joint_marginal(self, c: Slot, key: Array, z: Sample) -> Array:
-        return c["log_constant"] + self._log_integral(c, *self._given(c, z, True), False)
+    def for_size(self, size: int) -> "NormalKernel":
+        return replace(self, size=size, unit_df=False)
 
-    def draw_posterior(self, c: Slot, key: Array, z: Sample) -> tuple[Array, Array]:
+    def log_joint_marginal(self, c: NormalConstants, key: Array, z: Sample) -> Array:
+        return c.log_constant + self._log_integral(c, *self._given(c, z, True), False)
+
+    def draw_posterior(self, c: NormalConstants, key: Array, z: Sample) -> tuple[Array, Array]:
         t = self._draw(c, key, *self._given(c, z, True), False)
         return t, self.log_joint_marginal(c, key, z)

@@ -13,38 +13,56 @@ from scipy import special
 
 from jaxintegral._design.schemes import Partition
 from jaxintegral._errors import DataError
-from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import (
+    Family,
+    FlatPriorFamily,
+    Kernel,
+    PosteriorPool,
+    Sample,
+    Setting,
+    Trained,
+)
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.laws import LocationScale, Parameters
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import first_accepted, fold, split, uniform
 from jaxintegral._posterior.importance import Posterior
 
 _GRID_POINTS = 8001
 
 
+@record
+class OwnScalesConstants:
+    sample: Table  # of each distinct row
+    mean_of: Numbers  # of each sample
+    offset: Numbers
+    data: Numbers  # each sample's size, mean and variance
+    log_constant: Numbers
+    pool: PosteriorPool | None = None
+
+
 @dataclass(frozen=True)
-class OwnScalesKernel(Kernel):
+class OwnScalesKernel(Kernel[OwnScalesConstants]):
     """The working coordinates are the means, then the log scales."""
 
     law: LocationScale
     pairs: tuple[tuple[int, int], ...]  # each mean's samples; one that is alone appears twice
 
-    def _by_sample(self, c: Slot, t: Array) -> tuple[Array, Array]:
-        return c["offset"] + t[c["mean_of"]], t[len(self.pairs) :]
+    def _by_sample(self, c: OwnScalesConstants, t: Array) -> tuple[Array, Array]:
+        return c.offset + t[c.mean_of], t[len(self.pairs) :]
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
-        return tuple(values[c.at("sample", rows)] for values in self._by_sample(c, t))
+    def parameters(self, c: OwnScalesConstants, t: Array, rows: Array) -> Parameters:
+        return tuple(values[c.sample[rows]] for values in self._by_sample(c, t))
 
-    def _factors(self, c: Slot, z: Sample) -> tuple[Array, Array]:
+    def factors(self, c: OwnScalesConstants, z: Sample) -> tuple[Array, Array]:
         """The centre and the width of each sample's Cauchy factor."""
         first, second = self.law.straighten(z.y)[0].reshape(-1, 2).T
-        return (first + second) / 2 - c["offset"], jnp.abs(first - second) / 2
+        return (first + second) / 2 - c.offset, jnp.abs(first - second) / 2
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
-        centres, widths = self._factors(c, z)
+    def train(self, c: OwnScalesConstants, key: Array, z: Sample) -> Trained:
+        centres, widths = self.factors(c, z)
         (a, b), (g, h) = (part[np.array(self.pairs).T] for part in (centres, widths))
         alone = np.equal(*np.array(self.pairs).T)
 
@@ -59,22 +77,22 @@ class OwnScalesKernel(Kernel):
 
         lost = ~jnp.isfinite(g**2 + h**2 + (a - b) ** 2) | (g + h == 0)
         means = first_accepted(split(fold(key, 0), len(self.pairs)), propose, skip=lost)
-        squares = widths**2 + (means[c["mean_of"]] - centres) ** 2
+        squares = widths**2 + (means[c.mean_of] - centres) ** 2
         gammas = variates.exponential(split(fold(key, 1), widths.size))
         return Trained(jnp.concatenate([means, 0.5 * jnp.log(squares / gammas)]))
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
-        (count, average, variance), (means, log_scales) = c["data"], self._by_sample(c, t)
+    def log_likelihood(self, c: OwnScalesConstants, t: Array) -> Array:
+        (count, average, variance), (means, log_scales) = c.data, self._by_sample(c, t)
         squares = (variance + (average - means) ** 2) * jnp.exp(-2 * log_scales)
-        return c["log_constant"] - jnp.sum(count * (log_scales + squares / 2))
+        return c.log_constant - jnp.sum(count * (log_scales + squares / 2))
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
-        (centres, widths), log_scales = self._factors(c, z), t[len(self.pairs) :]
-        squares = widths**2 + (t[c["mean_of"]] - centres) ** 2
+    def log_training_density(self, c: OwnScalesConstants, t: Array, z: Sample) -> Array:
+        (centres, widths), log_scales = self.factors(c, z), t[len(self.pairs) :]
+        squares = widths**2 + (t[c.mean_of] - centres) ** 2
         return -jnp.sum(2 * log_scales + squares * jnp.exp(-2 * log_scales))
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
-        (a, b), (g, h) = (part[np.array(self.pairs).T] for part in self._factors(c, z))
+    def log_training_marginal(self, c: OwnScalesConstants, z: Sample) -> Array:
+        (a, b), (g, h) = (part[np.array(self.pairs).T] for part in self.factors(c, z))
         shared = jnp.log((g + h) / (2 * h)) - 2 * jnp.log(jnp.hypot(a - b, g + h))
         alone = np.equal(*np.array(self.pairs).T)
         return jnp.sum(jnp.log(np.pi / (2 * g)) + jnp.where(alone, 0.0, shared))
@@ -102,17 +120,17 @@ def _mean_posterior(data: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, f
     return origin + unit * np.interp(levels * mass[-1], mass, grid), log_integral
 
 
-def _posterior(setting: Setting, constants: dict[str, np.ndarray]) -> Posterior:
+def _posterior(setting: Setting, constants: OwnScalesConstants) -> Posterior:
     """Evenly spread exact draws: each mean by its quantiles, then each scale given its mean."""
-    mean_of, (count, average, variance) = constants["mean_of"], constants["data"]
-    data = np.stack([count, average - constants["offset"], variance])
+    mean_of, (count, average, variance) = constants.mean_of, constants.data
+    data = np.stack([count, average - constants.offset, variance])
     cube = even_points(setting.effort, setting.model.size, setting.generator)
     found = [_mean_posterior(data[:, mean_of == k], cube[:, k]) for k in range(mean_of.max() + 1)]
     means = np.column_stack([draws for draws, _ in found])
     squares = count * (variance + (means[:, mean_of] - data[1]) ** 2)
     log_scales = 0.5 * np.log(squares / (2 * special.gammaincinv(count / 2, cube[:, len(found) :])))
     per_scale = special.gammaln(count / 2) - np.log(2) - count / 2 * np.log(count / 2)
-    log_marginal = constants["log_constant"] + per_scale.sum() + sum(part for _, part in found)
+    log_marginal = constants.log_constant + per_scale.sum() + sum(part for _, part in found)
     weights = np.full(len(cube), 1 / len(cube))
     return Posterior(np.hstack([means, log_scales]), weights, log_marginal, 0.0, len(cube))
 
@@ -120,14 +138,14 @@ def _posterior(setting: Setting, constants: dict[str, np.ndarray]) -> Posterior:
 def has_own_scales(setting: Setting) -> bool:
     """Whether the rows are several normal samples that each train on two rows."""
     law, design, samples = setting.model.law, setting.design, setting.probe.classes.first.size
-    if law is None or law.name not in ("normal", "lognormal") or samples < 2:
+    if not isinstance(law, LocationScale) or not law.errors.normal or samples < 2:
         return False
     return design is not None and design.scheme == Partition(2 * samples) and design.minimal
 
 
 def data_constants(
-    setting: Setting, linear: Linear, own_scale: np.ndarray
-) -> dict[str, np.ndarray]:
+    setting: Setting, linear: Linear, own_scale: np.ndarray, mean_of: np.ndarray
+) -> OwnScalesConstants:
     """Each sample's size, mean and variance, which must not be zero."""
     model, classes, law = setting.model, setting.probe.classes, setting.model.law
     assert isinstance(law, LocationScale)
@@ -141,12 +159,13 @@ def data_constants(
             f"{model.labels[own_scale[variance.argmin()]]} are constant or only one. Each scale "
             "needs two different values."
         )
-    return {
-        "sample": setting.on_distinct(np.arange(classes.first.size)),
-        "offset": linear.offset[:, 0],
-        "data": np.stack([classes.counts, y[classes.first] + gaps, variance]),
-        "log_constant": log_jacobian.sum() - y.size * 0.5 * np.log(2 * np.pi),
-    }
+    return OwnScalesConstants(
+        sample=Table(setting.on_distinct(np.arange(classes.first.size))),
+        mean_of=mean_of,
+        offset=linear.offset[:, 0],
+        data=np.stack([classes.counts, y[classes.first] + gaps, variance]),
+        log_constant=log_jacobian.sum() - y.size * 0.5 * np.log(2 * np.pi),
+    )
 
 
 def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
@@ -170,7 +189,7 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     if form is None:
         return None
 
-    constants = data_constants(setting, linear, own_scale) | {"mean_of": mean_of}
+    constants = data_constants(setting, linear, own_scale, mean_of)
     sharers = (np.flatnonzero(mean_of == index) for index in range(means.size))
     pairs = tuple((int(found[0]), int(found[-1])) for found in sharers)
     kernel = OwnScalesKernel(model.size, setting.size, samples, law, pairs)

@@ -12,7 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._errors import DataError, counted
-from jaxintegral._families.base import Family, FlatPriorFamily, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import (
+    Family,
+    FlatPriorFamily,
+    Kernel,
+    PosteriorPool,
+    Sample,
+    Setting,
+    Trained,
+)
 from jaxintegral._families.normal import arrange
 from jaxintegral._families.structure import (
     Linear,
@@ -24,7 +32,7 @@ from jaxintegral._families.structure import (
 from jaxintegral._numerics import linalg
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import LocationScale, Parameters
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import split
 from jaxintegral._posterior.importance import LogDensity, Posterior, Proposal, importance_posterior
 
@@ -38,46 +46,58 @@ def _least_squares(response: Array, design: Array) -> tuple[Array, Array]:
     return fit, response - jnp.sum(design * fit, axis=1)
 
 
+@record
+class RobustConstants:
+    table: Table
+    data: Numbers
+    rows: Numbers
+    df: Numbers
+    active: Numbers
+    log_constant: Numbers
+    pool: PosteriorPool | None = None
+
+
 @dataclass(frozen=True)
-class RobustKernel(Kernel):
+class RobustKernel(Kernel[RobustConstants]):
     """The working coordinates are the log scale and the coefficients."""
 
     law: LocationScale
 
-    def parameters(self, c: Slot, t: Array, rows: Array) -> Parameters:
-        table = c.at("table", rows)  # columns: offset, log of the known factor of the scale, design
+    def parameters(self, c: RobustConstants, t: Array, rows: Array) -> Parameters:
+        table = c.table[rows]  # columns: offset, log of the known factor of the scale, design
         mean = table[:, 0] + jnp.sum(table[:, 2:] * t[1:], axis=1)
-        return mean, table[:, 1] + t[0], *self.law.shape_parameters(c)
+        return mean, table[:, 1] + t[0], *self.law.shape_parameters(c.df)
 
-    def _matrix(self, c: Slot, z: Sample) -> Array:
-        table = c.at("table", z.rows)
+    def _matrix(self, c: RobustConstants, z: Sample) -> Array:
+        table = c.table[z.rows]
         rows = jnp.column_stack([z.y - table[:, 0], table[:, 2:]]) * jnp.exp(-table[:, 1:2])
         return jnp.where(z.present[:, None], rows, 0.0)
 
-    def _log_density(self, c: Slot, t: Array, matrix: Array, present: Array) -> Array:
+    def _log_density(self, c: RobustConstants, t: Array, matrix: Array, present: Array) -> Array:
         errors = (matrix[:, 0] - jnp.sum(matrix[:, 1:] * t[1:], axis=1)) * jnp.exp(-t[0])
-        terms = self.law.error_log_prob(errors, *self.law.shape_parameters(c)) - t[0]
+        terms = self.law.errors.log_prob(errors, *self.law.shape_parameters(c.df)) - t[0]
         return jnp.sum(jnp.where(present, terms, 0.0))
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
+    def train(self, c: RobustConstants, key: Array, z: Sample) -> Trained:
         matrix = self._matrix(c, z)
         errors = (
-            self.law.draw_error(split(key, self.size), *self.law.shape_parameters(c)) * z.present
+            self.law.errors.draw(split(key, self.size), *self.law.shape_parameters(c.df))
+            * z.present
         )
         fit, residuals = _least_squares(matrix[:, 0], matrix[:, 1:])
         noise, rest = _least_squares(errors, matrix[:, 1:])
         signed_scale = jnp.sum(residuals * rest) / jnp.sum(rest * rest)
         return Trained(jnp.append(jnp.log(jnp.abs(signed_scale)), fit - signed_scale * noise))
 
-    def log_likelihood(self, c: Slot, t: Array) -> Array:
-        present = jnp.arange(c.length("data")) < c["rows"]
-        return c["log_constant"] + self._log_density(c, t, c["data"], present)
+    def log_likelihood(self, c: RobustConstants, t: Array) -> Array:
+        present = jnp.arange(len(c.data)) < c.rows
+        return c.log_constant + self._log_density(c, t, c.data, present)
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+    def log_training_density(self, c: RobustConstants, t: Array, z: Sample) -> Array:
         return self._log_density(c, t, self._matrix(c, z), z.present)
 
-    def log_training_marginal(self, c: Slot, z: Sample) -> Array:
-        return -np.log(2.0) - linalg.log_diagonal(linalg.triangle(self._matrix(c, z)), c["active"])
+    def log_training_marginal(self, c: RobustConstants, z: Sample) -> Array:
+        return -np.log(2.0) - linalg.log_diagonal(linalg.triangle(self._matrix(c, z)), c.active)
 
 
 def _climb(data: np.ndarray, df: float, weights: np.ndarray) -> Proposal | int:
@@ -155,14 +175,14 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     data = np.column_stack([model.y - by_row[:, 0], by_row[:, 2:]]) * np.exp(-by_row[:, 1:2])
     tails = df if law.name in ("student", "cauchy") else np.inf
     modes = _modes(model.name, data, tails, setting.generator)
-    constants = {
-        "table": setting.on_distinct(table),
-        "data": data,
-        "rows": model.y.size,
-        "df": df,
-        "active": np.ones(model.size, bool),
-        "log_constant": -by_row[:, 1].sum(),
-    }
+    constants = RobustConstants(
+        table=Table(setting.on_distinct(table)),
+        data=data,
+        rows=model.y.size,
+        df=df,
+        active=np.ones(model.size, bool),
+        log_constant=-by_row[:, 1].sum(),
+    )
     kernel = RobustKernel(model.size, setting.size, data.size, law)
     description = f"exact: {law.name} linear model with {counted(means.size, 'coefficient')}"
     family = FlatPriorFamily(model, axes, kernel, constants, description)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxintegral._numerics.axes import IDENTITY, LOG, LOGIT, Axes
-from jaxintegral._numerics.laws import LocationScale
+from jaxintegral._numerics.laws import ExponentialFamily, LocationScale
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe, inside_support
 
@@ -46,10 +46,12 @@ class Linear:
             expected = self.offset + np.tensordot(part, self.slopes, (1, 2))
             size = np.abs(self.offset) + np.tensordot(np.abs(part) + 1, np.abs(self.slopes), (1, 2))
             allowed = 1e-9 * size + 1e-12
-            logged = 1 if isinstance(law, LocationScale) else -1
+            logged = law.logged
             extent = np.abs(expected[..., logged])
             with np.errstate(all="ignore"):
-                if law.discrete and law.name != "poisson":  # it may come from a probability
+                if (
+                    isinstance(law, ExponentialFamily) and not law.has_rate
+                ):  # it may come from a probability
                     allowed[..., -1] += 1e-14 * np.exp(np.abs(found[..., -1]))
                     beyond = (np.abs(found[..., -1]) > _SATURATED) & (extent > 3.0)
                 else:
@@ -57,7 +59,7 @@ class Linear:
                 found[..., -1] = self.straighten(found[..., -1])[0]
                 agrees = np.abs(found - expected) <= allowed
             agrees[..., logged] |= beyond
-            if law.name == "weibull":  # its location is a logarithm too
+            if isinstance(law, LocationScale) and law.on_log_scale:  # the location may be a log too
                 agrees[..., 0] |= np.abs(expected[..., 0]) > 300.0
             if not agrees.all():
                 return False

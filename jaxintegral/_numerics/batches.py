@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 
 _BATCH = 512
 _NUMBERS_AT_ONCE = 2**21
@@ -25,7 +25,7 @@ def map_lanes(function: Callable[..., Any], cost: int, *arguments: Any) -> Any:
 
 @compiled(0, 1, 2)
 def _apply(kernel: Any, method: str, cost: int, stacked: Any, arguments: Any) -> Any:
-    return map_lanes(functools.partial(getattr(kernel, method), Slot(stacked)), cost, *arguments)
+    return map_lanes(functools.partial(getattr(kernel, method), select(stacked)), cost, *arguments)
 
 
 def batched(

@@ -8,24 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import betaln, gammaln, polygamma
+from scipy import special
 
 from jaxintegral._numerics import logconcave, variates
+from jaxintegral._numerics.errors import BY_LAW, Errors
 from jaxintegral._numerics.expectation import count_nodes, root_information
 from jaxintegral._numerics.streams import first_accepted, fold, uniform
 
 Parameters = tuple[Any, ...]
 _ENUMERATED_COUNTS = 256
-# Roots of the information about (location, log scale) at scale one.
-_EULER_GAP, _EXTREME_SPREAD = 1.0 - np.euler_gamma, np.pi / np.sqrt(6.0)
-_STANDARD_ROOTS = {
-    "normal": np.diag(np.sqrt([1.0, 2.0])),
-    "lognormal": np.diag(np.sqrt([1.0, 2.0])),
-    "laplace": np.eye(2),
-    "logistic": np.diag(np.sqrt([1.0 / 3.0, (np.pi**2 + 3.0) / 9.0])),
-    "cauchy": np.sqrt(0.5) * np.eye(2),
-    "gumbel": np.array([[1.0, -_EULER_GAP], [0.0, _EXTREME_SPREAD]]),
-    "weibull": np.array([[1.0, _EULER_GAP], [0.0, _EXTREME_SPREAD]]),
-}
 
 
 def _times(count: Any, log_value: Array) -> Array:
@@ -39,6 +30,21 @@ class Law:
 
     name: str
     discrete: ClassVar[bool] = False
+    dispersion: ClassVar[int] = 0  # the parameter that governs the spread, if there are several
+    logged: ClassVar[int] = -1  # the parameter that is the logarithm or the logit of NumPyro's
+
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether the support is open at zero."""
+        return False
+
+    def with_normal_errors(self) -> "Law | None":
+        """The law of the same location and scale whose mode is easiest to find, if there is one."""
+        return None
+
+    def without_kink(self) -> "Law":
+        """A law of nearly the same shape whose log density is smooth."""
+        return self
 
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
         raise NotImplementedError
@@ -59,70 +65,33 @@ class Law:
 class LocationScale(Law):
     """y, or its logarithm, is location + scale * error. Parameters: location, log scale[, df]."""
 
+    dispersion: ClassVar[int] = 1
+    logged: ClassVar[int] = 1
+
+    @property
+    def errors(self) -> Errors:
+        return BY_LAW[self.name]
+
     @property
     def on_log_scale(self) -> bool:
         return self.name in ("lognormal", "weibull")
 
-    def shape_parameters(self, constants: Any) -> Parameters:
-        """Those after the location and the scale, from a family's constants."""
-        return (constants["df"],) if self.name == "student" else ()
+    @property
+    def excludes_zero(self) -> bool:
+        return self.on_log_scale
+
+    def with_normal_errors(self) -> Law:
+        return LocationScale("lognormal" if self.on_log_scale else "normal")
+
+    def without_kink(self) -> Law:
+        return LocationScale("logistic") if self.name == "laplace" else self
+
+    def shape_parameters(self, df: Any) -> Parameters:
+        return (df,) if self.errors.has_df else ()
 
     def straighten(self, y: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The response on the scale of the location, and the log Jacobian of that change."""
         return (xp.log(y), -xp.log(y)) if self.on_log_scale else (y, 0.0 * y)
-
-    def error_log_prob(self, e: Array, df: Any = None) -> Array:
-        match self.name:
-            case "normal" | "lognormal":
-                return -0.5 * (e * e + np.log(2 * np.pi))
-            case "laplace":
-                return -jnp.abs(e) - np.log(2.0)
-            case "logistic":
-                return -jax.nn.softplus(e) - jax.nn.softplus(-e)
-            case "gumbel":
-                return -e - jnp.exp(-e)
-            case "weibull":
-                return e - jnp.exp(e)
-            case "cauchy":
-                return -jnp.log1p(e * e) - np.log(np.pi)
-        constant = betaln(df / 2, 0.5) + 0.5 * jnp.log(df)
-        return -(df + 1) / 2 * jnp.log1p(e * e / df) - constant
-
-    def draw_error(self, key: Array, df: Any = None) -> Array:
-        match self.name:
-            case "normal" | "lognormal":
-                return variates.normal(key)
-            case "laplace":
-                return jnp.log(uniform(fold(key, 0)) / uniform(fold(key, 1)))
-            case "logistic":
-                return jnp.log(uniform(key) / (1.0 - uniform(key)))
-            case "gumbel":
-                return -jnp.log(variates.exponential(key))
-            case "weibull":
-                return jnp.log(variates.exponential(key))
-            case "cauchy":
-                return jnp.tan(np.pi * (uniform(key) - 0.5))
-        log_precision = variates.log_gamma(fold(key, 0), df / 2) - jnp.log(df / 2)
-        return variates.normal(fold(key, 1)) * jnp.exp(-0.5 * log_precision)
-
-    def _error_between(self, key: Array, low: Array, high: Array, df: Any = 1.0) -> Array:
-        match self.name:
-            case "normal" | "lognormal":
-                return logconcave.draw_between(key, logconcave.Gauss(), low, high)
-            case "logistic":
-                return logconcave.draw_between(key, logconcave.LogitBeta(1.0, 1.0), low, high)
-            case "gumbel":
-                return -logconcave.draw_between(key, logconcave.LogGamma(1.0, 1.0), -high, -low)
-            case "weibull":
-                return logconcave.draw_between(key, logconcave.LogGamma(1.0, 1.0), low, high)
-            case "laplace":
-                peak = jnp.clip(0.0, low, high)
-                left, right = -jnp.expm1(low - peak), -jnp.expm1(peak - high)
-                place = uniform(key) * (left + right) - left
-                return peak - jnp.sign(place) * jnp.log1p(-jnp.abs(place))
-        ends = (2.0 * jnp.arcsinh(end / jnp.sqrt(df)) for end in (low, high))
-        angle = logconcave.draw_between(key, logconcave.student(df), *ends)
-        return jnp.sqrt(df) * jnp.sinh(angle / 2.0)
 
     def _response(self, error: Array, parameters: Parameters) -> Array:
         value = parameters[0] + jnp.exp(parameters[1]) * error
@@ -132,40 +101,69 @@ class LocationScale(Law):
         location, log_scale, *df = parameters
         value, log_jacobian = self.straighten(y)
         error = (value - location) * jnp.exp(-log_scale)
-        return self.error_log_prob(error, *df) - log_scale + log_jacobian
+        return self.errors.log_prob(error, *df) - log_scale + log_jacobian
 
     def draw(self, key: Array, parameters: Parameters) -> Array:
-        return self._response(self.draw_error(key, *parameters[2:]), parameters)
+        return self._response(self.errors.draw(key, *parameters[2:]), parameters)
 
     def draw_between(self, key: Array, parameters: Parameters, low: Array, high: Array) -> Array:
         location, log_scale, *df = parameters
         if self.on_log_scale:
             low, high = jnp.log(jnp.maximum(low, 0.0)), jnp.log(high)
         low, high = ((end - location) * jnp.exp(-log_scale) for end in (low, high))
-        return self._response(self._error_between(key, low, high, *df), parameters)
+        return self._response(self.errors.draw_between(key, low, high, *df), parameters)
 
     def root_information(self, parameters: Parameters) -> Array:
-        root = (
-            _student_root(parameters[2]) if self.name == "student" else _STANDARD_ROOTS[self.name]
-        )
+        root = self.errors.root_information(*parameters[2:])
         return root * jnp.where(np.arange(len(root)) == 0, jnp.exp(-parameters[1]), 1.0)
 
 
-def _student_root(df: Array) -> Array:
-    location, scale = jnp.sqrt((df + 1.0) / (df + 3.0)), jnp.sqrt(2.0 * df / (df + 3.0))
-    shared = -2.0 / ((df + 1.0) * (df + 3.0) * scale)
-    # What the scale leaves of the information about df. Its terms cancel when df is large.
-    small, large = jnp.minimum(df, 100.0), 1.0 / jnp.maximum(df, 100.0)
-    exact = (polygamma(1, small / 2) - polygamma(1, (small + 1.0) / 2)) / 4.0
-    exact -= (small + 3.0) / (2.0 * small * (small + 1.0) ** 2)
-    series = 1.5 + large * (-3.0 + large * (3.5 + large * (-3.0 + 4.5 * large)))
-    own = jnp.where(df < 100.0, jnp.sqrt(exact), large**2 * jnp.sqrt(series))
-    return jnp.array([[location, 0.0, 0.0], [0.0, scale, shared], [0.0, 0.0, own]])
+@dataclass(frozen=True)
+class ExponentialFamily(Law):
+    """Given its other parameter, each row adds to the two exponents of a gamma or a beta form."""
+
+    has_rate: ClassVar[bool] = False  # whether the last parameter is a log rate, not a logit
+
+    def conjugate(self, a: Any, b: Any) -> logconcave.LogGamma | logconcave.LogitBeta:
+        return logconcave.LogGamma(a, b) if self.has_rate else logconcave.LogitBeta(a, b)
+
+    def with_known(self, known: Any, last: Any) -> Parameters:
+        """The parameters, where `known` is a row's shape, size or number of trials."""
+        return known, last
+
+    def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
+        """What a row adds to a and to b."""
+        raise NotImplementedError
+
+    def least_statistics(self, known: np.ndarray, tiny: np.ndarray) -> tuple[Any, Any]:
+        """The least that any response adds, with `tiny` for an amount that is merely positive."""
+        raise NotImplementedError
+
+    def log_base_measure(self, y: np.ndarray, known: Any, log_exposure: Any) -> float:
+        """The part of the log likelihood that is free of the last parameter, on the host."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Gamma(Law):
+class Gamma(ExponentialFamily):
     """Gamma, with the exponential as a case. Parameters: shape, log rate."""
+
+    has_rate: ClassVar[bool] = True
+
+    @property
+    def excludes_zero(self) -> bool:
+        return self.name != "exponential"
+
+    def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
+        return known, y * exposure
+
+    def least_statistics(self, known: np.ndarray, tiny: np.ndarray) -> tuple[Any, Any]:
+        return known, tiny
+
+    def log_base_measure(self, y: np.ndarray, known: Any, log_exposure: Any) -> float:
+        powers = (known - 1.0) * np.log(y) if self.excludes_zero else 0.0
+        terms = known * log_exposure - special.gammaln(known) + powers
+        return float(np.sum(np.broadcast_to(terms, y.shape)))
 
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
         shape, log_rate = parameters
@@ -202,8 +200,19 @@ class Gamma(Law):
 
 
 @dataclass(frozen=True)
-class _Count(Law):
+class _Count(ExponentialFamily):
     discrete: ClassVar[bool] = True
+
+    def _log_base_terms(self, y: np.ndarray, known: Any, log_exposure: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def log_base_measure(self, y: np.ndarray, known: Any, log_exposure: Any) -> float:
+        counts: Any = 1.0
+        if np.ndim(known) == 0 and np.ndim(log_exposure) == 0 and y.max() < y.size:
+            counts = np.bincount(y.astype(np.int64))  # repeats are tabulated
+            y = np.flatnonzero(counts).astype(float)
+            counts = counts[counts > 0]
+        return float(np.sum(counts * self._log_base_terms(y, known, log_exposure)))
 
     def draw_between(self, key: Array, parameters: Parameters, low: Array, high: Array) -> Array:
         # A short range is enumerated, which works however unlikely it is; a long one is retried.
@@ -227,6 +236,20 @@ class _Count(Law):
 class Poisson(_Count):
     """Parameter: log rate."""
 
+    has_rate: ClassVar[bool] = True
+
+    def with_known(self, known: Any, last: Any) -> Parameters:
+        return (last,)
+
+    def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
+        return y, exposure
+
+    def least_statistics(self, known: np.ndarray, tiny: np.ndarray) -> tuple[Any, Any]:
+        return 0.0 * tiny, tiny
+
+    def _log_base_terms(self, y: np.ndarray, known: Any, log_exposure: Any) -> np.ndarray:
+        return y * log_exposure - special.gammaln(y + 1.0)
+
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
         return _times(y, parameters[0]) - jnp.exp(parameters[0]) - gammaln(y + 1.0)
 
@@ -244,6 +267,15 @@ def _log_chances(successes: Any, failures: Any, logit: Array) -> Array:
 @dataclass(frozen=True)
 class Binomial(_Count):
     """Binomial, with the Bernoulli as a case. Parameters: number of trials, logit."""
+
+    def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
+        return y, known - y
+
+    def least_statistics(self, known: np.ndarray, tiny: np.ndarray) -> tuple[Any, Any]:
+        return 0.0 * tiny, 0.0 * tiny
+
+    def _log_base_terms(self, y: np.ndarray, known: Any, log_exposure: Any) -> np.ndarray:
+        return -special.betaln(y + 1.0, known - y + 1.0) - np.log1p(known)
 
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
         count, logit = parameters
@@ -272,6 +304,15 @@ class NegativeBinomial(_Count):
     """
 
     known_size: bool = True
+
+    def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
+        return y, known
+
+    def least_statistics(self, known: np.ndarray, tiny: np.ndarray) -> tuple[Any, Any]:
+        return 0.0 * tiny, known
+
+    def _log_base_terms(self, y: np.ndarray, known: Any, log_exposure: Any) -> np.ndarray:
+        return -special.betaln(known, y + 1.0) - np.log(known + y)
 
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
         size, logit = parameters

@@ -11,8 +11,7 @@ from numpyro.infer import NUTS
 from scipy import special
 
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.laws import LocationScale
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import select
 from jaxintegral._posterior.importance import (
     LogDensity,
     Posterior,
@@ -30,9 +29,9 @@ _RUNS_WHEN_HARD, _POINTS_WHEN_HARD = 16, 8
 @compiled(0)
 def laplace(kernel: Any, stacked: Any, start: Any) -> tuple[Any, Any, Any]:
     """The centre and root of a normal approximation near `start`, and whether a mode was found."""
-    c, smooth = Slot(stacked), None
-    if kernel.law == LocationScale("laplace"):  # the logistic law is that without its kink
-        smooth = guarded(functools.partial(kernel.with_errors("logistic").log_joint, c))
+    c, smooth = select(stacked), None
+    if kernel.law is not None and (rounded := kernel.law.without_kink()) != kernel.law:
+        smooth = guarded(functools.partial(kernel.with_law(rounded).log_joint, c))
     potential = guarded(functools.partial(kernel.log_joint, c))
     transport = standardise(potential, start, smooth=smooth, kinks=kernel.kinks)
     return transport.centre, transport.root, transport.found
@@ -40,7 +39,7 @@ def laplace(kernel: Any, stacked: Any, start: Any) -> tuple[Any, Any, Any]:
 
 @compiled(0)
 def _chain(kernel: Any, stacked: Any, centre: Any, root: Any, start: Any, seed: Any) -> Any:
-    potential = guarded(lambda v: kernel.log_joint(Slot(stacked), centre + root @ v))
+    potential = guarded(lambda v: kernel.log_joint(select(stacked), centre + root @ v))
     nuts = NUTS(potential_fn=potential, target_accept_prob=0.9, max_tree_depth=8)
 
     def transition(state: Any, _: None) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.lattice import even_points
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import index_below, split, uniform
 
 _LINE_POINTS = 2048
@@ -24,15 +24,28 @@ def _tilted(share: Any, low: Any, high: Any, tilt: Any, xp: Any) -> Any:
     return low - (high - low) * xp.log1p(share * xp.expm1(-tilt)) / tilt
 
 
+@record
+class Tilt:
+    dense: Numbers  # the corner at which the prior is highest
+    sparse: Numbers
+    tilt: Numbers
+
+
+@record
+class Points:
+    points: Table
+    count: Numbers
+
+
 @dataclass(frozen=True)
 class TiltedBox:
     """Exact draws of a prior that is log-linear in the working coordinates."""
 
     width: int
 
-    def draw(self, c: Slot, key: Array) -> Array:
-        tilt = jnp.maximum(c["tilt"], _FLAT_TILT)
-        return _tilted(uniform(split(key, self.width)), c["dense"], c["sparse"], tilt, jnp)
+    def draw(self, c: Tilt, key: Array) -> Array:
+        tilt = jnp.maximum(c.tilt, _FLAT_TILT)
+        return _tilted(uniform(split(key, self.width)), c.dense, c.sparse, tilt, jnp)
 
 
 @dataclass(frozen=True)
@@ -41,8 +54,8 @@ class Pool:
 
     width: int
 
-    def draw(self, c: Slot, key: Array) -> Array:
-        return c.at("points", index_below(key, c["count"]))
+    def draw(self, c: Points, key: Array) -> Array:
+        return c.points[index_below(key, c.count)]
 
 
 @dataclass(frozen=True)
@@ -52,7 +65,7 @@ class Copy:
     low: np.ndarray  # in the declared coordinates
     high: np.ndarray
     sampler: TiltedBox | Pool
-    constants: dict[str, Any]
+    constants: Tilt | Points
     ess: float = np.inf  # of the pool, where it is not a grid on a line
 
 
@@ -144,7 +157,7 @@ def make_copy(
     dense, sparse = np.where(rise > 0, stop, start), np.where(rise > 0, start, stop)
     tilt = np.maximum(np.abs(rise), _FLAT_TILT)
     if linear and not any(site.joint_support for site in family.model.sites):
-        return Copy(low, high, TiltedBox(width), {"dense": dense, "sparse": sparse, "tilt": tilt})
+        return Copy(low, high, TiltedBox(width), Tilt(dense, sparse, tilt))
 
     count = _LINE_POINTS if width == 1 else effort
     for attempt in range(3 if width > 1 else 1):
@@ -165,8 +178,7 @@ def make_copy(
         weights = weighting.normalised(np.nan_to_num(log_weights, nan=-np.inf))
         if (ess := 1.0 / np.sum(weights**2)) > count / 8:
             break
-    constants = {
-        "points": points[weighting.resample(weights, count, generator)],
-        "count": np.int32(count),
-    }
+    constants = Points(
+        Table(points[weighting.resample(weights, count, generator)]), np.int32(count)
+    )
     return Copy(low, high, Pool(width), constants, np.inf if width == 1 else min(ess, count))

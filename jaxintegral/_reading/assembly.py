@@ -87,7 +87,7 @@ def _read_responses(trace: Trace) -> list[np.ndarray]:
 def _check_support(model: Model) -> None:
     y, law = model.y, model.law
     faulty = (y < model.floor) | (y > model.ceiling)
-    if law is not None and law.name in ("gamma", "lognormal", "weibull"):
+    if law is not None and law.excludes_zero:
         faulty |= y == 0
     if model.functions.discrete:
         faulty |= y != np.floor(y)

@@ -77,6 +77,13 @@ class Model:
         return np.array([not s.proper for s in self.sites for _ in np.ndindex(s.shape)], bool)
 
     @functools.cached_property
+    def joint(self) -> np.ndarray:
+        """Which coordinates belong to a site whose support constrains its elements together."""
+        return np.array(
+            [bool(s.joint_support) for s in self.sites for _ in np.ndindex(s.shape)], bool
+        )
+
+    @functools.cached_property
     def labels(self) -> list[str]:
         return [label for site in self.sites for label in site.labels()]
 

@@ -9,7 +9,6 @@ from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._errors import ModelError
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.streams import fold
 from jaxintegral._reading.distributions import is_ordered
 from jaxintegral._reading.functions import Functions
@@ -119,7 +118,7 @@ class Probe:
         free = model.improper & np.isinf(model.low) & np.isinf(model.high)
         if model.law is None or any(site.joint_support is not None for site in model.sites):
             return True
-        free &= slopes[:, int(isinstance(model.law, LocationScale)) :].any(axis=(0, 1))
+        free &= slopes[:, model.law.dispersion :].any(axis=(0, 1))
         mirrored = np.where(free, -x, x)[None]
         return not (
             free.any() and np.isnan(next(self._evaluate(mirrored, 0.0, classes.first))[0]).any()
@@ -130,7 +129,7 @@ class Probe:
         if found is None:
             return None
         classes, values, slopes = found
-        logarithms = values[:, 1:2] if isinstance(self.model.law, LocationScale) else values[:, -1:]
+        logarithms = values if self.model.law is None else values[:, self.model.law.logged]
         improper = self.model.improper
         scores = slopes[..., improper].reshape(slopes.shape[0] * slopes.shape[1], -1)
         merit = spanned(scores)[0].shape[1], bool(np.all(np.abs(logarithms) < _MODERATE))

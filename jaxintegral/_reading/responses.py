@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,8 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
+from jaxintegral._numerics.laws import Law
 from jaxintegral._reading import distributions
-
-if TYPE_CHECKING:
-    from jaxintegral._reading.trace import Trace
 
 
 @dataclass(frozen=True)
@@ -81,10 +79,9 @@ def _join(blocks: Sequence[Block], values: Sequence[Any]) -> Any:
 
 
 def stage_responses(
-    trace: "Trace", observed: list[Any], values: list[Any], y: Any, words: Any
-) -> dict[Any, Any]:
+    blocks: Sequence[Block], observed: list[Any], values: list[Any], y: Any, words: Any
+) -> tuple[Law | None, dict[Any, Any]]:
     """The law of every row: by its parameters if it has a name, else by NumPyro's own methods."""
-    blocks = trace.blocks
     ends = zip(*(distributions.bounds(d.support) for d in observed), strict=True)
     found: dict[Any, Any] = {
         (side,): _join(blocks, parts)
@@ -92,10 +89,9 @@ def stage_responses(
     }
     named = [law for law in map(distributions.named_law, observed) if law is not None]
     if len(named) == len(observed) and len({law for law, _ in named}) == 1:
-        trace.law = named[0][0]
         for index, parts in enumerate(zip(*(parameters for _, parameters in named), strict=True)):
             found["parameter", index] = _join(blocks, parts)
-        return found
+        return named[0][0], found
 
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     shaped = [
@@ -115,7 +111,7 @@ def stage_responses(
         # Each is optional in NumPyro; whoever needs a missing one says so.
         with contextlib.suppress(NotImplementedError, AttributeError, ImportError):
             found[label,] = _join(blocks, [method(d) for d in observed])
-    return found
+    return None, found
 
 
 def _log_prob(distribution: Any, value: Any) -> Any:

@@ -184,7 +184,8 @@ def _record(trace: Trace, recorder: _Recorder, placeholders: Any, y: Any, key: A
             f"Model {trace.name!r} has no observed site. {hint} `numpyro.sample(..., obs=y)`."
         )
     values = [found["observed", block.name] for block in trace.blocks]
-    return found | stage_responses(trace, observed, values, y, key)
+    trace.law, staged = stage_responses(trace.blocks, observed, values, y, key)
+    return found | staged
 
 
 def _total_log_prob(law: Any, value: Any) -> Any:

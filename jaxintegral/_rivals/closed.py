@@ -1,6 +1,5 @@
 """Default marginals that an exact family has in closed form, under the family's own constant."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._families.base import Family, Kernel, Sample
-from jaxintegral._families.conjugate import ConjugateKernel
-from jaxintegral._families.location_scale import LocationScaleKernel
-from jaxintegral._families.normal_kernel import NormalKernel
 from jaxintegral._numerics.batches import batched
-from jaxintegral._numerics.slots import Slot
 
 _NUDGE = 1e-12
 
@@ -25,7 +20,7 @@ class _Whole:
     kernel: Kernel
     cost: int = 0
 
-    def log_marginal(self, c: Slot, t: Array, z: Sample) -> Array:
+    def log_marginal(self, c: Any, t: Array, z: Sample) -> Array:
         """log mN(z) less the log prior at t. Any t restores the factor that the kernel omits."""
         kernel = self.kernel
         assert kernel.law is not None
@@ -33,26 +28,25 @@ class _Whole:
         omitted = jnp.sum(jnp.where(z.present, terms, 0.0)) - kernel.log_training_density(c, t, z)
         return kernel.log_training_marginal(c, z) + omitted
 
-    def given_data(self, c: Slot, key: Array) -> tuple[Array, Array]:
+    def given_data(self, c: Any, key: Array) -> tuple[Array, Array]:
         """A draw from the default posterior, and log mN(x)."""
         return self.kernel.draw_posterior(c, key, Sample(jnp.ones(1), jnp.full(1, -1, "int32")))
 
 
 def is_conjugate(family: Family) -> bool:
     """Whether any number of rows, and any power of the likelihood, has a closed form."""
-    return isinstance(family.kernel, NormalKernel | ConjugateKernel)
+    return family.posterior is None
 
 
 def covers(family: Family, size: int) -> bool:
     """Whether samples of `size` rows have a closed form."""
-    return is_conjugate(family) or (isinstance(family.kernel, LocationScaleKernel) and size == 2)
+    return family.kernel.for_size(size) is not None
 
 
 def _whole(family: Family, size: int) -> _Whole:
-    changes: dict[str, Any] = {"size": size}
-    if isinstance(family.kernel, NormalKernel):
-        changes["unit_df"] = False
-    return _Whole(dataclasses.replace(family.kernel, **changes))
+    kernel = family.kernel.for_size(size)
+    assert kernel is not None
+    return _Whole(kernel)
 
 
 def draw_posterior(family: Family, keys: np.ndarray) -> np.ndarray:
@@ -61,14 +55,8 @@ def draw_posterior(family: Family, keys: np.ndarray) -> np.ndarray:
 
 def log_tempered(family: Family, power: float) -> float:
     """The log integral of the prior times a power of the likelihood; infinite if it diverges."""
-    c = dict(family.constants)
-    c["log_constant"] = power * c["log_constant"]
-    if isinstance(family.kernel, NormalKernel):
-        c |= {"data": np.sqrt(power) * c["data"], "rows": power * c["rows"]}
-    else:
-        c["data"] = power * c["data"]
-        if np.any((c["prior"] + c["data"] <= 0) & np.isinf(c["bounds"])):
-            return np.inf
+    if (c := family.tempered(power)) is None:
+        return np.inf
     return float(batched(_whole(family, 1), "given_data", c)(np.zeros(1, np.uint64))[1][0])
 
 

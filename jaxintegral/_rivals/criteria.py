@@ -9,7 +9,7 @@ from scipy import optimize
 
 from jaxintegral._errors import listed
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
 
@@ -29,7 +29,7 @@ class Fit:
 @compiled(0, 1)
 def _cost(kernel: Any, joint: bool, stacked: Any, point: Any) -> Any:
     def cost(point: Any) -> Any:
-        c = Slot(stacked)
+        c = select(stacked)
         return -kernel.log_likelihood(c, kernel.constrain(c, point)[0] if joint else point)
 
     return jax.value_and_grad(cost)(point)

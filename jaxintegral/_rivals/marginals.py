@@ -13,7 +13,7 @@ import numpy as np
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.probing import Probe, spanned
@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 1024
 
 @compiled(0)
 def _draw_rows(scheme: Any, stacked: Any, keys: Any) -> Any:
-    return jax.vmap(functools.partial(scheme.draw, Slot(stacked)))(keys)
+    return jax.vmap(functools.partial(scheme.draw, select(stacked)))(keys)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class _Rows:
     functions: Functions
     cost: int = 0
 
-    def log_prob(self, c: Slot, x: Any, y: Any, rows: Any) -> Any:
+    def log_prob(self, c: Any, x: Any, y: Any, rows: Any) -> Any:
         return self.functions.log_prob(c, x, y, rows)
 
 

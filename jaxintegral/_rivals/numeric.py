@@ -1,6 +1,6 @@
 """Default marginals of any program, by quasi-Monte Carlo around the modes that the engine finds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxintegral._families.base import Sample, Setting
 from jaxintegral._families.nuts import family as general
-from jaxintegral._families.nuts.kernel import GeneralKernel
+from jaxintegral._families.nuts.kernel import NutsConstants, NutsKernel
 from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.lattice import REPLICATES, even_points
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import Numbers, record, select, stack
 from jaxintegral._numerics.streams import fold, split, uniform
 from jaxintegral._posterior.standardise import Potential, Transport
 
@@ -26,36 +26,43 @@ _SAMPLE_POINTS, _DATA_POINTS = 1024, 2**14
 _SAMPLES_AT_ONCE = 32
 
 
+@record
+class _Constants(NutsConstants):
+    power: Numbers = 0.0
+
+
 @dataclass(frozen=True)
-class _Integrand(GeneralKernel):
+class _Integrand(NutsKernel):
     """The prior on all rows, times the density of a sample or a power of the likelihood."""
 
     tempered: bool = False
 
-    def log_training_density(self, c: Slot, t: Array, z: Sample) -> Array:
+    def log_training_density(self, c: Any, t: Array, z: Sample) -> Array:
         x, log_slope = self.declared(c, t)
         if self.tempered:
-            fit = c["power"] * self.log_likelihood(c, t)
+            fit = c.power * self.log_likelihood(c, t)
         else:
             y, rows = (jnp.where(z.present, part, part[0]) for part in z)
-            terms = self.functions.log_prob(c, x, y, c.at("distinct_rows", rows))
+            terms = self.functions.log_prob(c.program, x, y, c.distinct_rows[rows])
             fit = jnp.sum(jnp.where(z.present, terms, 0.0))
-        return fit + self.functions.log_prior(c, x) + log_slope
+        return fit + self.functions.log_prior(c.program, x) + log_slope
 
     @property
     def evaluation_cost(self) -> int:
         """The numbers that one evaluation reads."""
         return self.cost if self.tempered or self.functions.jeffreys else 4 * self.size
 
-    def _widened_posterior(self, c: Slot, like: Transport) -> Transport:
+    def _widened_posterior(self, c: _Constants, like: Transport) -> Transport:
         """The posterior given the data, widened for the power. It needs no curvature."""
-        spreads = c["start_spread"] / jnp.sqrt(c["power"])
+        spreads = c.start_spread / jnp.sqrt(c.power)
         flare = jnp.zeros_like(like.flare)
         if flare.shape[1] == 1:  # a mean's spread is proportional to a lone scale
             flare = spreads[-1] * np.array(self.widened)[:, None]
-        return like._replace(centre=c["start"], root=jnp.diag(spreads), flare=flare)
+        return like._replace(centre=c.start, root=jnp.diag(spreads), flare=flare)
 
-    def log_integral(self, c: Slot, cube: Array, key: Array, z: Sample) -> tuple[Array, Array]:
+    def log_integral(
+        self, c: _Constants, cube: Array, key: Array, z: Sample
+    ) -> tuple[Array, Array]:
         """The logarithm, which is infinite if the integral diverges, and its standard error."""
         if not self.width:
             return self.log_training_density(c, jnp.zeros(0), z), jnp.zeros(())
@@ -121,7 +128,7 @@ def _log_proposal(transport: Transport, u: Array) -> Array:
 
 @compiled(0)
 def _integrals(kernel: _Integrand, stacked: Any, cube: Any, keys: Any, z: Sample) -> Any:
-    return jax.lax.map(lambda one: kernel.log_integral(Slot(stacked), cube, *one), (keys, z))
+    return jax.lax.map(lambda one: kernel.log_integral(select(stacked), cube, *one), (keys, z))
 
 
 class Integrator:
@@ -129,16 +136,16 @@ class Integrator:
 
     def __init__(self, setting: Setting, centre: np.ndarray, upper: np.ndarray) -> None:
         family, self._generator = general.unfitted(setting), setting.generator
-        assert isinstance(family.kernel, GeneralKernel)
+        assert isinstance(family.kernel, NutsKernel)
         self._kernel = kernel = family.kernel
         start, high = (
             np.asarray(kernel.unconstrain(jnp.asarray(t))) if t.size else t
             for t in (family.axes.working(centre), family.axes.working(upper))
         )
-        self._constants = family.constants | {
-            "start": start,
-            "start_spread": np.nan_to_num(np.abs(high - start), nan=1.0, posinf=1.0),
-        }
+        reach = np.nan_to_num(np.abs(high - start), nan=1.0, posinf=1.0)
+        self._constants = _Constants(
+            **vars(family.constants) | {"start": start, "start_spread": reach}
+        )
 
     def _run(self, z: Sample, power: float | None, batch: int) -> tuple[np.ndarray, np.ndarray]:
         starts = max(self._kernel.starts or 3, 0 if power is None else _DATA_STARTS)
@@ -153,7 +160,7 @@ class Integrator:
             )
         width = max(len(kernel.arrangement), 1)
         cube = even_points(count, width, self._generator)[: count // REPLICATES]
-        stacked = jax.device_put(stack([self._constants | {"power": power or 0.0}]))
+        stacked = jax.device_put(stack([replace(self._constants, power=power or 0.0)]))
         parts = []
         for start in range(0, len(z.y), batch):
             chosen = np.minimum(np.arange(start, start + batch), len(z.y) - 1)

@@ -1,5 +1,7 @@
 """The improper priors and Jeffreys' prior, in the engine and in NumPyro's own inference."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,8 +81,8 @@ def test_numpyro_spelling_gives_the_same_family():
     ours = family_of(lambda y: normal_mean(y, low=0.0), {"y": Y})
     theirs = family_of(spelled, {"y": Y})
     assert (ours.kernel, ours.description) == (theirs.kernel, theirs.description)
-    for name, constant in ours.constants.items():
-        np.testing.assert_allclose(theirs.constants[name], constant, atol=1e-12)
+    close = functools.partial(np.testing.assert_allclose, atol=1e-12)
+    jax.tree.map(close, theirs.constants, ours.constants)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from stages import setting_of
 
 import jaxintegral as ji
 from jaxintegral._design.schemes import Partition, RankRule
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import split
 
 DRAWS = 1500
@@ -54,7 +54,7 @@ def drawn(setting):
     """Training samples, as numbers of distinct rows."""
     design = setting.design
     with jax.enable_x64(True):
-        draw = jax.jit(jax.vmap(lambda c, key: design.scheme.draw(Slot(c), key), (None, 0)))
+        draw = jax.jit(jax.vmap(lambda c, key: design.scheme.draw(select(c), key), (None, 0)))
         rows = np.asarray(draw(stack([design.constants]), split(np.uint64(11), 10 * DRAWS)))
     return [[row for row in one if row >= 0] for one in rows.tolist()]
 

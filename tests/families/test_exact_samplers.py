@@ -13,7 +13,7 @@ from stages import family_of
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import split
 
 DRAWS = 40_000
@@ -31,7 +31,7 @@ def slow(*cases):
 
 @compiled(0)
 def _run(kernel, stacked, z):
-    c, keys = Slot(stacked), split(np.uint64(5), DRAWS)
+    c, keys = select(stacked), split(np.uint64(5), DRAWS)
     trained = jax.vmap(lambda key: kernel.train(c, key, z).t)(keys)
     joint, log_weights = jax.vmap(lambda key: kernel.draw_posterior(c, key, z))(keys)
     some = joint[:4]
@@ -83,7 +83,7 @@ class Grid:
 def check(program, y, log_row, log_prior, z, rows):
     """`log_row(y, row, *sites)` and `log_prior(rows, *sites)` restate the model for SciPy."""
     family = family_of(program, {"y": y})
-    distinct = np.array(rows) * (len(family.constants.get("table", [0])) > 1)
+    distinct = np.array(rows) * (len(getattr(family.constants, "table", [0])) > 1)
     with jax.enable_x64(True):
         z_sample = Sample(np.array(z, float), distinct.astype(np.int32))
         found = jax.device_get(_run(family.kernel, stack([family.constants]), z_sample))

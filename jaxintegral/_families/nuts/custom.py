@@ -13,8 +13,7 @@ from jax import Array
 from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family, Sample, Trained
 from jaxintegral._families.nuts.inner import check_draw
-from jaxintegral._families.nuts.kernel import GeneralKernel
-from jaxintegral._numerics.slots import Slot
+from jaxintegral._families.nuts.kernel import NutsConstants, NutsKernel
 from jaxintegral._numerics.streams import as_jax_key, fold
 from jaxintegral._reading.functions import constants_of
 from jaxintegral._reading.staged import calls_host, stage
@@ -22,13 +21,13 @@ from jaxintegral._reading.trace import KEY_WORDS
 
 
 @dataclass(frozen=True)
-class CustomKernel(GeneralKernel):
+class CustomKernel(NutsKernel):
     """The user's draws take the place of the inner run."""
 
-    def train(self, c: Slot, key: Array, z: Sample) -> Trained:
-        rows = jnp.where(z.present, c.at("distinct_rows", z.rows), -1)
+    def train(self, c: NutsConstants, key: Array, z: Sample) -> Trained:
+        rows = jnp.where(z.present, c.distinct_rows[z.rows], -1)
         words = jax.random.key_data(as_jax_key(fold(key, 0)))
-        t = self.working(c, self.functions.call("custom", c, words, z.y, rows))
+        t = self.working(c, self.functions.call("custom", c.program, words, z.y, rows))
         mixture = self.mixture(c, fold(key, 1), z)[0]
         log_marginal, drift = check_draw(fold(key, 2), mixture, self.unconstrain(t))
         return Trained(t, log_marginal, drift=drift, failed=1.0 * ~mixture.found)
@@ -37,7 +36,7 @@ class CustomKernel(GeneralKernel):
 def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) -> Family:
     """The general family, trained by the user's function."""
     model, kernel = family.model, family.kernel
-    assert isinstance(kernel, GeneralKernel)
+    assert isinstance(kernel, NutsKernel)
     wanted = {site.name: site.shape for site in model.sites}
 
     def flat(words: Array, y: Array, rows: Array) -> list[Array]:
@@ -67,6 +66,7 @@ def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) ->
     pieces = (*kernel.functions.pieces, ("custom", piece.function, len(piece.constants)))
     functions = dataclasses.replace(kernel.functions, pieces=pieces)
     family.kernel = dataclasses.replace(CustomKernel(**vars(kernel)), functions=functions)
-    family.constants |= constants_of({"custom": piece})
+    program = family.constants.program | constants_of({"custom": piece})
+    family.constants = dataclasses.replace(family.constants, program=program)
     family.description = f"custom: {getattr(draw, '__name__', 'a function')}"
     return family

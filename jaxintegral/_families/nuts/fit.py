@@ -9,7 +9,7 @@ from jaxintegral._errors import DataError, ModelError, UnidentifiedError
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import Slot, stack
+from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.full_data import laplace, nuts_posterior
 from jaxintegral._posterior.importance import LogDensity, Posterior, Proposal, importance_posterior
 from jaxintegral._posterior.rays import open_direction
@@ -27,7 +27,7 @@ def _names_along(family: Family, direction: np.ndarray) -> str:
 
 @compiled(0)
 def _some_rows(scheme: Any, stacked: Any) -> Any:
-    return scheme.draw(Slot(stacked), np.uint64(0))
+    return scheme.draw(select(stacked), np.uint64(0))
 
 
 def check_training_is_proper(setting: Setting, family: Family, origin: np.ndarray) -> None:

@@ -1,0 +1,195 @@
+"""Any program, through its own densities. A family that can train it adds how."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Setting
+from jaxintegral._numerics.axes import IDENTITY, LOGIT, Axes, link, unlink
+from jaxintegral._numerics.laws import Law
+from jaxintegral._numerics.slots import Numbers, Table, record
+from jaxintegral._numerics.streams import as_jax_key
+from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.model import Model
+
+_FARTHEST = 700.0  # on a log scale, nearly the smallest float
+_BRANCHES = ("abs", "select_n", "max", "min")
+_DENSITIES = ("prior", "parameters", "log_prob")
+
+
+@dataclass(frozen=True)
+class JointSite:
+    """A site whose constraint ties its elements together, and its place among the coordinates."""
+
+    start: int
+    shape: tuple[int, ...]
+    text: str
+    constraint: Any = field(compare=False)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return biject_to(self.constraint).inverse_shape(self.shape)
+
+
+@record
+class ProgramConstants:
+    program: dict[str, Numbers]  # those of the traced pieces, which only `Functions` reads
+    kind: Numbers  # the three fields of the working `Axes`
+    origin: Numbers
+    unit: Numbers
+    distinct_rows: Table  # a row of the data for each distinct row
+    pool: PosteriorPool | None
+
+
+@dataclass(frozen=True)
+class ProgramKernel(Kernel[Any]):
+    """Working coordinates t are unbounded, but a site with a joint support keeps its values.
+
+    Samplers move in free coordinates u, which are all unbounded.
+    """
+
+    functions: Functions
+    data_rows: int
+    joint_sites: tuple[JointSite, ...]
+    kinks: bool  # whether the program's own arithmetic may have any
+
+    exact: ClassVar[bool] = False
+    one_slot_at_a_time: ClassVar[bool] = True
+
+    def with_law(self, law: Law) -> Self:
+        """The same parameters under another law."""
+        return replace(self, functions=replace(self.functions, law=law))
+
+    def declared(self, c: ProgramConstants, t: Array) -> tuple[Array, Array]:
+        value, log_slopes = unlink(c.kind, t, jnp)
+        return c.origin + c.unit * value, jnp.sum(log_slopes + jnp.log(jnp.abs(c.unit)))
+
+    def working(self, c: ProgramConstants, sites: list[Array]) -> Array:
+        x = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(site) for site in sites)])
+        return link(c.kind, (x - c.origin) / c.unit, jnp)
+
+    def constrain(self, c: ProgramConstants, u: Array) -> tuple[Array, Array]:
+        """The working point for free coordinates, and the log Jacobian."""
+        rest, parts, log_jacobian, done = u, [], jnp.zeros(()), 0
+        for site in self.joint_sites:
+            length = int(np.prod(site.free_shape))
+            before, free, rest = jnp.split(rest, [site.start - done, site.start - done + length])
+            transform, free = biject_to(site.constraint), free.reshape(site.free_shape)
+            value = transform(free)
+            log_jacobian += jnp.sum(transform.log_abs_det_jacobian(free, value))
+            parts += [before, value.ravel()]
+            done = site.start + site.size
+        return jnp.concatenate([*parts, rest]), log_jacobian
+
+    def unconstrain(self, t: Any) -> Array:
+        parts, done = [], 0
+        for site in self.joint_sites:
+            value = t[site.start : site.start + site.size].reshape(site.shape)
+            parts += [t[done : site.start], biject_to(site.constraint).inv(value).ravel()]
+            done = site.start + site.size
+        return jnp.concatenate([*parts, t[done:]])
+
+    def simulate(
+        self, c: ProgramConstants, key: Array, t: Array, rows: Array, window: Any = None
+    ) -> Array:
+        x = self.declared(c, t)[0]
+        return self.functions.simulate(c.program, key, x, c.distinct_rows[rows], window)
+
+    def draw_prior(self, c: ProgramConstants, key: Array) -> Array:
+        """A draw from the prior of a proper model."""
+        if not self.width:
+            return jnp.zeros(0)
+        words = jax.random.key_data(as_jax_key(key))
+        t = self.working(c, self.functions.call("draw_prior", c.program, words))
+        # A vague prior often underflows to the very end of its support, which is a valid value.
+        at_end = ((c.kind != IDENTITY) & (t == -jnp.inf)) | ((c.kind == LOGIT) & (t == jnp.inf))
+        return jnp.where(at_end, _FARTHEST * jnp.sign(t), t)
+
+    def log_likelihood(self, c: ProgramConstants, t: Array) -> Array:
+        return jnp.sum(self.functions.row_log_likelihood(c.program, self.declared(c, t)[0]))
+
+    def log_joint(self, c: ProgramConstants, u: Array) -> Array:
+        """The unnormalised log posterior given the data, in free coordinates."""
+        t, log_jacobian = self.constrain(c, u)
+        x, log_slope = self.declared(c, t)
+        return (
+            self.log_likelihood(c, t)
+            + self.functions.log_prior(c.program, x)
+            + log_slope
+            + log_jacobian
+        )
+
+    def training_terms(self, c: ProgramConstants, t: Array, z: Sample) -> tuple[Array, Array]:
+        """The log likelihood of a training sample, and the log prior on its rows."""
+        x, log_slope = self.declared(c, t)
+        # An absent row repeats the first, so that its masked term has a finite gradient.
+        y, rows = (jnp.where(z.present, part, part[0]) for part in z)
+        rows = c.distinct_rows[rows]
+        fit = jnp.sum(jnp.where(z.present, self.functions.log_prob(c.program, x, y, rows), 0.0))
+        return fit, self.functions.log_prior(c.program, x, rows, 1.0 * z.present) + log_slope
+
+    def log_training_density(self, c: ProgramConstants, t: Array, z: Sample) -> Array:
+        return jnp.add(*self.training_terms(c, t, z))
+
+    def log_free_training_density(self, c: ProgramConstants, u: Array, z: Sample) -> Array:
+        t, log_jacobian = self.constrain(c, u)
+        return self.log_training_density(c, t, z) + log_jacobian
+
+
+def _has_kink(jaxpr: Any) -> bool:
+    """Whether an absolute value or a branch occurs outside the functions that JAX differentiates
+    by its own rules, which are smooth."""
+    return any(
+        (eqn.primitive.name in _BRANCHES and eqn.outvars[0].aval.dtype.kind == "f")
+        or (eqn.primitive.name == "jit" and _has_kink(eqn.params["jaxpr"].jaxpr))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _axes(model: Model) -> Axes:
+    return Axes.unbounded(
+        np.where(model.joint, -np.inf, model.low), np.where(model.joint, np.inf, model.high)
+    )
+
+
+def unfitted(setting: Setting) -> Family:
+    """The family with the program's densities, but no way to train and no posterior yet."""
+    model, distinct, axes = setting.model, setting.distinct, _axes(setting.model)
+    pieces = [name for name, _, _ in model.functions.pieces if not name.startswith("deterministic")]
+    kernel = ProgramKernel(
+        width=model.size,
+        size=setting.size,
+        cost=model.y.size * 4 + distinct.first.size * len(model.functions.jeffreys) * 8,
+        law=model.law,
+        functions=model.functions.only(*pieces),
+        data_rows=model.y.size,
+        joint_sites=tuple(
+            JointSite(site.span.start, site.shape, repr(site.joint_support), site.joint_support)
+            for site in model.sites
+            if site.joint_support
+        ),
+        kinks=any(
+            _has_kink(staged.jaxpr)
+            for name, staged, _ in model.functions.pieces
+            if name in _DENSITIES
+        ),
+    )
+    rows = {"y": model.y, "distinct_rows": distinct.first, "distinct_counts": distinct.counts}
+    constants = ProgramConstants(
+        model.constants_for(*pieces) | rows,
+        axes.kind,
+        axes.origin,
+        axes.unit,
+        Table(distinct.first),
+        None,
+    )
+    return Family(model, axes, kernel, constants, "prior: a proper model")
