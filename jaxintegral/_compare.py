@@ -12,6 +12,8 @@ from jaxintegral._evidence.rounds import estimate
 from jaxintegral._inputs.options import Models, Options, named_models
 from jaxintegral._problem.problem import build_problem
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import Engine
+from jaxintegral._results.findings import findings_of
 
 Result = TypeVar("Result", bound=Comparison)
 
@@ -48,7 +50,10 @@ def run(
             raise ModelError("The same models must be proper on every data set.")
         outcomes = estimate(problems, options, goal, generator)
     results = [
-        result_type(programs, data, options, problem, outcome)
+        result_type(
+            findings_of(problem, outcome, options),
+            Engine(programs, data, options, problem, outcome),
+        )
         for data, problem, outcome in zip(datasets, problems, outcomes, strict=True)
     ]
     headline = "Do not trust this result."

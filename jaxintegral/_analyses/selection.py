@@ -1,6 +1,7 @@
 """The result of a comparison among the subsets of a formula's terms."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._inputs.checks import check_count
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import SiteLayout
 from jaxintegral._results.report import Report, as_factor, as_probability
 
 _SUMMARY_DRAWS = 4000
@@ -33,17 +35,21 @@ class Selection(Comparison):
     def _add_terms(self, subsets: Subsets, coding: Coding) -> None:
         self._subsets, self._coding = subsets, coding
         self._subject = f"{_KINDS[coding.family]} models of {coding.response!r}."
-        if "1" in self.models:
+        if "1" in subsets.by_name:
             self._subject += " The model '1' has only an intercept."
-        p, index = self.probabilities.to_numpy(), pd.Index(subsets.terms, name="term")
+        p, index = self.probabilities.fillna(0.0).to_numpy(), pd.Index(subsets.terms, name="term")
+        self._prior_inclusion = self._table["prior_probability"].to_numpy() @ subsets.holds
         self.inclusion = pd.Series(np.minimum(p @ subsets.holds, 1.0), index, name="inclusion")
-        errors = event_errors(p, self.mcse.to_numpy(), subsets.holds)
+        errors = event_errors(p, self.mcse.fillna(0.0).to_numpy(), subsets.holds)
         self.inclusion_mcse = pd.Series(errors, index, name="inclusion_mcse")
-        self.diagnostics["supported"] = [estimate.supported for estimate in self._estimates]
+        self.diagnostics["supported"] = self._table["supported"]
 
-    def _element_names(self, name: str, site: str) -> list[str] | None:
-        is_vector = bool(self._model(name).shape_of(site))
-        return self._coding.element_names(self._subsets.by_name[name]) if is_vector else None
+    def _sites(self, name: str) -> dict[str, SiteLayout]:
+        sites = super()._sites(name)
+        labels = self._coding.element_names(self._subsets.by_name[name])
+        return {
+            k: replace(site, labels=labels) if site.shape else site for k, site in sites.items()
+        }
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
@@ -62,9 +68,12 @@ class Selection(Comparison):
         return super().summary().assign(supported=self.diagnostics["supported"])
 
     def _averaged(self, count: int, seed: Any) -> tuple[pd.DataFrame, float]:
-        generator = self._generator("coefficients", 0, seed)
+        engine = self._engine
+        generator = engine.generator("coefficients", seed=seed)
         with jax.enable_x64(True):
-            found = averaged_draws(self._problem, self._options, self._estimates, count, generator)
+            found = averaged_draws(
+                engine.problem, engine.options, engine.outcome.estimates, count, generator
+            )
         subsets = list(self._subsets.by_name.values())
         parts = [self._coding.in_user_units(subsets[slot], x) for slot, x in found.points.items()]
         draws = generator.permutation(np.concatenate(parts))
@@ -102,17 +111,20 @@ class Selection(Comparison):
             )
         if noisy[:2].any():
             verdict = f"{verdict} That factor rests on too few draws to be quoted."
-        best, smallest = summary.index[0], next(iter(self.models))
+        best, smallest = summary.index[0], self._table.index[0]
         if smallest not in summary.index[:2] and not self._unsupported([best, smallest]):
             factor = as_factor(self.log_bayes_factor(best, smallest))
             verdict = f"{verdict} Against the smallest model, {smallest!r}, it is {factor}."
-        if len(self.models) == 2:
+        if len(self._table) == 2:
             return Report([verdict, models, *rest])
-        prior = np.exp(self._options.log_prior_probs(list(self.models))) @ self._subsets.holds
         terms = [["term", "prior inclusion", "posterior inclusion"]] + [
             [term, f"{before:.3f}", as_probability(after, error)]
             for term, before, after, error in zip(
-                self._subsets.terms, prior, self.inclusion, self.inclusion_mcse, strict=True
+                self.inclusion.index,
+                self._prior_inclusion,
+                self.inclusion,
+                self.inclusion_mcse,
+                strict=True,
             )
         ]
         return Report([verdict, models, *rest, terms])

@@ -21,11 +21,10 @@ _POSTERIOR_TAIL = 0.002  # the share of each tail that is out of view
 
 def _elements(result: Comparison, name: str, site: str, index: Any) -> tuple[np.ndarray, list[str]]:
     """The flat places of the chosen elements of a site, and their labels."""
-    model = result._model(name)
-    shape = model.shape_of(site)
-    if shape is None:
-        known = [s.name for s in model.sites] + list(model.deterministic_shapes)
-        raise KeyError(f"Model {name!r} has no site {site!r}. Its sites are {known}.")
+    sites = result._sites(name)
+    if site not in sites:
+        raise KeyError(f"Model {name!r} has no site {site!r}. Its sites are {list(sites)}.")
+    shape = sites[site].shape
     places = np.arange(int(np.prod(shape))).reshape(shape)
     try:
         chosen = np.ravel(places if index is None else places[index])
@@ -35,10 +34,10 @@ def _elements(result: Comparison, name: str, site: str, index: Any) -> tuple[np.
         raise IndexError(f"index={index!r} picks nothing from {site!r}, whose shape is {shape}.")
     if not shape:
         return chosen, [literal(site)]
-    if names := result._element_names(name, site):
-        return chosen, [literal(f"{site}[{names[place]}]") for place in chosen]
-    positions = np.column_stack(np.unravel_index(chosen, shape)).tolist()
-    return chosen, [literal(f"{site}{position}") for position in positions]
+    last = sites[site].labels or range(shape[-1])
+    positions = zip(*np.unravel_index(chosen, shape), strict=True)
+    texts = (", ".join(map(str, [*leading, last[final]])) for *leading, final in positions)
+    return chosen, [literal(f"{site}[{text}]") for text in texts]
 
 
 def _percent(share: float) -> str:
@@ -159,9 +158,8 @@ def prior_posterior(
         np.asarray(draw(name, num_draws)[site], float).reshape(num_draws, -1)[:, chosen]
         for draw in (result.prior, result.posterior)
     )
-    model = result._model(name)
-    span = next((s.span for s in model.sites if s.name == site), None)
-    support = None if span is None else (model.low[span][chosen], model.high[span][chosen])
+    ends = result._sites(name)[site].support
+    support = None if ends is None else (ends[0][chosen], ends[1][chosen])
     axis = choose_scale(scale, site, support, prior, posterior)
 
     single = chosen.size == 1
@@ -225,13 +223,14 @@ def autocorrelation(
         raise ValueError(f"num_draws must exceed max_lag={max_lag}, but is {num_draws}.")
     if site is None and index is not None:
         raise ValueError("index picks elements of one site, so it needs site.")
-    model = result._model(name)
+    explorer = result._engine.explorer(name, "trajectory")
+    model = explorer.member.model
     if not model.sites:
         raise ValueError(f"Model {name!r} has no parameter, so it has no prior draws.")
     sites = [s.name for s in model.sites] if site is None else [site]
     elements = {own: _elements(result, name, own, index) for own in sites}
     with jax.enable_x64(True):
-        draws = model.named(result._explorer(name, "trajectory", None).trajectory(num_draws))
+        draws = model.named(explorer.trajectory(num_draws))
     series = np.hstack([draws[k].reshape(num_draws, -1)[:, v[0]] for k, v in elements.items()])
     labels = [label for _, own in elements.values() for label in own]
     ranks = pd.DataFrame(np.where(np.isfinite(series), series, np.inf)).rank().to_numpy()

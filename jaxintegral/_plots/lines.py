@@ -102,7 +102,7 @@ def sensitivity(
         result._slot(against)
     chosen = sorted({float(alpha) for alpha in chosen})
     ax = _draw(ax, result, chosen, reruns.with_alphas(result, chosen), top, against)
-    ax.axvline(result._options.alpha, color="0.5", linestyle=":", linewidth=1, zorder=0)
+    ax.axvline(result._engine.options.alpha, color="0.5", linestyle=":", linewidth=1, zorder=0)
     ax.set(xscale="log", xlabel="alpha")
     if len(chosen) <= 8:
         ax.set_xticks(chosen, [f"{alpha:g}" for alpha in chosen])
@@ -144,7 +144,7 @@ def accumulation(
     check_arguments(result, ax, top=top)
     rows = result.rows_used
     if sizes is None:
-        count = _EXACT_PREFIXES if result._problem.exact else _NUTS_PREFIXES
+        count = _EXACT_PREFIXES if result._engine.problem.exact else _NUTS_PREFIXES
         sizes = [-(-rows * step // count) for step in range(1, count + 1)]
     chosen = list(sizes) if isinstance(sizes, Iterable) else []
     valid = chosen and all(is_integer(size) and 0 < size <= rows for size in chosen)

@@ -14,6 +14,8 @@ from jaxintegral._evidence.rounds import estimate
 from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import Engine
+from jaxintegral._results.findings import findings_of
 
 CROSSED = "Do not trust the points marked with a cross."
 
@@ -22,10 +24,13 @@ def _finish(
     result: Comparison, problems: Mapping[str, Problem], generator: np.random.Generator
 ) -> list[Comparison]:
     """One result for each problem. Their keys name them in the warning."""
-    options = result._options
-    outcomes = estimate(list(problems.values()), options, result._goal, generator)
+    options = result._engine.options
+    outcomes = estimate(list(problems.values()), options, result._engine.outcome.goal, generator)
     reruns = [
-        Comparison(result.models, result.data, options, problem, outcome)
+        Comparison(
+            findings_of(problem, outcome, options),
+            Engine(result.models, result.data, options, problem, outcome),
+        )
         for problem, outcome in zip(problems.values(), outcomes, strict=True)
     ]
     warn_of_doubts(CROSSED, labelled_warnings(problems, reruns))
@@ -34,8 +39,8 @@ def _finish(
 
 def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]:
     """The comparison under each alpha."""
-    variants = [dataclasses.replace(result._options, alpha=alpha) for alpha in alphas]
-    given = result._options.compact_sets or {}
+    variants = [dataclasses.replace(result._engine.options, alpha=alpha) for alpha in alphas]
+    given = result._engine.options.compact_sets or {}
     if not any(set(box) - set(given.get(name, ())) for name, box in result.compact_sets.items()):
         raise ValueError(
             "alpha has no effect on this comparison: "
@@ -45,8 +50,8 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
                 else "it has no copies, since a proper model or constrain anchors the priors."
             )
         )
-    result._check_inputs_unchanged()
-    generator = result._generator("sensitivity", 0, None)
+    result._engine.check_inputs_unchanged()
+    generator = result._engine.generator("sensitivity")
     with jax.enable_x64(True):
         problems = {
             f"At alpha = {own.alpha!r}: ": build_problem(result.models, result.data, own, generator)
@@ -61,7 +66,9 @@ def _prefix(
     programs = {name: with_first_rows(program, kept) for name, program in result.models.items()}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", ".* had no effect")  # the comparison has said so
-        problem = build_problem(programs, first_rows(entries, kept), result._options, generator)
+        problem = build_problem(
+            programs, first_rows(entries, kept), result._engine.options, generator
+        )
     wanted, found = kept[result.rows_used].size, problem.members[0].model.y.size
     if found != wanted:
         raise ModelError(f"The models observe {found} rows when they are given {wanted}.")
@@ -70,13 +77,15 @@ def _prefix(
 
 def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Comparison | None]:
     """The comparison by number of rows, or None where those rows do not allow one."""
-    result._check_inputs_unchanged()
-    blocks = max(([b.size for b in m.model.blocks] for m in result._problem.members), key=len)
+    result._engine.check_inputs_unchanged()
+    blocks = max(
+        ([b.size for b in m.model.blocks] for m in result._engine.problem.members), key=len
+    )
     data = result.data
     entries = {key: data[key] for key in data.columns} if hasattr(data, "columns") else data
     plans = (kept_rows(blocks, size, holds_length(entries, blocks)) for size in sizes)
     shares = {kept[result.rows_used].size: kept for kept in plans}
-    generator = result._generator("accumulation", 0, None)
+    generator = result._engine.generator("accumulation")
     found: dict[int, Comparison | None] = dict.fromkeys(shares)
     problems, unexpected, failure = {}, {}, None
     with jax.enable_x64(True):

@@ -40,7 +40,7 @@ class Methods:
         seed: Any,
     ) -> None:
         self._result, self._fraction, self._num_samples = result, fraction, num_samples
-        self._generator = result._generator("rivals", 0, seed)
+        self._generator = result._engine.generator("rivals", seed=seed)
         programs, names = dict(result.models), {}
         for role, given in roles.items():
             names[role] = given
@@ -50,10 +50,12 @@ class Methods:
                 programs[names[role]] = given
             elif given is not None:
                 result._slot(given)
-        problem = result._problem
+        problem = result._engine.problem
         if len(programs) > len(result.models):  # a new model may tell more rows apart
-            result._check_inputs_unchanged()
-            options = Options(tol=result._options.tol, sampler=result._options.sampler)
+            result._engine.check_inputs_unchanged()
+            options = Options(
+                tol=result._engine.options.tol, sampler=result._engine.options.sampler
+            )
             problem = build_problem(programs, result.data, options, self._generator)
         every = {m.model.name: Marginals(m, problem, self._generator) for m in problem.members}
         self._models = [every[name] for name in result.models]

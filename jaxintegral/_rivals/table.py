@@ -39,7 +39,7 @@ class Table:
         index = result.probabilities.index
         self._result, self._order = result, result.summary().index
         best = result._slot(self._order[0])
-        log_prior = result._options.log_prior_probs(list(result.models))
+        log_prior = result._engine.options.log_prior_probs(list(result.models))
         cells = np.full((4, len(index), len(found)), np.nan)
         self.notes: dict[str, str] = {}
         self.warnings: list[str] = []

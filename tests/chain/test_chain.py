@@ -99,7 +99,7 @@ def test_the_order_of_the_models_does_not_matter():
 def test_one_long_chain_has_the_law_of_the_independent_draws():
     result = ji.compare({"a": free_mean, "b": free_mean}, {"y": sample_with(12, 0.4)})
     with jax.enable_x64(True):
-        chain = result._explorer("a", "trajectory", None).trajectory(60_000)[:, 0]
+        chain = result._engine.explorer("a", "trajectory").trajectory(60_000)[:, 0]
     independent = result.prior("a", 30_000)["mu"]
     assert stats.ks_2samp(chain[::2], independent).pvalue > FALSE_ALARM
     # One pair of neighbours in 18 has no copy between them, and then differs by noise alone.

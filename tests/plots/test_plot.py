@@ -148,7 +148,7 @@ def test_the_share_of_overflowed_draws_is_said():
 
 def test_the_sweeps_have_the_prior_as_their_law_and_soon_forget(signs):
     with jax.enable_x64(True):
-        sweeps = signs._explorer("negative", "trajectory", None).trajectory(10_000)
+        sweeps = signs._engine.explorer("negative", "trajectory").trajectory(10_000)
     independent = signs.prior("negative", 10_000)
     drawn = lines(plot.autocorrelation(signs, "negative", max_lag=8))
     for site, series in zip(("mu", "sigma"), sweeps.T, strict=True):

@@ -1,0 +1,100 @@
+"""What a comparison found, as plain data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._evidence.estimators import Estimate
+from jaxintegral._evidence.rounds import Outcome
+from jaxintegral._inputs.options import Options
+from jaxintegral._numerics.weights import normalised
+from jaxintegral._problem.problem import Member, Problem
+from jaxintegral._results import notes
+
+Box = dict[str, tuple[Any, Any]]  # by site, its low and high ends
+_DIAGNOSTICS = ("draws", "ess", "pareto_k", "overflow", "acceptance")
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that a `Comparison` needs to print. A mapping may compute its values on demand."""
+
+    table: pd.DataFrame  # as `tabulate` makes it; it need not list every model
+    diagnostics: pd.DataFrame
+    samplers: Mapping[str, str]
+    compact_sets: Mapping[str, Box]
+    rows_used: int
+    notes: list[str]  # paragraphs under the table, which cast no doubt on it
+    warnings: list[str]
+
+
+def model_index(names: Sequence[str]) -> pd.Index:
+    return pd.Index(list(names), name="model", tupleize_cols=False)
+
+
+def _probability_errors(p: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The models' errors are independent, since each has its own paths through the chain."""
+    shares = (np.nan_to_num(p) * np.where(p > 0, errors, 0.0)) ** 2
+    best = int(np.argmax(np.nan_to_num(p)))
+    others = np.maximum(shares.sum() - shares, 0.0)
+    others[best] = np.delete(shares, best).sum()  # the difference would lose its digits
+    return np.sqrt((1.0 - p) ** 2 * shares + p**2 * others)
+
+
+def tabulate(
+    names: Sequence[str], estimates: Sequence[Estimate], log_prior: np.ndarray
+) -> pd.DataFrame:
+    """A row for each model. One whose log evidence is NaN has failed, and has no probability."""
+    log_evidence = np.array([estimate.log_evidence for estimate in estimates], float)
+    failed = np.isnan(log_evidence)
+    errors = np.where(failed, np.nan, [estimate.error for estimate in estimates])
+    log_posterior, p = log_evidence + log_prior, np.full(len(names), np.nan)
+    if np.isfinite(log_posterior).any():
+        p[~failed] = normalised(log_posterior[~failed])
+    columns = {
+        "probability": p,
+        "probability_mcse": _probability_errors(p, errors),
+        "log_evidence": log_evidence,
+        "mcse": errors,
+        "prior_probability": np.exp(log_prior),
+        "supported": ~failed & [estimate.supported for estimate in estimates],
+    }
+    return pd.DataFrame(columns, model_index(names))
+
+
+def box_of(member: Member) -> Box:
+    """The compact set of a model that has a copy."""
+    assert member.copy is not None
+    ends = member.copy.low, member.copy.high
+    return {
+        site.name: tuple(end[site.span].reshape(site.shape)[()] for end in ends)
+        for site in member.model.sites
+    }
+
+
+def _sentence(name: str | None, doubt: str) -> str:
+    return f"{doubt[0].upper()}{doubt[1:]}." if name is None else f"Model {name!r}: {doubt}."
+
+
+def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Findings:
+    """The findings of the chain on a problem whose models are all listed."""
+    members = {member.model.name: member for member in problem.members}
+    names = list(members)
+    rows = [
+        {column: getattr(estimate, column) for column in _DIAGNOSTICS} | figures
+        for estimate, figures in zip(outcome.estimates, outcome.figures, strict=True)
+    ]
+    diagnostics = pd.DataFrame(rows, model_index(names))
+    copied = [name for name in names if members[name].copy and problem.has_copies]
+    return Findings(
+        table=tabulate(names, outcome.estimates, options.log_prior_probs(names)),
+        diagnostics=diagnostics,
+        samplers={name: member.describe() for name, member in members.items()},
+        compact_sets={name: box_of(members[name]) for name in copied},
+        rows_used=problem.members[0].model.y.size,
+        notes=notes.about_priors(problem, options, diagnostics["overflow"]),
+        warnings=[_sentence(name, doubt) for name, doubt in outcome.doubts],
+    )

@@ -1,0 +1,54 @@
+"""What a reader must know of the priors, beside the table."""
+
+import pandas as pd
+
+from jaxintegral._errors import listed
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import Problem
+
+_NOTABLE_OVERFLOW = 0.001
+
+
+def _describe_anchors(problem: Problem, options: Options) -> str:
+    proper = [member.model.name for member in problem.members if member.design is None]
+    if len(proper) == len(problem.members):
+        return (
+            "Every model is proper, so each keeps its own prior. These are ordinary Bayes factors, "
+            "which a vague prior makes arbitrary."
+        )
+    anchors = []
+    if proper:
+        anchors.append(f"the proper model{'s' * (len(proper) > 1)} {', '.join(map(repr, proper))}")
+    if problem.has_copies:
+        given = "compact_sets, else " if options.compact_sets else ""
+        anchors.append(f"a compact copy of each improper model ({given}alpha = {options.alpha:g})")
+    if problem.constraint:
+        anchors.append(
+            "training samples constrained to [{:.4g}, {:.4g}]".format(*problem.constraint)
+        )
+    return f"The integral priors are anchored by {' and by '.join(anchors)}."
+
+
+def _describe_trained_priors(problem: Problem) -> str:
+    """A user who wrote a proper prior may expect it to stay as it is."""
+    mixed = [m.model for m in problem.members if m.design and not m.model.improper.all()]
+    if not mixed:
+        return ""
+    sites = dict.fromkeys(site.name for model in mixed for site in model.sites if site.proper)
+    return (
+        f" In {listed([model.name for model in mixed])}, training changes the proper prior of "
+        f"{listed(list(sites))} too: a model keeps its prior only if every site is proper."
+    )
+
+
+def _describe_overflow(shares: pd.Series) -> str:
+    if shares.max() < _NOTABLE_OVERFLOW:
+        return ""
+    return f" Up to {shares.max():.1%} of a model's draws overflowed, and have likelihood zero."
+
+
+def about_priors(problem: Problem, options: Options, overflow: pd.Series) -> list[str]:
+    """Paragraphs on what anchors the priors, and on what became of those that were written."""
+    anchors = _describe_anchors(problem, options) + _describe_trained_priors(problem)
+    written = (note for member in problem.members for note in getattr(member.model, "notes", ()))
+    return [anchors + _describe_overflow(overflow), *dict.fromkeys(written)]
