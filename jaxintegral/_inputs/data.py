@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._errors import DataError, ModelError, name_rows
+from jaxintegral._inputs.frames import as_frame, holds_dates, is_lazy
 
 
 def _as_array(value: Any) -> Any:
     """Columns become arrays, with floats in float64. Anything else is left for the program."""
-    if hasattr(value, "columns"):
-        return value
+    if (frame := as_frame(value)) is not None:
+        return frame.to_native() if is_lazy(value) else value
     if isinstance(value, dict):
         return {key: _as_array(part) for key, part in value.items()}
     if hasattr(value, "to_numpy"):
-        value = value.to_numpy()
+        # Unlike its `to_numpy`, this copies an Arrow array where it must.
+        value = np.asarray(value) if hasattr(value, "__arrow_c_array__") else value.to_numpy()
     if not isinstance(value, list | tuple | range | np.ndarray | jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -42,15 +44,15 @@ def _as_array(value: Any) -> Any:
 
 def as_matrix(frame: Any) -> Any:
     """A data frame's values, for a program that uses it as a design matrix."""
-    return _as_array(frame.to_numpy())
+    return _as_array(as_frame(frame).to_numpy())
 
 
 class Data:
     """The entries of a mapping or a data frame, converted and checked when first asked for."""
 
     def __init__(self, data: Any) -> None:
-        if hasattr(data, "columns"):
-            self._raw = {name: data[name] for name in data.columns}
+        if (frame := as_frame(data)) is not None:
+            self._raw = {name: frame[name] for name in frame.columns}
         elif isinstance(data, np.ndarray) and data.dtype.names:
             self._raw = {name: np.ascontiguousarray(data[name]) for name in data.dtype.names}
         elif isinstance(data, Mapping):
@@ -91,7 +93,7 @@ class Data:
 
 def check_complete(values: np.ndarray, subject: str) -> None:
     """Refuse missing and infinite values, naming their rows."""
-    if values.dtype.kind not in "fO" or values.size == 0:
+    if values.dtype.kind not in "fOmM" or values.size == 0:
         return
     faulty = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
     if np.any(faulty):
@@ -103,16 +105,21 @@ def check_complete(values: np.ndarray, subject: str) -> None:
 
 
 def text_entries(arguments: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """The entries that hold text, which explain many failures of a program."""
+    """The entries that hold text or dates, which explain many failures of a program."""
     return {
         key: value
         for key, value in arguments.items()
-        if isinstance(value, np.ndarray) and value.dtype.kind in "OUS"
+        if isinstance(value, np.ndarray) and value.dtype.kind in "OUSmM"
     }
 
 
 def refuse_text(values: np.ndarray, subject: str) -> DataError:
-    """The error for text where numbers are needed."""
+    """The error for text or dates where numbers are needed."""
+    if holds_dates(values):
+        return DataError(
+            f"{subject} holds dates or durations, where numbers are needed. Convert them to days, "
+            "as in `np.array((t - t.min()) / pd.Timedelta(days=1), float)`."
+        )
     flat = values.ravel()
     unreadable = pd.to_numeric(pd.Series(flat), errors="coerce").isna().to_numpy()
     faulty = unreadable if unreadable.any() else np.ones(flat.size, bool)

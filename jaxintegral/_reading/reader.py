@@ -3,7 +3,7 @@
 import functools
 import gc
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import numpyro
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, text_entries
+from jaxintegral._inputs.frames import as_frame
 from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Latent, Trace, trace_once, trace_prior_sampler
 
@@ -34,7 +35,7 @@ class Reader:
     def _readings(self, given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """The arguments as given, then with the changes that a failure may call for."""
         yield given
-        frames = {k: as_matrix(v) for k, v in given.items() if hasattr(v, "columns")}
+        frames = {k: as_matrix(v) for k, v in given.items() if as_frame(v) is not None}
         if frames:
             yield (given := given | frames)
         # A column may be a vector in disguise or a design matrix, so try each reading.
@@ -84,12 +85,12 @@ class Reader:
             gc.collect()
             return trace_once(self.name, program, self._eager, with_priors)
 
-    def prior_sampler(self, latents: Sequence[Latent]) -> Piece:
-        """The sites of a proper model as a function of the two words of a key."""
+    def prior_sampler(self, latents: Sequence[Latent], given: Collection[str] = ()) -> Piece:
+        """Every site as a function of the two words of a key, then of the sites in `given`."""
         program = functools.partial(self.program, **self.arguments)
         try:
             with numpyro.validation_enabled(False):
-                return trace_prior_sampler(self.name, program, self._eager, latents)
+                return trace_prior_sampler(self.name, program, self._eager, latents, given)
         except NotImplementedError as error:
             raise ModelError(
                 f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "

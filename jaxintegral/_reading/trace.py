@@ -6,7 +6,7 @@ module that runs a user's program for the engine.
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -230,20 +230,27 @@ def trace_once(name: str, program: Callable[[], Any], eager: bool, with_priors: 
 
 
 def trace_prior_sampler(
-    name: str, program: Callable[[], Any], eager: bool, latents: Sequence[Latent]
+    name: str,
+    program: Callable[[], Any],
+    eager: bool,
+    latents: Sequence[Latent],
+    given: Collection[str],
 ) -> Piece:
-    """The sites of a proper model as a function of the two words of a key."""
+    """Every site as a function of the two words of a key, then of the sites in `given`."""
+    shapes = {latent.name: latent.shape for latent in latents if latent.name in given}
 
-    def run(words: Any) -> list[Any]:
+    def run(words: Any, *values: Any) -> list[Any]:
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        drawn: dict[str, Any] = {}
+        drawn = dict(zip(shapes, values, strict=True))
 
         def draw(message: dict[str, Any]) -> Any:
-            shape = message["kwargs"].get("sample_shape", ())
-            value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
-            return drawn.setdefault(message["name"], value.astype(jnp.float64))
+            if message["name"] not in drawn:
+                shape = message["kwargs"].get("sample_shape", ())
+                value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
+                drawn[message["name"]] = value.astype(jnp.float64)
+            return drawn[message["name"]]
 
         _run(Trace(name), program, draw, eager)
         return [drawn[latent.name] for latent in latents]
 
-    return stage(run, KEY_WORDS)
+    return stage(run, KEY_WORDS, *(jax.ShapeDtypeStruct(s, jnp.float64) for s in shapes.values()))

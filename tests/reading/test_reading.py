@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpyro import handlers
 from numpyro.distributions import constraints
@@ -17,6 +18,7 @@ from scipy import stats
 from stages import family_of, probe_of, setting_of
 
 import jaxintegral as ji
+from jaxintegral._inputs.frames import as_days
 from jaxintegral._inputs.options import named_models
 
 RANDOM = np.random.default_rng(8)
@@ -127,6 +129,10 @@ HOLDERS = {
     "pandas from a matrix": pd.DataFrame(TABLE, columns=["x", "y"], copy=False),
     "nullable": pd.DataFrame({"x": X, "y": Y}).astype("Float64"),
     "polars": pl.DataFrame({"x": X, "y": Y}),
+    "lazy polars": pl.LazyFrame({"x": X, "y": Y}),
+    "arrow table": pa.table({"x": X, "y": Y, "unused": [None] * 12}),
+    "arrow batch": pa.record_batch({"x": X, "y": Y}),
+    "arrow arrays": {"x": pa.array(X), "y": pa.chunked_array([Y[:5], Y[5:]])},
     "records": np.rec.fromarrays([X, Y], names="x,y"),
     "columns of one matrix": {"x": TABLE[:, 0], "y": TABLE[:, 1]},
     "column vector": {"x": X, "y": Y[:, None]},
@@ -149,11 +155,38 @@ def test_holders_of_data(holder):
         (lambda d: line(d["y"], d["x"]), {"x": X.tolist(), "y": Y}),
         (lambda d: line(d["y"].to_numpy(), d["x"].to_numpy()), HOLDERS["pandas from a matrix"]),
         (lambda d: observe(d @ flat("b", 2), Y), pd.DataFrame(DESIGN)),
+        (lambda d: observe(d @ flat("b", 2), Y), pl.LazyFrame(DESIGN)),
+        (lambda d: observe(d @ flat("b", 2), Y), pa.table(list(DESIGN.T), ["one", "x"])),
         (lambda d: observe(jnp.einsum("j,ij", flat("b", 2), d), Y), DESIGN),
     ],
 )
 def test_entries_that_hold_several_columns(program, entry):
     assert_least_squares(program, {"d": entry}, DESIGN)
+
+
+DAYS = np.datetime64("2020-02-20") + np.arange(12) ** 2
+DATES = {
+    "numpy": DAYS,
+    "objects": DAYS.tolist(),
+    "pandas": pd.Series(DAYS),
+    "time zone": pd.Series(DAYS).dt.tz_localize("UTC"),
+    "polars": pl.Series(DAYS),
+    "arrow": pa.array(DAYS),
+    "durations": DAYS - np.datetime64("1970-01-01"),
+}
+
+
+@pytest.mark.parametrize("holder", DATES)
+def test_dates_are_called_dates_and_the_remedy_works(holder):
+    with pytest.raises(ji.DataError, match="'x' holds dates"):
+        probe_of(line, {"y": Y, "x": DATES[holder]})
+
+    def in_days(y, t):
+        line(y, np.array((t - t.min()) / pd.Timedelta(days=1), float))
+
+    design = np.column_stack([np.ones(12), np.arange(12) ** 2])
+    assert_least_squares(in_days, {"y": Y, "t": DATES[holder]}, design)
+    assert as_days(DATES[holder]).tolist() == DAYS.astype(int).tolist()
 
 
 def test_text_labels_reach_the_program():
