@@ -13,6 +13,7 @@ from jaxintegral._errors import AccuracyWarning, DataError, ModelError
 from jaxintegral._inputs.training_sampler import TrainingSampler
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.saved import load
 
 if TYPE_CHECKING:
     from jaxintegral import plot as plot
@@ -34,6 +35,7 @@ __all__ = [
     "compare_many",
     "datasets",
     "jeffreys",
+    "load",
     "select_distribution",
     "select_variables",
     "ttest",

@@ -135,7 +135,7 @@ def prior_posterior(
         scale: "linear"; "log", for a site of one sign; or "quantile", on which the prior is
             uniform, so that its whole tails fit. "auto" is "log" for a site whose support is the
             positive or the negative numbers, and else "linear".
-        num_draws: Draws from each of the two laws.
+        num_draws: Draws from each of the two laws; at most those that a saved result holds.
         ax: The axes to draw on; new ones by default.
 
     Returns:
@@ -154,6 +154,7 @@ def prior_posterior(
             f"The site {site!r} has {chosen.size} elements, and at most {_MOST_ELEMENTS} fit. "
             "Pick some, as in index=slice(10)."
         )
+    num_draws = min(num_draws, result._engine.most_draws)
     prior, posterior = (
         np.asarray(draw(name, num_draws)[site], float).reshape(num_draws, -1)[:, chosen]
         for draw in (result.prior, result.posterior)

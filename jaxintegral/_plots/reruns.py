@@ -39,6 +39,7 @@ def _finish(
 
 def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]:
     """The comparison under each alpha."""
+    result._engine.check_inputs_unchanged()
     variants = [dataclasses.replace(result._engine.options, alpha=alpha) for alpha in alphas]
     given = result._engine.options.compact_sets or {}
     if not any(set(box) - set(given.get(name, ())) for name, box in result.compact_sets.items()):
@@ -50,7 +51,6 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
                 else "it has no copies, since a proper model or constrain anchors the priors."
             )
         )
-    result._engine.check_inputs_unchanged()
     generator = result._engine.generator("sensitivity")
     with jax.enable_x64(True):
         problems = {

@@ -1,5 +1,7 @@
 """The result of a comparison."""
 
+import copy
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +12,12 @@ import pandas as pd
 from jaxintegral._errors import AccuracyWarning, listed, warn
 from jaxintegral._inputs.checks import check_choice, check_count
 from jaxintegral._inputs.options import Program
+from jaxintegral._results import container
 from jaxintegral._results import summary as _summary
 from jaxintegral._results.engine import Engine, SiteLayout, unknown_model
 from jaxintegral._results.findings import Findings
 from jaxintegral._results.report import Report
+from jaxintegral._results.snapshot import KEPT_DRAWS, KEPT_MODELS, Snapshot, take_snapshot
 
 if TYPE_CHECKING:
     import xarray
@@ -112,7 +116,15 @@ class Comparison:
         Without a closed form they are chosen among the points that stand for the default posterior,
         so some repeat; a smaller `tol` gives more points.
         """
+        if name in self._table.index and np.isnan(self.log_evidence.iloc[self._slot(name)]):
+            raise ValueError(
+                f"Model {name!r} failed, so it has no posterior. See the attribute `warnings`."
+            )
         return self._engine.draws("posterior", name, check_count("num_draws", num_draws), seed)
+
+    def _mixing_probabilities(self) -> pd.Series:
+        """Those of the models that an average draws from."""
+        return self.probabilities.dropna()
 
     def averaged_posterior(
         self, site: str, num_draws: int = 4000, *, absent: float | None = None, seed: Any = None
@@ -126,7 +138,7 @@ class Comparison:
                 be given unless every model has the site.
             seed: In place of the comparison's own.
         """
-        probabilities = self.probabilities.dropna()
+        probabilities = self._mixing_probabilities()
         layouts = {name: self._engine.sites(name).get(site) for name in probabilities.index}
         shapes = {name: own.shape if own else None for name, own in layouts.items()}
         present = {shape for shape in shapes.values() if shape is not None}
@@ -206,6 +218,25 @@ class Comparison:
                 coords[dims[site][-1]] = layout.labels
         return dataset.assign_coords(coords)
 
+    def _snapshot(self, top: int, num_draws: int) -> Snapshot:
+        return take_snapshot(self, top, num_draws)
+
+    def save(
+        self, path: str | os.PathLike[str], *, top: int = KEPT_MODELS, num_draws: int = KEPT_DRAWS
+    ) -> None:
+        """Write the result to a file that `load` reads, and that holds no programs and no data.
+
+        The file is a ZIP archive of JSON and NumPy arrays. It replaces any old one in one step.
+
+        Args:
+            path: The file, under exactly this name.
+            top: The number of leading models whose prior and posterior draws are made and kept.
+            num_draws: The number of those draws, from each law.
+        """
+        target = container.destination(path)
+        snapshot = self._snapshot(check_count("top", top, 0), check_count("num_draws", num_draws))
+        container.write(target, snapshot.as_content())
+
     def _report(self) -> Report:
         rows = f"{self._subject} Rows: {self.rows_used:,} used, {self.rows_dropped:,} dropped."
         return _summary.report(self.summary(), [rows.lstrip(), *self.notes], self.warnings)
@@ -215,11 +246,21 @@ class Comparison:
         vars(twin).update(vars(self))
         return twin
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Comparison":
+        """With its own public attributes. The rest never changes, and is shared."""
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if not name.startswith("_") and isinstance(
+                value, dict | list | pd.Series | pd.DataFrame
+            ):
+                vars(twin)[name] = copy.deepcopy(value, memo)
+        return twin
+
     def __reduce__(self) -> Any:
-        raise TypeError(
-            "A Comparison holds traced programs, and cannot be pickled or deep-copied. Save or "
-            "return its parts: summary() with pandas, and to_xarray(name) with xarray."
-        )
+        """A pickle keeps what a file does. Programs are often closures, which cannot be pickled."""
+        from jaxintegral._results.saved import SavedComparison
+
+        return SavedComparison, (self._snapshot(KEPT_MODELS, KEPT_DRAWS),)
 
     def __repr__(self) -> str:
         return self._report().as_text()

@@ -1,5 +1,6 @@
 """What stands behind a result for further draws: the programs, the data and the chain."""
 
+import sys
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,6 +38,8 @@ class Engine:
     A route that does not list its models passes a mapping that builds them on demand and no
     problem, and overrides `locate`, or `sites` and `draws`.
     """
+
+    most_draws = sys.maxsize  # that `draws` can return
 
     def __init__(
         self,

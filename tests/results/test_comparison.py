@@ -1,7 +1,6 @@
 """The result and its table."""
 
 import copy
-import pickle
 
 import numpy as np
 import numpyro
@@ -33,10 +32,11 @@ def test_members_are_consistent(result):
         result.prior("below", 0)
 
 
-def test_pickling_says_what_to_save_instead(result):
-    with pytest.raises(TypeError, match=r"cannot be pickled.*summary\(\)"):
-        pickle.dumps(result)
-    assert copy.copy(result).bayes_factor("below", "above") == result.bayes_factor("below", "above")
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_its_programs(result, duplicate):
+    twin = duplicate(result)
+    assert repr(twin) == repr(result) and twin.models == result.models
+    assert (twin.warnings is result.warnings) == (duplicate is copy.copy)
 
 
 def test_the_summary_propagates_the_errors(result):

@@ -1,0 +1,169 @@
+"""Plain data in one file: a ZIP archive of a JSON document and NumPy arrays, without pickles."""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._errors import DataError
+
+T = TypeVar("T")
+FORMAT, VERSION = "jaxintegral result", 1
+_DOCUMENT = "result.json"
+_TAG = "$"  # the key under which a JSON object says what it stands for
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The value as strict JSON. Numeric arrays go into `arrays`, under the name of their member."""
+
+    def tagged(kind: str, **parts: Any) -> dict[str, Any]:
+        return {_TAG: kind} | {key: _encode(part, arrays) for key, part in parts.items()}
+
+    match value:
+        case np.generic():
+            return _encode(value.item(), arrays)
+        case float() if not math.isfinite(value):
+            return tagged("float", text=repr(value))
+        case None | bool() | int() | float() | str():
+            return value
+        case list():
+            return [_encode(part, arrays) for part in value]
+        case tuple():
+            return tagged("tuple", items=list(value))
+        case np.ndarray() if value.dtype.kind in "biuf":
+            member = f"arrays/{len(arrays)}.npy"
+            arrays[member] = value
+            return tagged("array", member=member)
+        case np.ndarray() if value.ndim == 1:
+            return value.tolist() if value.dtype.kind == "U" else _encode(list(value), arrays)
+        case pd.MultiIndex():
+            return tagged("levels", labels=list(value), names=list(value.names))
+        case pd.RangeIndex():
+            return tagged("range", ends=[value.start, value.stop, value.step], name=value.name)
+        case pd.Index():
+            return tagged("index", labels=list(value), name=value.name)
+        case pd.Series():
+            return tagged("series", index=value.index, values=value.to_numpy(), name=value.name)
+        case pd.DataFrame():
+            values = [column.to_numpy() for _, column in value.items()]
+            return tagged("frame", index=value.index, columns=value.columns, values=values)
+        case Mapping() if all(isinstance(key, str) and key != _TAG for key in value):
+            return {key: _encode(part, arrays) for key, part in value.items()}
+        case Mapping():
+            return tagged("pairs", items=[list(pair) for pair in value.items()])
+    raise TypeError(
+        f"A saved result holds only numbers, text and arrays, not {value!r}, which is of type "
+        f"{type(value).__name__}. If that names a model or a level, name it by text."
+    )
+
+
+def _decode(parts: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+    """The inverse of `_encode`, for one JSON object whose own parts are decoded already."""
+    match parts.get(_TAG):
+        case None:
+            return parts
+        case "float":
+            return float(parts["text"])
+        case "tuple":
+            return tuple(parts["items"])
+        case "array":  # read whole, so that its checksum is verified
+            return np.load(io.BytesIO(archive.read(parts["member"])), allow_pickle=False)
+        case "levels":
+            return pd.MultiIndex.from_tuples(parts["labels"], names=parts["names"])
+        case "range":
+            return pd.RangeIndex(*parts["ends"], name=parts["name"])
+        case "index":
+            return pd.Index(parts["labels"], name=parts["name"], tupleize_cols=False)
+        case "series":
+            return pd.Series(parts["values"], parts["index"], name=parts["name"])
+        case "frame":
+            frame = pd.DataFrame(dict(enumerate(parts["values"])), parts["index"])
+            return frame.set_axis(parts["columns"], axis="columns")
+        case "pairs":
+            return dict(parts["items"])
+    raise ValueError(f"unknown kind of value {parts[_TAG]!r}")
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a file can hold it."""
+    try:
+        _encode(value, {})
+    except TypeError:
+        return False
+    return True
+
+
+def checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, but is a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def destination(path: Any) -> Path:
+    """Where a save would write, so that a mistake shows before any long computation."""
+    target = checked_path(path).resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"{str(path)!r} is a folder. Give the name of a file.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"{str(path)!r} is not an ordinary file, and will not be replaced.")
+    return target
+
+
+def write(target: Path, content: Mapping[str, Any]) -> None:
+    """Replace the file in one step, so that a save which is cut off leaves the old one."""
+    arrays: dict[str, np.ndarray] = {}
+    document = {"format": FORMAT, "version": VERSION} | _encode(content, arrays)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
+                for member, values in arrays.items():
+                    buffer = io.BytesIO()
+                    np.save(buffer, values, allow_pickle=False)
+                    archive.writestr(member, buffer.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _check_version(subject: str, header: Any) -> None:
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise DataError(f"{subject} was not written by `Comparison.save`.")
+    if header["version"] > VERSION:
+        raise DataError(
+            f"{subject} has format version {header['version']}, and this release reads up to "
+            f"version {VERSION}. Install a newer release of jaxintegral."
+        )
+
+
+def read(path: Any, build: Callable[[dict[str, Any]], T]) -> T:
+    """What `build` makes of a file's content. Whatever fails on the way is a damaged file."""
+    subject = f"The file {str(path)!r}"
+    with open(checked_path(path), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                text = archive.read(_DOCUMENT) if _DOCUMENT in archive.namelist() else "null"
+                _check_version(subject, json.loads(text))
+                return build(json.loads(text, object_hook=lambda parts: _decode(parts, archive)))
+        except (DataError, MemoryError):
+            raise
+        except Exception as error:  # zipfile, zlib, json, NumPy and pandas each have their own
+            raise DataError(
+                f"{subject} is damaged or cut short, or is not a saved result "
+                f"({type(error).__name__}: {error}). Copy it again, or save the result again."
+            ) from error

@@ -1,0 +1,174 @@
+"""All of a result that can do without its programs, as a file or a pickle keeps it.
+
+A snapshot is taken through the public members, so a new kind of result needs no code here.
+"""
+
+import functools
+import importlib.metadata
+import inspect
+import math
+import platform
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._errors import AccuracyWarning
+from jaxintegral._inputs.checks import is_integer
+from jaxintegral._inputs.options import Options
+from jaxintegral._results.container import is_plain
+from jaxintegral._results.engine import Kind, SiteLayout
+from jaxintegral._results.report import Cells
+
+if TYPE_CHECKING:
+    from jaxintegral._results.comparison import Comparison
+
+KEPT_MODELS, KEPT_DRAWS = 5, 4000
+_LARGEST_DETERMINISTIC = 500  # elements; a mean for each row would be most of the file
+_LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "formulaic")
+
+
+@dataclass(frozen=True)
+class Kept:
+    """What a call returned, with the doubts that it raised; or why it refused."""
+
+    value: Any
+    doubts: list[str]
+    refusal: str | None = None
+
+
+@dataclass(frozen=True)
+class KeptModel:
+    sites: dict[str, SiteLayout]
+    prior: Kept
+    posterior: Kept
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Its fields, and those of the records in it, are the keys of the file format."""
+
+    versions: dict[str, str]
+    options: dict[str, Any]
+    report: list[str | Cells]
+    summary: pd.DataFrame
+    table: pd.DataFrame
+    attributes: dict[str, Any]  # the public ones, by name
+    computed: dict[str, Kept]  # the properties that are computed on first use
+    draw_tables: dict[str, Kept]  # what the methods named "..._draws" return
+    withheld: list[str]  # the other public members, which need the programs
+    num_draws: int
+    models: dict[str, KeptModel]
+
+    def as_content(self) -> dict[str, Any]:
+        models = {
+            name: {
+                "sites": {site: vars(layout) for site, layout in model.sites.items()},
+                "prior": vars(model.prior),
+                "posterior": vars(model.posterior),
+            }
+            for name, model in self.models.items()
+        }
+        calls = {
+            field: {name: vars(kept) for name, kept in getattr(self, field).items()}
+            for field in ("computed", "draw_tables")
+        }
+        return vars(self) | calls | {"models": models}
+
+    @classmethod
+    def from_content(cls, content: Mapping[str, Any]) -> "Snapshot":
+        models = {
+            name: KeptModel(
+                {site: SiteLayout(**layout) for site, layout in model["sites"].items()},
+                Kept(**model["prior"]),
+                Kept(**model["posterior"]),
+            )
+            for name, model in content["models"].items()
+        }
+        calls = {
+            field: {name: Kept(**kept) for name, kept in content[field].items()}
+            for field in ("computed", "draw_tables")
+        }
+        given: dict[str, Any] = {**content, **calls, "models": models}
+        return cls(**{field.name: given[field.name] for field in fields(cls)})
+
+
+def _keep(call: Callable[[], Any]) -> Kept:
+    """Doubts and refusals belong to whoever later asks for the value, not to whoever saves."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            value = call()
+        except ValueError as refusal:
+            return Kept(None, [], str(refusal))
+    return Kept(value, [str(w.message) for w in caught if w.category is AccuracyWarning])
+
+
+def _keep_model(result: "Comparison", name: str, count: int) -> KeptModel:
+    sites = {
+        site: layout
+        for site, layout in result._sites(name).items()
+        if layout.support is not None or math.prod(layout.shape) <= _LARGEST_DETERMINISTIC
+    }
+
+    def draw(kind: Kind) -> dict[str, np.ndarray]:
+        draws = getattr(result, kind)(name, count)
+        return {site: np.asarray(values) for site, values in draws.items() if site in sites}
+
+    return KeptModel(sites, _keep(lambda: draw("prior")), _keep(lambda: draw("posterior")))
+
+
+def _described(value: Any) -> Any:
+    """An option as plain data; a sampler or a device by its text."""
+    if isinstance(value, Mapping):
+        return {key: _described(part) for key, part in value.items()}
+    return value if is_plain(value) else repr(value)
+
+
+def _plain_options(options: Options) -> dict[str, Any]:
+    public = {k: _described(v) for k, v in vars(options).items() if not k.startswith("_")}
+    seed = options.seed if is_integer(options.seed) else np.array(options.entropy(), np.uint32)
+    return public | {"seed": seed}
+
+
+def _versions() -> dict[str, str]:
+    from jaxintegral import __version__
+
+    found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"jaxintegral": __version__, "python": platform.python_version()} | found
+
+
+def take_snapshot(result: "Comparison", top: int, num_draws: int) -> Snapshot:
+    """With `num_draws` draws of each of the `top` best models; with none at all if `top` is 0."""
+    summary = result.summary()
+    leading = list(summary["log_evidence"].dropna().index[:top])
+    attributes, computed, draw_tables, withheld = {}, {}, {}, []
+    for name in (name for name in dir(result) if not name.startswith("_")):
+        member = inspect.getattr_static(result, name)
+        if name in vars(result) and isinstance(member, Mapping) and not isinstance(member, dict):
+            # It computes its values on demand, perhaps for more models than can be listed.
+            attributes[name] = {model: member[model] for model in leading if model in member}
+        elif name in vars(result) and is_plain(member):
+            attributes[name] = member
+        elif top and isinstance(member, functools.cached_property):
+            computed[name] = _keep(functools.partial(getattr, result, name))
+        elif top and name.endswith("_draws"):
+            draw_tables[name] = _keep(functools.partial(getattr(result, name), num_draws))
+        else:
+            withheld.append(name)
+    return Snapshot(
+        versions=_versions(),
+        options=_plain_options(result._engine.options),
+        report=result._report().parts,
+        summary=summary,
+        table=result._table,
+        attributes=attributes,
+        computed=computed,
+        draw_tables=draw_tables,
+        withheld=withheld,
+        num_draws=num_draws,
+        models={name: _keep_model(result, name, num_draws) for name in leading},
+    )
