@@ -9,6 +9,7 @@ import numpy as np
 from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import estimate
+from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Models, Options, named_models
 from jaxintegral._problem.problem import build_problem
 from jaxintegral._results.comparison import Comparison
@@ -161,7 +162,7 @@ def compare_many(models: Models, datasets: Iterable[Any], **options: Any) -> lis
     Returns:
         One `Comparison` for each data set.
     """
-    if isinstance(datasets, Mapping) or hasattr(datasets, "columns"):
+    if isinstance(datasets, Mapping) or as_frame(datasets) is not None:
         raise DataError("datasets must be a sequence of data sets, as in [{'y': y1}, {'y': y2}].")
     if not (datasets := list(datasets)):
         raise DataError("datasets is empty.")

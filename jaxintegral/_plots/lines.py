@@ -46,7 +46,7 @@ def _draw(
     top: int,
     against: str | None,
 ) -> "Axes":
-    names = [name for name in result.summary().index if name != against]
+    names = [name for name in result.summary()["log_evidence"].dropna().index if name != against]
     values, errors = np.stack([_point(rerun, names[:top], against) for rerun in found], axis=2)
     doubtful = np.array([bool(rerun and rerun.warnings) for rerun in found])
     if against is not None:

@@ -41,16 +41,18 @@ class Methods:
     ) -> None:
         self._result, self._fraction, self._num_samples = result, fraction, num_samples
         self._generator = result._engine.generator("rivals", seed=seed)
+        problem = result._engine.problem
         programs, names = dict(result.models), {}
+        if result.log_evidence.count() < 2:
+            raise ValueError("Fewer than two models have an evidence. See `result.warnings`.")
         for role, given in roles.items():
             names[role] = given
             if callable(given):
                 own = [name for name, program in programs.items() if program is given]
                 names[role] = own[0] if own else f"<{role}>"
                 programs[names[role]] = given
-            elif given is not None:
-                result._slot(given)
-        problem = result._engine.problem
+            elif given is not None and np.isnan(result.log_evidence.iloc[result._slot(given)]):
+                raise ValueError(f"Model {given!r} failed, so it cannot be the {role}.")
         if len(programs) > len(result.models):  # a new model may tell more rows apart
             result._engine.check_inputs_unchanged()
             options = Options(
@@ -58,7 +60,8 @@ class Methods:
             )
             problem = build_problem(programs, result.data, options, self._generator)
         every = {m.model.name: Marginals(m, problem, self._generator) for m in problem.members}
-        self._models = [every[name] for name in result.models]
+        # A model whose posterior failed has no marginal for any method to use.
+        self._models = [every[name] for name in result.log_evidence.dropna().index]
         self._given = {role: every.get(name) for role, name in names.items()}
         self._contains = functools.cache(nesting.contains)
         self._all_proper = not any(model.design for model in self._models)
@@ -110,7 +113,8 @@ class Methods:
 
     def integral(self) -> Column:
         result = self._result
-        values, errors = result.log_evidence.to_numpy(), result.mcse.to_numpy()
+        usable = result.log_evidence.notna()
+        values, errors = result.log_evidence[usable].to_numpy(), result.mcse[usable].to_numpy()
         return Column(values, errors, "as in the comparison", list(result.warnings))
 
     def fractional(self) -> Column:

@@ -24,7 +24,7 @@ class Table:
     """Model probabilities under each method, as `table` returns them.
 
     The frames have a row for each model and a column for each method, which is NaN where the method
-    is undefined.
+    is undefined, and for a model that failed.
 
     Attributes:
         probabilities: Posterior probabilities, under the comparison's prior probabilities.
@@ -36,10 +36,11 @@ class Table:
     """
 
     def __init__(self, result: Comparison, found: dict[str, Column | Undefined]) -> None:
-        index = result.probabilities.index
-        self._result, self._order = result, result.summary().index
-        best = result._slot(self._order[0])
-        log_prior = result._engine.options.log_prior_probs(list(result.models))
+        usable = result.log_evidence.notna().to_numpy()
+        index = result.log_evidence.index[usable]
+        self._result, self._order = result, result.summary()["log_evidence"].dropna().index
+        best = index.get_loc(self._order[0])
+        log_prior = result._engine.options.log_prior_probs(list(result.models))[usable]
         cells = np.full((4, len(index), len(found)), np.nan)
         self.notes: dict[str, str] = {}
         self.warnings: list[str] = []
@@ -66,7 +67,7 @@ class Table:
             self.notes[method] = column.note
             self.warnings += [f"{method}: {doubt.rstrip('.')}." for doubt in doubts]
         columns = pd.Index(list(found), name="method")
-        frames = (pd.DataFrame(part, index, columns) for part in cells)
+        frames = (pd.DataFrame(part, index, columns).reindex(result.mcse.index) for part in cells)
         self.probabilities, self.probability_mcse = next(frames), next(frames)
         self.log_bayes_factors, self.log_bayes_factor_mcse = next(frames), next(frames)
 
