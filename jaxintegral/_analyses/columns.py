@@ -3,24 +3,44 @@
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from jaxintegral._errors import DataError, name_rows, warn
+from jaxintegral._errors import DataError, listed, name_rows, warn
+from jaxintegral._inputs.frames import as_days, holds_dates
 
 _NUMERIC_KINDS = ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty")
 _WRITTEN_NUMBER = r"\s*[-+\u2212$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*"
 
 
+def _only_column(frame: Any, subject: str) -> Any:
+    names = list(frame.columns)
+    if len(names) != 1:
+        raise DataError(
+            f"{subject} must hold one value for each row, but has the columns {listed(names, 8)}."
+        )
+    return (frame.collect() if isinstance(frame, nw.LazyFrame) else frame)[names[0]]
+
+
+def _from_narwhals(series: nw.Series) -> pd.Series:
+    """Through a list, since a conversion to pandas would need pyarrow."""
+    values = series.to_list()
+    if isinstance(series.dtype, nw.Enum):
+        return pd.Series(pd.Categorical(values, list(series.dtype.categories)))
+    return pd.Series(values, dtype="category" if series.dtype == nw.Categorical else object)
+
+
 def as_column(values: Any, subject: str) -> pd.Series:
-    """One value for each row, from a sequence, an array, or a pandas or polars column."""
-    if hasattr(values, "columns") and len(values.columns) == 1:
-        values = values[values.columns[0]]
+    """One value for each row, from a sequence, an array, or a column of any frame."""
+    if not isinstance(values, pd.DataFrame | pd.Series):
+        values = nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(values, pd.DataFrame | nw.DataFrame | nw.LazyFrame):
+        values = _only_column(values, subject)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         column = pd.Series(values).reset_index(drop=True)
-    elif hasattr(values, "to_list"):  # polars, whose own conversion needs pyarrow
-        declared = str(values.dtype).startswith(("Categorical", "Enum"))
-        column = pd.Series(values.to_list(), dtype="category" if declared else object)
+    elif isinstance(values, nw.Series):
+        column = _from_narwhals(values)
     else:
         array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
         if np.ma.is_masked(values):
@@ -40,6 +60,16 @@ def is_numeric(column: pd.Series) -> bool:
 
 def is_boolean(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column.dropna(), skipna=True) == "boolean"
+
+
+def is_dated(column: pd.Series) -> bool:
+    """Whether the values are dates or durations, and not declared to be levels."""
+    return not isinstance(column.dtype, pd.CategoricalDtype) and holds_dates(column.dropna())
+
+
+def in_days(column: pd.Series) -> pd.Series:
+    """Durations as days, and dates as days since 1970. Other columns stay as they are."""
+    return pd.Series(as_days(column), column.index) if is_dated(column) else column
 
 
 def is_binary(values: Any) -> bool:
@@ -68,6 +98,8 @@ def as_numbers(
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if not is_numeric(column):
+        if is_dated(column):
+            raise DataError(f"{subject} holds dates or durations. Convert it to numbers.")
         present = column.dropna().astype(str)
         unreadable = present[pd.to_numeric(present, errors="coerce").isna()]
         faulty = unreadable if len(unreadable) else present

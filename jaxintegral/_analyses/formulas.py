@@ -1,16 +1,24 @@
 """A formula's terms, and the subsets of them that are models."""
 
 import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from jaxintegral._errors import ModelError
+from jaxintegral._analyses import bars
+from jaxintegral._errors import DataError, ModelError, listed
 
 MOST_MODELS = 4096
-_NO_BARS = "Random effects and `|` are not supported."
+_BARS = "Random effects are added as terms in brackets, as in 'y ~ x + (1 | g)'."
+_QUOTING = "Quote a name with spaces, as in 'y ~ `body mass`'."
+# The names in an expression. formulaic's own list cuts a quoted name at its first dot.
+_NAMES = re.compile(
+    r"""`([^`]*)`|\bQ\('([^']*)'\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)(?![\w(]|=[^=])"""
+)
+_OFFSETS = re.compile(r"\boffset\((?:[^()]|\([^()]*\))*\)")
 
 Term = tuple[str, ...]  # the expressions of its factors; the intercept has none
 Subset = tuple[int, ...]  # places in `Formula.terms`
@@ -20,17 +28,47 @@ def term_name(term: Term) -> str:
     return ":".join(term)
 
 
+def names_in(expression: str) -> list[str]:
+    """What may be names of columns."""
+    return ["".join(found) for found in _NAMES.findall(expression)]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """lme4's `(terms | group)`. A term without factors is the groups' intercept."""
+
+    terms: tuple[Term, ...]
+    group: Term
+    correlated: bool = True
+
+
 @dataclass(frozen=True)
 class Formula:
     """One response, an intercept, and `terms` in order of degree."""
 
     response: str
     terms: list[Term]
-    factors: dict[str, Any]  # formulaic's, by expression
+    factors: dict[str, Any]  # formulaic's, by expression, for every part of the formula
+    random: list[RandomTerm] = field(default_factory=list)
+    offsets: list[str] = field(default_factory=list)
+    # The columns that the keywords of these names give.
+    trials: str | None = None
+    exposure: str | None = None
+    subject: str | None = None
 
     @property
     def predictors(self) -> list[str]:
         return list(dict.fromkeys(itertools.chain(*self.terms)))
+
+    @property
+    def slopes(self) -> list[str]:
+        """The covariates of the random terms."""
+        return list(dict.fromkeys(n for own in self.random for term in own.terms for n in term))
+
+    @property
+    def groupings(self) -> list[str]:
+        names = [name for own in self.random for name in own.group]
+        return list(dict.fromkeys(names if self.subject is None else [self.subject, *names]))
 
     def find(self, factors: Iterable[str]) -> Term | None:
         """The term of these factors, in whatever order they come."""
@@ -55,44 +93,119 @@ class Subsets:
     holds: np.ndarray  # (model, term)
 
 
-def parse(text: Any, columns: list[Any]) -> Formula:
-    """Read a formula, in which `.` stands for every other column."""
-    import formulaic  # slow to import, and only two analyses need it
+def _read(text: str, available: list[str], subject: str) -> Any:
+    import formulaic  # slow to import, and only some analyses need it
+
+    try:
+        context = {"__formulaic_variables_available__": available}
+        parsed = formulaic.Formula.from_spec(text, context=context)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        cause = str(error).partition("\n")[0]
+        advice = _BARS if "|" in text else _QUOTING
+        raise ModelError(f"{subject} cannot be read: {cause} {advice}") from error
+    if any(isinstance(getattr(parsed, side, None), tuple) for side in ("lhs", "rhs")):
+        raise ModelError(f"{subject} has several parts. {_BARS}")
+    return parsed
+
+
+def _expressions(parsed: Any, factors: dict[str, Any]) -> list[Term]:
+    """formulaic's terms as ours. Their factors are added to `factors`."""
+    factors |= {factor.expr: factor for term in parsed if term.degree for factor in term.factors}
+    return [tuple(own.expr for own in term.factors) if term.degree else () for term in parsed]
+
+
+def _random_terms(bar: bars.Bar, factors: dict[str, Any], subject: str) -> list[RandomTerm]:
+    """One for each grouping, so that `(1 | g/h)` gives two."""
+    terms, groups = (
+        _expressions(_read(side, [], subject), factors) if side.strip() and "~" not in side else []
+        for side in (bar.left, bar.right)
+    )
+    if not terms or not any(groups):
+        raise ModelError(f"{subject} lacks the effects or the group around a `|`. {_BARS}")
+    return [RandomTerm(tuple(terms), group, bar.correlated) for group in groups if group]
+
+
+def _named_columns(names: list[str], **keywords: Any) -> dict[str, str]:
+    for keyword, name in keywords.items():
+        if not isinstance(name, str | None):
+            raise DataError(
+                f"{keyword} must be the name of a column, but is a {type(name).__name__}. Add the "
+                "values to the frame."
+            )
+        if name is not None and name not in names:
+            raise DataError(f"{keyword} names {name!r}, but the columns are {listed(names, 30)}.")
+    return {keyword: name for keyword, name in keywords.items() if name is not None}
+
+
+def parse(
+    text: Any,
+    columns: list[Any],
+    *,
+    trials: Any = None,
+    exposure: Any = None,
+    subject: Any = None,
+) -> Formula:
+    """Read a formula, in which `.` stands for every column that has no other role."""
+    from formulaic.parser.types import Factor
 
     if not isinstance(text, str):
         raise ModelError(f"formula must be text such as 'y ~ a + b', not a {type(text).__name__}.")
-    subject = f"The formula {text!r}"
-    try:
-        context = {"__formulaic_variables_available__": [str(name) for name in columns]}
-        parsed = formulaic.Formula.from_spec(text, context=context)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        advice = _NO_BARS if "|" in text else "Quote a name with spaces, as in 'y ~ `body mass`'."
-        cause = str(error).partition("\n")[0]
-        raise ModelError(f"{subject} cannot be read: {cause} {advice}") from error
-    left: Any = getattr(parsed, "lhs", None)
-    right: Any = getattr(parsed, "rhs", None)
-    if isinstance(left, tuple) or isinstance(right, tuple):
-        raise ModelError(f"{subject} has several parts. {_NO_BARS}")
+    names, about = [str(name) for name in columns], f"The formula {text!r}"
+    named = _named_columns(names, trials=trials, exposure=exposure, subject=subject)
+    factors = {name: Factor(name, eval_method="lookup") for name in named.values()}
+    fixed, found = bars.split(text)
+    random = [term for bar in found for term in _random_terms(bar, factors, about)]
+    taken = {*named.values(), *names_in(" ".join(_OFFSETS.findall(fixed)))}
+    taken |= {name for bar in found for name in names_in(bar.right)}
+    parsed = _read(fixed, [name for name in names if name not in taken], about)
+
+    left = getattr(parsed, "lhs", None)
     if left is None or len(left) != 1 or len(left[0].factors) != 1 or not left[0].degree:
-        raise ModelError(f"{subject} needs one response on the left, as in 'y ~ a + b'.")
-    if all(term.degree for term in right):
-        raise ModelError(f"{subject} removes the intercept, but every model here has one.")
-    terms = [term.factors for term in right if term.degree]
-    if not terms:
-        raise ModelError(f"{subject} has no predictor, so there is nothing to compare.")
-    response = left[0].factors[0]
-    factors = {factor.expr: factor for factor in itertools.chain(*terms)}
+        raise ModelError(f"{about} needs one response on the left, as in 'y ~ a + b'.")
+    terms, response = _expressions(parsed.rhs, factors), left[0].factors[0]
+    if () not in terms:
+        raise ModelError(f"{about} removes the intercept, but every model here has one.")
     if response.expr in factors:
-        raise ModelError(f"{subject} has the response {response.expr!r} among its predictors.")
+        raise ModelError(f"{about} has the response {response.expr!r} among its predictors.")
     if any(factor.eval_method.value == "literal" for factor in factors.values()):
-        raise ModelError(f"{subject} multiplies a term by a constant. Write it as in I(2 * x).")
-    expressions = [tuple(factor.expr for factor in term) for term in terms]
-    return Formula(response.expr, expressions, factors | {response.expr: response})
+        raise ModelError(f"{about} multiplies a term by a constant. Write it as in I(2 * x).")
+    offsets = [name for name in factors if name.startswith("offset(")]
+    terms = [term for term in terms if term and term_name(term) not in offsets]
+    factors[response.expr] = response
+    formula = Formula(response.expr, terms, factors, random, offsets, **named)
+    if set(offsets) & {*formula.predictors, *formula.slopes, *formula.groupings}:
+        raise ModelError(f"{about} has an offset inside another term. Add it as a term of its own.")
+    if formula.subject in formula.predictors:
+        raise ModelError(
+            f"{about} has the subject {subject!r} among its terms. Leave it out: subject= puts its "
+            "effects in every model."
+        )
+    return formula
+
+
+def union(formulas: Sequence[Formula]) -> Formula:
+    """A formula that names all that these name, so that all get the same rows and levels."""
+    first = formulas[0]
+    return Formula(
+        first.response,
+        list(dict.fromkeys(term for own in formulas for term in own.terms)),
+        {name: factor for own in formulas for name, factor in own.factors.items()},
+        list(dict.fromkeys(term for own in formulas for term in own.random)),
+        list(dict.fromkeys(name for own in formulas for name in own.offsets)),
+        first.trials,
+        first.exposure,
+        first.subject,
+    )
 
 
 def kept_terms(formula: Formula, keep: Any) -> set[int]:
     """The terms that `keep` names, with their margins."""
     names = [term_name(term) for term in formula.terms]
+    if not names:
+        raise ModelError(
+            "The formula has no predictor, so there is nothing to compare. To test a random term, "
+            "give `compare_formulas` a formula with it and one without."
+        )
     kept: set[int] = set()
     for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
         parts = [part.strip().strip("`") for part in str(name).split(":")]

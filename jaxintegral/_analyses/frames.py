@@ -1,23 +1,24 @@
-"""Evaluate a formula's variables on a frame's complete rows, the same rows for every model."""
+"""A formula's variables on a frame's complete rows, the same rows for every model."""
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxintegral._analyses import columns
+from jaxintegral._analyses import columns, labels, tables
 from jaxintegral._analyses.formulas import Formula
-from jaxintegral._errors import DataError, ModelError
+from jaxintegral._analyses.response import (
+    Response,
+    check_family,
+    read_offsets,
+    read_response,
+    read_trials,
+)
+from jaxintegral._errors import DataError, ModelError, listed, name_rows
 
 MOST_UNDECLARED_LEVELS = 50
 _FEW_LEVELS = 10
-# The names in an expression. formulaic's own list cuts a quoted name at its first dot.
-_NAMES = re.compile(
-    r"""`([^`]*)`|\bQ\('([^']*)'\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)(?![\w(]|=[^=])"""
-)
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Factor:
-    """A predictor with levels, in order of size and then of mean response."""
+    """A variable with levels. A predictor's are in order of size and then of mean response."""
 
     codes: np.ndarray
     levels: list[Any]
@@ -38,117 +39,35 @@ class Factor:
 
 @dataclass(frozen=True)
 class Variables:
-    """The response and the predictors, by expression."""
+    """The response, and the other variables by expression."""
 
-    y: np.ndarray
+    formula: Formula
+    response: Response
     predictors: dict[str, Numeric | Factor]
+    slopes: dict[str, Numeric | Factor]  # the covariates of random terms
+    groupings: dict[str, Factor]
+    offsets: dict[str, np.ndarray]
+    # Each row counts for its trials, so that counts get the coordinates of one row for each trial.
+    weights: np.ndarray
     dropped: int
+    table: pd.DataFrame  # the complete rows of the columns that are read
+    evaluated: dict[str, tables.Evaluated]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.response.y
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=0, weights=self.weights)
 
 
-def column_names(frame: Any) -> list[Any]:
-    if not (hasattr(frame, "columns") or isinstance(frame, Mapping)):
-        raise DataError(
-            "frame must be a pandas or polars data frame, or a mapping of names to columns, but "
-            f"is a {type(frame).__name__}."
-        )
-    return list(frame if isinstance(frame, Mapping) else frame.columns)
-
-
-def _is_lookup(factor: Any) -> bool:
-    return bool(factor.eval_method.value == "lookup")
-
-
-def _needed_columns(formula: Formula, frame: Any) -> dict[str, pd.Series]:
-    available = column_names(frame)
-    names, needed = [str(name) for name in available], {}
-    for expression, factor in formula.factors.items():
-        if _is_lookup(factor) and expression not in names:
-            raise DataError(f"The formula names {expression!r}, but the columns are {names}.")
-        mentioned = [expression] if _is_lookup(factor) else map("".join, _NAMES.findall(expression))
-        for name in mentioned:
-            if names.count(name) > 1:
-                raise DataError(f"The frame has {names.count(name)} columns named {name!r}.")
-            if name in names and name not in needed:
-                values = frame[available[names.index(name)]]
-                needed[name] = columns.as_column(values, f"The column {name!r}")
-    if not needed:
-        raise DataError(f"The formula names none of the columns, which are {names}.")
-    lengths = {name: len(column) for name, column in needed.items()}
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"The columns must be equally long, but their lengths are {lengths}.")
-    return needed
-
-
-def _plain(column: pd.Series, name: str) -> pd.Series:
-    """Complete values in a dtype that formulaic reads as the user means it."""
-    if not columns.is_numeric(column):
-        declared = isinstance(column.dtype, pd.CategoricalDtype)
-        return column.cat.remove_unused_categories() if declared else column.astype(object)
-    numbers = columns.as_numbers(column, f"The column {name!r}")
-    kind = pd.api.types.infer_dtype(column)
-    return (
-        column.astype(bool)
-        if kind == "boolean"
-        else (column.astype(object).infer_objects() if kind == "integer" else numbers)
-    )
-
-
-def _evaluate(factor: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """The columns of one expression. A categorical one gives a single column of levels."""
-    import formulaic
-    from formulaic.parser.types import Term
-
-    if _is_lookup(factor):
-        return table[[factor.expr]]
-    # In floating point, since powers of integers wrap round silently.
-    wide = {name: float for name in table if table[name].dtype.kind in "iu"}
-    given = table if factor.expr.startswith("C(") else table.astype(wide)
-    try:
-        with np.errstate(all="ignore"):
-            matrix = formulaic.Formula([Term([factor])]).get_model_matrix(
-                given, na_action="ignore", ensure_full_rank=False
-            )
-    except formulaic.errors.FormulaicError as error:
-        raise ModelError(
-            f"{error} An expression sees formulaic's transforms, np, and the frame's columns; "
-            "those need backticks if their names have dots or spaces."
-        ) from error
-    kind, state = matrix.model_spec.encoder_state[factor.expr]
-    values = np.asarray(matrix, float)
-    if kind.value != "categorical":
-        return pd.DataFrame(values, table.index, list(matrix.columns))
-    unassigned = table.iloc[:, 0][values.sum(axis=1) != 1]
-    columns.refuse(unassigned, repr(factor.expr), "has no level", "Give every row a level.")
-    levels = pd.Categorical.from_codes(values.argmax(axis=1), pd.Index(state["categories"]))
-    return pd.DataFrame({factor.expr: levels}, table.index)
-
-
-def _finite(column: pd.Series, subject: str, advice: str = "Convert it to numbers.") -> pd.Series:
-    numbers = columns.as_numbers(column, subject, advice)
-    columns.refuse(numbers[numbers.isna()], subject, "is undefined", "Mend or remove those rows.")
-    return numbers
-
-
-def _response(values: pd.DataFrame, name: str, family: str) -> np.ndarray:
-    subject, binary = f"The response {name!r}", "Code it as 0 and 1, as in \"I(y == 'yes') ~ x\"."
-    if values.shape[1] != 1:
-        raise ModelError(f"{subject} must be one column, but gives {values.shape[1]}.")
-    y = _finite(values.iloc[:, 0], subject, *[binary] * (family == "binomial"))
-    if family == "normal":
-        columns.check_spread(y, subject)
-    elif family == "poisson":
-        columns.check_counts(y, subject)
-    else:
-        columns.refuse(y[~y.isin([0.0, 1.0])], subject, "is neither 0 nor 1", binary)
-    return y.to_numpy()
-
-
-def _factor(column: pd.Series, name: str, y: np.ndarray) -> Factor:
+def _factor(column: pd.Series, name: str, response: Response) -> Factor:
     codes, levels = pd.factorize(column)
-    count, subject = len(levels), f"The predictor {name!r}"
+    y, count, subject = response.y, len(levels), f"The predictor {name!r}"
     if count == 1:
         raise DataError(f"{subject} has the single level {levels.tolist()[0]!r}. Remove it.")
-    plausible = min(MOST_UNDECLARED_LEVELS, max(_FEW_LEVELS, len(y) // 2))
+    size = len(y) if response.trials is None else response.trials.sum()
+    plausible = min(MOST_UNDECLARED_LEVELS, max(_FEW_LEVELS, size // 2))
     if count > plausible and not isinstance(column.dtype, pd.CategoricalDtype):
         if columns.looks_numeric(column):
             columns.as_numbers(column, subject, f"As a factor it would have {count} levels.")
@@ -158,42 +77,158 @@ def _factor(column: pd.Series, name: str, y: np.ndarray) -> Factor:
         )
     # Sorted values make the order independent of the rows' order, down to rounding.
     groups = np.split(y[np.lexsort([y, codes])], np.cumsum(np.bincount(codes))[:-1])
-    order = sorted(range(count), key=lambda k: (groups[k].size, groups[k].mean(), groups[k].var()))
+    sizes = np.bincount(codes, response.trials)
+    spreads = [group.var() if response.trials is None else 0.0 for group in groups]
+    order = sorted(range(count), key=lambda k: (sizes[k], groups[k].sum() / sizes[k], spreads[k]))
     return Factor(np.argsort(order)[codes], levels.take(order).tolist())
 
 
-def _predictor(values: pd.DataFrame, name: str, y: np.ndarray, as_factor: bool) -> Numeric | Factor:
+def _numbers(values: pd.DataFrame, name: str) -> np.ndarray:
+    subject = f"The predictor {name!r}"
+    return np.column_stack([tables.finite(values[label], subject) for label in values])
+
+
+def _predictor(
+    values: pd.DataFrame, name: str, response: Response, as_factor: bool
+) -> Numeric | Factor:
     column, subject = values.iloc[:, 0], f"The predictor {name!r}"
     if as_factor and values.shape[1] > 1:
         raise ModelError(
             f"{subject} has several columns, so it is no factor. Use select_variables."
         )
     if isinstance(column.dtype, pd.CategoricalDtype) or columns.is_boolean(column):
-        return _factor(column, name, y)
-    if not columns.is_numeric(column):
-        dated = pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
-        if not as_factor and (dated or columns.looks_numeric(column)):
+        return _factor(column, name, response)
+    if not columns.is_numeric(column) and not columns.is_dated(column):
+        timed = pd.api.types.infer_dtype(column) == "time"
+        if not as_factor and (timed or columns.looks_numeric(column)):
             columns.as_numbers(column, subject, "Convert it to numbers, or wrap a factor in C().")
-        return _factor(column, name, y)
-    numbers = np.column_stack([_finite(values[label], subject) for label in values])
+        return _factor(column, name, response)
+    numbers = _numbers(values, name)
     if as_factor:
-        return _factor(column, name, y)
+        return _factor(column, name, response)
     if any(map(columns.is_constant, numbers.T)):
         raise DataError(f"{subject} is constant, so it repeats the intercept. Remove it.")
     return Numeric(numbers, list(values.columns))
 
 
+def _grouping(values: pd.DataFrame, name: str) -> Factor:
+    """Its labels may be of any type and number."""
+    if values.shape[1] > 1:
+        raise ModelError(f"{name!r} has several columns, so it cannot name groups.")
+    column = values.iloc[:, 0]
+    columns.refuse(column[column.isna()], repr(name), "is undefined", "Give every row a group.")
+    codes, levels = pd.factorize(column)
+    return Factor(codes, levels.tolist())
+
+
 def read_variables(formula: Formula, frame: Any, family: str, all_factors: bool) -> Variables:
     """Drop the rows that lack a value in any column that the formula names, and check the rest."""
-    needed = _needed_columns(formula, frame)
+    check_family(formula, family)
+    names = [str(name) for name in tables.column_names(frame)]
+    needed = tables.read_columns(frame, tables.mentioned(formula.factors.values(), names))
     complete = np.all([column.notna() for column in needed.values()], axis=0)
     dropped = int(np.count_nonzero(~complete))
     columns.check_not_empty(complete.size - dropped, dropped, "The frame")
-    table = pd.DataFrame({name: _plain(column[complete], name) for name, column in needed.items()})
-    values = {name: _evaluate(factor, table) for name, factor in formula.factors.items()}
-    y = _response(values[formula.response], formula.response, family)
-    predictors = {
-        name: _predictor(values[name], name, y, all_factors) for name in formula.predictors
-    }
+    table = pd.DataFrame({name: tables.plain(own[complete], name) for name, own in needed.items()})
+    evaluated = {name: tables.evaluate(factor, table) for name, factor in formula.factors.items()}
+    values = {name: own.values for name, own in evaluated.items()}
+    response = read_response(formula, values, family)
+    variables = Variables(
+        formula,
+        response,
+        {n: _predictor(values[n], n, response, all_factors) for n in formula.predictors},
+        {n: _predictor(values[n], n, response, as_factor=False) for n in formula.slopes},
+        {n: _grouping(values[n], n) for n in formula.groupings},
+        read_offsets(formula, values),
+        np.ones(len(table)) if response.trials is None else response.trials.astype(float),
+        dropped,
+        table,
+        evaluated,
+    )
     columns.announce_dropped(dropped, complete.size, needed)
-    return Variables(y, predictors, dropped)
+    for name in table:
+        labels.warn_of_lookalikes(table[name], name)
+    return variables
+
+
+def _new_table(variables: Variables, frame: Any, expressions: list[str]) -> pd.DataFrame:
+    factors = [variables.formula.factors[name] for name in expressions]
+    wanted = tables.mentioned(factors, list(variables.table))
+    if not wanted:  # a formula without variables needs only the number of rows
+        first = [str(name) for name in tables.column_names(frame)[:1]]
+        return pd.DataFrame(index=pd.DataFrame(tables.read_columns(frame, first)).index)
+    needed = tables.read_columns(frame, wanted)
+    for name, column in needed.items():
+        columns.check_not_empty(len(column), 0, "The frame")
+        if column.isna().any():
+            raise DataError(
+                f"The column {name!r} is missing in {name_rows(column.isna())}. Mend or remove "
+                "those rows."
+            )
+        if columns.is_dated(variables.table[name]) != columns.is_dated(column):
+            raise DataError(
+                f"The column {name!r} must hold dates in the new rows if and only if it did in "
+                "the old."
+            )
+    return pd.DataFrame({name: tables.plain(column, name) for name, column in needed.items()})
+
+
+def _on_new_rows(variables: Variables, name: str, new: pd.DataFrame) -> pd.DataFrame:
+    """Evaluated after the old rows, which shows whether the expression reads across rows."""
+    factor, before = variables.formula.factors[name], variables.evaluated[name]
+    if tables.is_lookup(factor):
+        return new[[name]]
+    # The old rows get negative numbers, so that an error counts the new ones from zero.
+    both = pd.concat([variables.table[list(new)].set_axis(-1 - variables.table.index), new])
+    values, count = tables.evaluate(factor, both, before.spec).values, len(variables.table)
+    old, again = before.values.to_numpy(), values.iloc[:count].to_numpy()
+    if before.spec is None:
+        unchanged = np.array_equal(old, again)
+    else:
+        unchanged = np.allclose(old, again, rtol=0.0, atol=1e-9 * np.ptp(old))
+    if not unchanged:
+        raise ModelError(
+            f"{name!r} gives a row a value that depends on the other rows, so new rows cannot be "
+            "coded as the old were. Use center(x) or scale(x), or compute a column beforehand."
+        )
+    return values.iloc[count:]
+
+
+def _longer_factor(old: Factor, values: pd.DataFrame, name: str) -> Factor:
+    column = values.iloc[:, 0].astype(object)
+    codes = column.map({level: code for code, level in enumerate(old.levels)}.get)
+    advice = f"The levels that the models know are {listed(old.levels, 12)}."
+    columns.refuse(column[codes.isna()], repr(name), "has an unseen level", advice)
+    return Factor(np.append(old.codes, codes.to_numpy(int)), old.levels)
+
+
+def _longer(old: Numeric | Factor, values: pd.DataFrame, name: str) -> Numeric | Factor:
+    if isinstance(old, Factor):
+        return _longer_factor(old, values, name)
+    return Numeric(np.vstack([old.values, _numbers(values, name)]), old.labels)
+
+
+def with_new_rows(variables: Variables, frame: Any) -> tuple[Variables, np.ndarray | None]:
+    """The variables with a frame's rows appended, and the trials of those rows.
+
+    The new rows have no weight, so they change no coordinate. They have no response either.
+    """
+    formula = variables.formula
+    expressions = [name for name in formula.factors if name != formula.response]
+    if variables.response.trials is not None and not formula.trials:
+        # The two columns of cbind(), if the frame has them; otherwise a new row is one trial.
+        pair = tables.mentioned([formula.factors[formula.response]], list(variables.table))
+        if set(pair) <= set(map(str, tables.column_names(frame))):
+            expressions.append(formula.response)
+    new = _new_table(variables, frame, expressions)
+    values = {name: _on_new_rows(variables, name, new) for name in expressions}
+    offsets = read_offsets(formula, values)
+    longer = replace(
+        variables,
+        predictors={n: _longer(own, values[n], n) for n, own in variables.predictors.items()},
+        slopes={n: _longer(own, values[n], n) for n, own in variables.slopes.items()},
+        groupings={n: _longer_factor(own, values[n], n) for n, own in variables.groupings.items()},
+        offsets={n: np.append(own, offsets[n]) for n, own in variables.offsets.items()},
+        weights=np.append(variables.weights, np.zeros(len(new))),
+    )
+    return longer, read_trials(formula, values)

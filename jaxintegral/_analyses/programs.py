@@ -57,33 +57,6 @@ def two_samples(
     numpyro.sample("y", dist.Normal(mu_y, sigma_y), obs=y)
 
 
-def _observe(y: np.ndarray, predictor: Any, family: str) -> None:
-    if family == "normal":
-        numpyro.sample("y", dist.Normal(predictor, numpyro.sample("sigma", LogFlat())), obs=y)
-    elif family == "binomial":
-        numpyro.sample("y", dist.Bernoulli(logits=predictor), obs=y)
-    else:
-        numpyro.sample("y", dist.Poisson(jnp.exp(predictor)), obs=y)
-
-
-def regression(y: np.ndarray, x: np.ndarray, columns: tuple[int, ...], family: str) -> None:
-    """Subsets with equally many `columns` differ only in constants, and so compile once."""
-    predictor = numpyro.sample("intercept", Flat())
-    if columns:
-        beta = numpyro.sample("beta", Flat().expand([len(columns)]))
-        predictor = predictor + jnp.dot(x[:, list(columns)], beta)
-    _observe(y, predictor, family)
-
-
-def common_mean(y: np.ndarray, family: str) -> None:
-    _observe(y, numpyro.sample("mu", Flat()), family)
-
-
-def group_means(y: np.ndarray, group: np.ndarray, family: str) -> None:
-    mu: Any = numpyro.sample("mu", Flat().expand([int(group.max()) + 1]))
-    _observe(y, mu[group], family)
-
-
 def poisson(y: np.ndarray) -> None:
     rate = numpyro.sample("rate", Improper(constraints.positive, lambda r: -0.5 * jnp.log(r)))
     numpyro.sample("y", dist.Poisson(rate), obs=y)

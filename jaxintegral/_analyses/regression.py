@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxintegral._analyses import columns, formulas, frames
+from jaxintegral._analyses import formulas, frames, tables
 from jaxintegral._analyses.allocation import FEW_MODELS, ProbabilityTolerance
 from jaxintegral._analyses.coding import Coding, code
+from jaxintegral._analyses.description import describe, warn_of_binary_response
+from jaxintegral._analyses.effects import subject_terms
 from jaxintegral._analyses.formulas import Subsets
+from jaxintegral._analyses.response import FAMILIES
 from jaxintegral._analyses.selection import Selection
 from jaxintegral._compare import run
-from jaxintegral._errors import DataError, warn
+from jaxintegral._errors import DataError
 from jaxintegral._evidence.goals import Goal
 from jaxintegral._evidence.rounds import EXACT_BUDGET
 from jaxintegral._inputs.checks import check_choice, is_number, require
 from jaxintegral._inputs.options import Options
 
-_FAMILIES = ("normal", "binomial", "poisson")
 _BUDGETS_IN_ALL = 8  # all models together get this many times the budget of one
 MOST_CELLS = 2**26  # models x distinct rows x coefficients, which the engine holds several times
 
@@ -55,17 +57,18 @@ def _check_memory(subsets: Subsets, coding: Coding) -> None:
 
 
 def _compare_subsets(
-    subsets: Subsets, coding: Coding, dropped: int, options: Options, goal: Goal | None
+    subsets: Subsets, coding: Coding, options: Options, goal: Goal | None
 ) -> Selection:
+    coding.check_size()
     _check_memory(subsets, coding)
     models = {name: coding.program(subset) for name, subset in subsets.by_name.items()}
     result = run(models, [coding.data], options, Selection, goal)[0]
-    result.rows_dropped = dropped
     result._add_terms(subsets, coding)
+    describe(result, [coding])
     return result
 
 
-def anova(formula: str, frame: Any, **options: Any) -> Selection:
+def anova(formula: str, frame: Any, *, subject: str | None = None, **options: Any) -> Selection:
     """Which factors and interactions move the mean of a normal response?
 
     Every predictor is a factor. The models are the subsets of the formula's terms in which an
@@ -74,8 +77,11 @@ def anova(formula: str, frame: Any, **options: Any) -> Selection:
 
     Args:
         formula: Such as "y ~ a * b". It is code, so it must come from a trusted source.
-        frame: A pandas or polars frame, or a mapping of columns. Rows that lack a value in one of
+        frame: A data frame, or a mapping of columns. Rows that lack a value in one of
             the formula's columns are dropped for every model, with a warning.
+        subject: For repeated measures, the column that says whose row it is. Every model then has
+            random effects for the subject, and for the subject by each term that varies within
+            subjects, except one that the noise already stands for.
         **options: The keywords of `compare`.
 
     Returns:
@@ -92,11 +98,12 @@ def anova(formula: str, frame: Any, **options: Any) -> Selection:
         Section 5 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings = Options.from_keywords(options, anova)
-    parsed = formulas.parse(formula, frames.column_names(frame))
-    subsets = formulas.subsets(parsed, set())
+    parsed = formulas.parse(formula, tables.column_names(frame), subject=subject)
+    subsets = formulas.subsets(parsed, formulas.kept_terms(parsed, ()))
     variables = frames.read_variables(parsed, frame, "normal", all_factors=True)
-    coding = code(parsed, variables, "normal")
-    return _compare_subsets(subsets, coding, variables.dropped, settings, None)
+    if subject is not None:
+        parsed = replace(parsed, random=[*subject_terms(parsed, variables), *parsed.random])
+    return _compare_subsets(subsets, code(parsed, variables, "normal"), settings, None)
 
 
 def select_variables(
@@ -104,6 +111,8 @@ def select_variables(
     frame: Any,
     *,
     family: str = "normal",
+    trials: str | None = None,
+    exposure: str | None = None,
     keep: str | Iterable[str] = (),
     model_prior: str | tuple[float, float] = "uniform",
     **options: Any,
@@ -117,10 +126,13 @@ def select_variables(
     Args:
         formula: Such as "y ~ x1 + log(x2) + group", or "y ~ ." for every other column. It is
             evaluated as code, so it must come from a trusted source.
-        frame: A pandas or polars frame, or a mapping of columns. Rows that lack a value in one of
+        frame: A data frame, or a mapping of columns. Rows that lack a value in one of
             the formula's columns are dropped for every model, with a warning.
         family: "normal", with flat coefficients and the prior 1/sigma; or, under Jeffreys' prior,
-            "binomial" (logistic, for responses of 0 and 1) or "poisson" (log-linear).
+            "binomial" (logistic), "poisson" or "negative_binomial" (both log-linear).
+        trials: The column with each row's number of trials, for a binomial response. Without it
+            the response is 0 and 1, or two labels of which the second is the success.
+        exposure: The column to which the mean of a count is proportional.
         keep: Terms that every model holds.
         model_prior: "uniform" over the models; or "beta-binomial", which is uniform over their
             sizes; or the parameters (a, b) of a beta-binomial law of the size.
@@ -144,18 +156,14 @@ def select_variables(
         Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings, shape = Options.from_keywords(options, select_variables), _beta_binomial(model_prior)
-    check_choice("family", family, *_FAMILIES)
+    check_choice("family", family, *FAMILIES)
     if shape and settings.prior_probs is not None:
         raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")
-    parsed = formulas.parse(formula, frames.column_names(frame))
+    parsed = formulas.parse(formula, tables.column_names(frame), trials=trials, exposure=exposure)
     subsets = formulas.subsets(parsed, formulas.kept_terms(parsed, keep))
     variables = frames.read_variables(parsed, frame, family, all_factors=False)
     coding = code(parsed, variables, family)
-    if family == "normal" and columns.is_binary(variables.y):
-        warn(
-            f"The response {parsed.response!r} holds only 0 and 1, but is modelled as normal. For "
-            "a logistic regression, pass family='binomial'."
-        )
+    warn_of_binary_response(coding)
 
     if len(subsets.by_name) > FEW_MODELS:
         settings = settings.for_many_models()
@@ -169,4 +177,4 @@ def select_variables(
         subsets.holds,
         np.array([coding.log_fit(subset) for subset in subsets.by_name.values()]),
     )
-    return _compare_subsets(subsets, coding, variables.dropped, settings, goal)
+    return _compare_subsets(subsets, coding, settings, goal)

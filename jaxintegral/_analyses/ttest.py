@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxintegral._analyses import columns, programs
 from jaxintegral._compare import run
@@ -11,16 +12,44 @@ from jaxintegral._inputs.checks import is_number, require
 from jaxintegral._inputs.options import Options
 from jaxintegral._results.comparison import Comparison
 
-_NOT_LABELS = "It is read as a second sample of numbers; to split x by group labels, use `anova`."
+_NOT_LABELS = {
+    "x": "It is read as a first sample of numbers; to split y by group labels, use `anova`.",
+    "y": "It is read as a second sample of numbers; to split x by group labels, use `anova`.",
+}
+_MOST_CODES, _ROWS_FOR_A_CODE = 10, 5
 Samples = tuple[dict[str, np.ndarray], int]  # the programs' data, and the rows that were dropped
+
+
+def _looks_like_codes(sample: pd.Series, other: pd.Series) -> bool:
+    """Two repeated values beside many, or a few repeated whole numbers beside measurements."""
+    counts = sample.value_counts()
+    if len(counts) == 2:
+        return other.nunique() > 2 and (counts.min() > 1 or columns.is_binary(sample))
+    few = 2 < len(counts) <= _MOST_CODES and counts.min() >= _ROWS_FOR_A_CODE
+    measured = other.nunique() > 2 * len(counts) and (other % 1 > 0).any()
+    return bool(few and measured and not (sample % 1 > 0).any())
+
+
+def _read_both(x: Any, y: Any) -> dict[str, pd.Series]:
+    given = {
+        name: columns.as_numbers(columns.as_column(values, name), name, _NOT_LABELS[name])
+        for name, values in {"x": x, "y": y}.items()
+    }
+    for name, other in ("xy", "yx"):
+        if len(given[name]) == len(given[other]) and _looks_like_codes(given[name], given[other]):
+            *lower, highest = (f"{code:g}" for code in np.unique(given[name].dropna()))
+            warn(
+                f"{name} holds only {', '.join(lower)} and {highest}, and is as long as {other}. "
+                f"{_NOT_LABELS[name]}"
+            )
+    return given
 
 
 def _differences(x: Any, y: Any) -> Samples:
     """One sample, or the differences within pairs."""
-    given = {"x": columns.read_numbers(x, "x")}
+    given = {"x": columns.read_numbers(x, "x")} if y is None else _read_both(x, y)
     values, subject = given["x"], "The sample x"
     if y is not None:
-        given["y"] = columns.read_numbers(y, "y")
         if len(values) != len(given["y"]):
             raise DataError(
                 f"Paired samples must be equally long, but x has {len(values)} values and y has "
@@ -36,8 +65,7 @@ def _differences(x: Any, y: Any) -> Samples:
 
 
 def _two_samples(x: Any, y: Any, equal_var: bool) -> Samples:
-    second = columns.as_numbers(columns.as_column(y, "y"), "y", _NOT_LABELS)
-    given = {"x": columns.read_numbers(x, "x"), "y": second}
+    given = _read_both(x, y)
     data = {name: values.dropna().to_numpy() for name, values in given.items()}
     for name, values in data.items():
         columns.check_not_empty(len(values), len(given[name]), f"The sample {name}")
@@ -48,12 +76,6 @@ def _two_samples(x: Any, y: Any, equal_var: bool) -> Samples:
         raise DataError("Two values are too few for three parameters: two means and a scale.")
     if all(map(columns.is_constant, data.values())):
         raise DataError("Both x and y are constant, so nothing is left to estimate a scale.")
-    if (
-        len(given["x"]) == len(second)
-        and columns.is_binary(second)
-        and not columns.is_binary(given["x"])
-    ):
-        warn(f"y holds only 0 and 1, and is as long as x. {_NOT_LABELS}")
     columns.announce_dropped(total - used, total, given)
     return data, total - used
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxintegral as ji
-from jaxintegral._analyses import coding, formulas, frames, regression
+from jaxintegral._analyses import coding, fixed_terms, formulas, frames, regression
 
 pytestmark = pytest.mark.quick
 
@@ -60,7 +60,7 @@ def test_the_beta_binomial_prior_is_over_sizes():
 
 @pytest.mark.parametrize("levels", [2, 3, 7, 60])
 def test_contrasts_are_orthonormal_and_mirror_with_the_levels(levels):
-    matrix = coding.contrasts(levels)
+    matrix = fixed_terms.contrasts(levels)
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(levels - 1), atol=1e-12)
     np.testing.assert_allclose(matrix.sum(axis=0), 0.0, atol=1e-12)
     np.testing.assert_allclose(matrix[::-1], matrix * (-1) ** np.arange(1, levels), atol=1e-12)
@@ -125,7 +125,6 @@ def test_a_hole_in_a_column_that_is_not_named_drops_nothing():
         ("y ~ u - 1", ji.ModelError, "removes the intercept"),
         ("y ~ u + y", ji.ModelError, "among its predictors"),
         ("y ~ u | a", ji.ModelError, "Random effects"),
-        ("y ~ u + (1 | a)", ji.ModelError, "Random effects"),
         ("y ~ 2:u", ji.ModelError, "by a constant"),
         ("y ~ body mass", ji.ModelError, "Quote a name"),
         ("y ~ unknown(u)", ji.ModelError, "unknown"),

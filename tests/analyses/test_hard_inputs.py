@@ -131,7 +131,7 @@ def dropping(count, analysis, *arguments, **options):
 
 @pytest.mark.parametrize("hole", [np.nan, None, pd.NA])
 def test_missing_values_are_dropped_for_every_model(hole):
-    x, y = [hole, *WHOLE, 1.0], [1.0, *np.zeros(15), hole]
+    x, y = [hole, *WHOLE, 1.0], [0.0, *np.zeros(15), hole]
     assert_identical(dropping(2, ji.ttest, x, y, paired=True, **ROUGH), ji.ttest(WHOLE, **ROUGH))
     frame = {"y": [*GROUPS["y"], hole, 1.0], "g": [*GROUPS["g"].map(str), "1", hole]}
     result = dropping(2, ji.anova, "y ~ g", frame, **ROUGH)

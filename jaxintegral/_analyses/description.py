@@ -1,0 +1,99 @@
+"""What a formula analysis took the data for, in words, and its doubts about them."""
+
+from jaxintegral._analyses import columns
+from jaxintegral._analyses.coding import Coding
+from jaxintegral._analyses.dispersion import overdispersion_doubts
+from jaxintegral._analyses.effects import subjects_that_vary
+from jaxintegral._analyses.frames import Factor, Numeric, Variables
+from jaxintegral._errors import listed, warn, warn_of_doubts
+from jaxintegral._results.comparison import Comparison
+
+_KINDS = {
+    "normal": "normal linear",
+    "binomial": "logistic",
+    "poisson": "Poisson log-linear",
+    "negative_binomial": "negative binomial log-linear",
+}
+_LEVELS_SHOWN, _FACTORS_SHOWN = 12, 10
+
+
+def _models(codings: list[Coding]) -> str:
+    kinds = " and ".join(dict.fromkeys(_KINDS[own.family] for own in codings))
+    formula, response = codings[0].formula, codings[0].variables.response
+    text = f"{kinds[0].upper()}{kinds[1:]} models of {formula.response!r}"
+    if response.success is not None:
+        text += f", where {response.success!r} is a success"
+    if response.trials is not None:
+        text += f", in {response.trials.sum():,} trials"
+    if formula.exposure:
+        text += f", per unit of {formula.exposure!r}"
+    return f"{text}."
+
+
+def _levels(variables: Variables) -> list[str]:
+    """In the order of their labels, which puts two spellings of one label side by side."""
+    sentences = []
+    for name, own in variables.predictors.items():
+        if isinstance(own, Factor):
+            numbers = all(isinstance(level, int | float) for level in own.levels)
+            levels = sorted(own.levels, key=None if numbers else lambda v: str(v).strip().lower())
+            sentences.append(f"Levels of {name!r}: {listed(levels, _LEVELS_SHOWN)}.")
+    if len(sentences) > _FACTORS_SHOWN:
+        return [*sentences[:_FACTORS_SHOWN], f"And {len(sentences) - _FACTORS_SHOWN} more factors."]
+    return sentences
+
+
+def _days(variables: Variables) -> list[str]:
+    covariates = variables.slopes | variables.predictors
+    names = [name for name, own in covariates.items() if isinstance(own, Numeric)]
+    names = [name for name in [variables.formula.response, *names] if name in variables.table]
+    dated = [name for name in names if columns.is_dated(variables.table[name])]
+    return [f"In days: {listed(dated, _FACTORS_SHOWN)}."] if dated else []
+
+
+def _subjects(coding: Coding) -> list[str]:
+    if coding.formula.subject is None:
+        return []
+    count = len(coding.variables.groupings[coding.formula.subject].levels)
+    varying = subjects_that_vary(coding.formula, coding.variables)
+    within = [
+        repr(name) if some == count else f"{name!r} (in {some:,} of them)"
+        for name, some in varying.items()
+        if some
+    ]
+    between = [repr(name) for name, some in varying.items() if not some]
+    roles = {"within": within, "between": between}
+    told = [f"{role} subjects: {', '.join(names)}" for role, names in roles.items() if names]
+    return [f"{count:,} subjects; {'; '.join(told)}."]
+
+
+def _effects(codings: list[Coding]) -> list[str]:
+    effects = [own for coding in codings for own in coding.effects]
+    sizes = {own.grouping: len(own.groups.levels) for own in effects}
+    if not effects:
+        return []
+    groups = ", ".join(f"{size:,} of {name!r}" for name, size in sizes.items())
+    if len(codings) > 1:
+        return [f"Groups: {groups}."]
+    return [f"Every model holds {' + '.join(map(str, effects))}. Groups: {groups}."]
+
+
+def describe(result: Comparison, codings: list[Coding]) -> None:
+    """Complete the result of a formula analysis, and warn if the family does not suit the data."""
+    first, variables = codings[0], codings[0].variables
+    sentences = [_models(codings), *_levels(variables), *_days(variables)]
+    sentences += [*_subjects(first), *_effects(codings)]
+    if len(codings) == 1 and "1" in result.probabilities.index:
+        sentences.append(f"The model '1' has only an intercept{' besides' * bool(first.effects)}.")
+    result._subject, result.rows_dropped = " ".join(sentences), variables.dropped
+    doubts = overdispersion_doubts(codings)
+    result.warnings += doubts
+    warn_of_doubts("Do not trust this result.", doubts)
+
+
+def warn_of_binary_response(coding: Coding) -> None:
+    if coding.family == "normal" and columns.is_binary(coding.y):
+        warn(
+            f"The response {coding.response!r} holds only 0 and 1, but is modelled as normal. For "
+            "a logistic regression, pass family='binomial'."
+        )

@@ -1,0 +1,172 @@
+"""The groups and covariates of a formula's random terms, and the terms that a subject implies."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._analyses.fixed_terms import contrasts, row_products
+from jaxintegral._analyses.formulas import Formula, RandomTerm, Term, term_name
+from jaxintegral._analyses.frames import Factor, Numeric, Variables
+from jaxintegral._errors import DataError, ModelError, counted
+
+MOST_CORRELATED = 8  # columns of one term, which then has 28 correlations
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Each group's effects on some columns. If there are several, they are correlated."""
+
+    grouping: str
+    groups: Factor
+    columns: list[str]  # "1" is the intercept
+    z: np.ndarray  # (row, column)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{column}|{self.grouping}" for column in self.columns]
+
+    def __str__(self) -> str:
+        start = "" if self.columns[0] == "1" else "0 + "
+        return f"({start}{' + '.join(self.columns)} | {self.grouping})"
+
+
+def _cells(factors: list[Factor]) -> Factor:
+    """The combinations that occur, in order of appearance. So equal partitions get equal codes."""
+    codes, cells = pd.MultiIndex.from_arrays([own.codes for own in factors]).factorize()
+    levels: list[Any] = [
+        [own.levels[code] for own, code in zip(factors, cell, strict=True)] for cell in cells
+    ]
+    return Factor(codes, [own[0] if len(own) == 1 else ":".join(map(str, own)) for own in levels])
+
+
+def _groups(group: Term, variables: Variables) -> Factor:
+    # What a subject is crossed with is a fixed factor.
+    known: dict[str, Any] = variables.predictors | variables.groupings
+    return _cells([known[name] for name in group])
+
+
+def _covariate(name: str, reduced: bool, variables: Variables) -> tuple[np.ndarray, list[str]]:
+    own = variables.slopes[name]
+    if isinstance(own, Numeric):
+        centred, total = own.values - variables.mean(own.values), variables.weights.sum()
+        return centred / np.sqrt(variables.mean(centred**2) * total / (total - 1)), own.labels
+    count = len(own.levels)
+    if count > MOST_CORRELATED:
+        raise ModelError(
+            f"The factor {name!r} has {count} levels, and the limit before a `|` is "
+            f"{MOST_CORRELATED}. Give all its levels one scale, as in (1 | g) + (1 | g:{name})."
+        )
+    if not reduced:
+        return np.eye(count)[own.codes], [f"{name}[{level}]" for level in own.levels]
+    names = [name] if count == 2 else [f"{name}.{number}" for number in range(1, count)]
+    return np.sqrt(count) * contrasts(count)[own.codes], names
+
+
+def _code(random: RandomTerm, variables: Variables) -> Effects:
+    """As among the fixed terms, a factor is reduced to contrasts if its margin is there."""
+    held, blocks, names = [set(term) for term in random.terms], [], []
+    for term in random.terms:
+        parts = [_covariate(name, set(term) - {name} in held, variables) for name in term]
+        blocks.append(row_products([np.ones((variables.weights.size, 1)), *(z for z, _ in parts)]))
+        names += [":".join(cell) or "1" for cell in itertools.product(*(own for _, own in parts))]
+    groups = _groups(random.group, variables)
+    return Effects(term_name(random.group), groups, names, np.hstack(blocks))
+
+
+def _is_noise(effects: Effects, variables: Variables, family: str) -> bool:
+    """Whether no group has more rows, or trials, than effects. Counts have no noise to confuse."""
+    sizes = np.bincount(effects.groups.codes, variables.weights)
+    return family in ("normal", "binomial") and sizes.max() <= len(effects.columns)
+
+
+def _check(effects: Effects, variables: Variables, family: str) -> None:
+    if len(effects.groups.levels) == 1:
+        raise DataError(
+            f"The groups of {effects} are constant: every row has {effects.groups.levels[0]!r}. "
+            "Random effects need at least two groups."
+        )
+    if _is_noise(effects, variables, family):
+        advice = "Remove the term" if len(effects.columns) == 1 else "Remove a slope"
+        raise DataError(
+            f"No group of {effects} has more than {counted(len(effects.columns), 'row')}, so its "
+            f"effects cannot be told from the noise. {advice}."
+        )
+
+
+def _separately(effects: Effects) -> list[Effects]:
+    return [
+        Effects(effects.grouping, effects.groups, [column], effects.z[:, [place]])
+        for place, column in enumerate(effects.columns)
+    ]
+
+
+def code_effects(formula: Formula, variables: Variables) -> list[Effects]:
+    """The formula's random terms, with `(x || g)` as two."""
+    found = []
+    for random in dict.fromkeys(formula.random):
+        effects = _code(random, variables)
+        found += [effects] if random.correlated else _separately(effects)
+    return found
+
+
+def check_effects(formula: Formula, variables: Variables, family: str) -> None:
+    seen = set()
+    for random in dict.fromkeys(formula.random):
+        effects = _code(random, variables)
+        _check(effects, variables, family)
+        if random.correlated and len(effects.columns) > MOST_CORRELATED:
+            raise ModelError(
+                f"{effects} has {len(effects.columns)} correlated effects, and the limit is "
+                f"{MOST_CORRELATED}. Write || for independent ones."
+            )
+        for term in random.terms:
+            if (key := (frozenset(term), frozenset(random.group))) in seen:
+                raise ModelError(
+                    f"The formula has the effects of {term_name(term) or 'the intercept'} by "
+                    f"{effects.grouping!r} twice. Note that (x | g) holds (1 | g); a slope alone "
+                    "is (0 + x | g)."
+                )
+            seen.add(key)
+
+
+def subjects_that_vary(formula: Formula, variables: Variables) -> dict[str, int]:
+    """For each factor, the number of subjects who have rows at more than one of its levels."""
+    assert formula.subject is not None
+    subjects, counts = variables.groupings[formula.subject].codes, {}
+    for name, own in variables.predictors.items():
+        assert isinstance(own, Factor)
+        counts[name] = int((pd.Series(own.codes).groupby(subjects).nunique() > 1).sum())
+    return counts
+
+
+def subject_terms(formula: Formula, variables: Variables) -> list[RandomTerm]:
+    """Intercepts for the subject, and for the subject by each term that varies within subjects.
+
+    A term is left out if the noise, or another term, already stands for it.
+    """
+    assert formula.subject is not None
+    subject, subjects = formula.subject, variables.groupings[formula.subject]
+    if len(subjects.levels) == 1:
+        raise DataError(
+            f"The subject column {subject!r} is constant: every row has {subjects.levels[0]!r}. "
+            "For a single subject, leave subject= out."
+        )
+    if len(subjects.levels) == subjects.codes.size:
+        raise DataError(
+            f"Every subject of {subject!r} has one row, so no measure is repeated. Leave subject= "
+            "out, or give the frame in long form, with a row for each measurement."
+        )
+    varying = subjects_that_vary(formula, variables)
+    taken = [_groups(own.group, variables).codes for own in formula.random if () in own.terms]
+    found = []
+    for term in [(), *formula.terms]:
+        random = RandomTerm(((),), (subject, *(name for name in term if varying[name])))
+        effects = _code(random, variables)
+        repeated = any(np.array_equal(effects.groups.codes, codes) for codes in taken)
+        if not repeated and not _is_noise(effects, variables, "normal"):
+            found.append(random)
+            taken.append(effects.groups.codes)
+    return found

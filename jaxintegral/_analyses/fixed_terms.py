@@ -1,0 +1,196 @@
+"""The columns of a formula's fixed terms, and the way back to the user's units.
+
+Compact sets are boxes, so they depend a little on coordinates. These are fixed by the data alone:
+no label, unit, origin or order of rows has a say.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.fft
+
+from jaxintegral._analyses.formulas import Formula, Term, term_name
+from jaxintegral._analyses.frames import Factor, Numeric, Variables
+from jaxintegral._errors import DataError, ModelError
+
+INTERCEPT = "Intercept"
+MOST_COEFFICIENTS = 256
+_COLLINEAR = 1e-7  # the smallest singular value of columns of unit length, relative to the largest
+
+
+@dataclass(frozen=True)
+class FixedTerms:
+    """The largest model's design, without the intercept."""
+
+    x: np.ndarray
+    owners: np.ndarray  # the term of each column
+    column_names: list[str]
+    to_user: pd.DataFrame  # (the user's coefficient, the intercept and then the columns)
+
+
+def contrasts(levels: int) -> np.ndarray:
+    """Orthonormal columns that sum to zero.
+
+    They are cosines, which at most change sign when the levels are reversed. So mirroring the
+    response of a balanced design mirrors its boxes.
+    """
+    return scipy.fft.dct(np.eye(levels), norm="ortho", axis=0)[1:].T
+
+
+def row_products(blocks: list[np.ndarray]) -> np.ndarray:
+    return functools.reduce(
+        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), blocks
+    )
+
+
+def _without(formula: Formula, term: Term, names: Any) -> Term | None:
+    return formula.find(set(term) - set(names))
+
+
+def labels(term: Term, variables: Variables) -> list[str]:
+    parts = [
+        own.labels if isinstance(own, Numeric) else [f"{name}[{level}]" for level in own.levels]
+        for name, own in ((name, variables.predictors[name]) for name in term)
+    ]
+    return [":".join(cell) or INTERCEPT for cell in itertools.product(*parts)]
+
+
+def _column_names(term: Term, variables: Variables, count: int) -> list[str]:
+    if all(isinstance(variables.predictors[name], Numeric) for name in term):
+        return labels(term, variables)
+    return [f"{term_name(term)}, contrast {number + 1}" for number in range(count)]
+
+
+def _code_term(
+    formula: Formula, term: Term, variables: Variables
+) -> tuple[np.ndarray, dict[Term, np.ndarray]]:
+    """A term's columns, and what their coefficients add to the user's, by the user's term.
+
+    As in R, a variable is centred or reduced to contrasts where the formula holds the term without
+    it, since only then does the model stay the same.
+    """
+    blocks, maps, means = [], [], {}
+    for name in term:
+        own, reduced = variables.predictors[name], _without(formula, term, [name]) is not None
+        if isinstance(own, Factor):
+            maps.append(contrasts(len(own.levels)) if reduced else np.eye(len(own.levels)))
+            blocks.append(maps[-1][own.codes])
+        else:
+            if reduced:
+                means[name] = variables.mean(own.values)
+            maps.append(np.eye(own.values.shape[1]))
+            blocks.append(own.values - means.get(name, 0.0))
+    design, shares = row_products(blocks), {}
+
+    # Multiply out the product of (x - mean): each choice of means falls to a lower term.
+    for count in range(len(means) + 1):
+        for removed in itertools.combinations(means, count):
+            if (lower := _without(formula, term, removed)) is None:
+                margin = term_name(tuple(name for name in term if name not in removed))
+                raise ModelError(f"The term {term_name(term)!r} needs {margin!r} in the formula.")
+            parts = [
+                -means[n][None] if n in removed else m for n, m in zip(term, maps, strict=True)
+            ]
+            share = functools.reduce(np.kron, parts).reshape(*map(len, parts), -1)
+            axes = [term.index(name) for name in (*lower, *removed)]
+            shares[lower] = share.transpose(*axes, len(term)).reshape(-1, design.shape[1])
+    if any(isinstance(variables.predictors[name], Numeric) for name in term):
+        centre = variables.mean(design)
+        design, shares[()] = design - centre, shares.get((), 0.0) - centre[None]
+    return design, shares
+
+
+def _empty_cell(term: Term, variables: Variables) -> str | None:
+    factors = {n: own for n in term if isinstance(own := variables.predictors[n], Factor)}
+    seen = set(zip(*(own.codes.tolist() for own in factors.values()), strict=True))
+    for cell in itertools.product(*(range(len(own.levels)) for own in factors.values())):
+        if cell and cell not in seen:
+            pairs = zip(factors.items(), cell, strict=True)
+            return " and ".join(f"{name} = {own.levels[code]!r}" for (name, own), code in pairs)
+    return None
+
+
+def too_many_coefficients(count: int, limit: int, widest: Term) -> DataError:
+    return DataError(
+        f"The largest model has {count:,} coefficients, and the limit is {limit:,}. The term "
+        f"{term_name(widest)!r} has the most. Remove terms, merge levels, or give a factor of many "
+        "levels random effects: `compare_formulas` tests a term such as (1 | g)."
+    )
+
+
+def _check_rows(formula: Formula, variables: Variables, family: str) -> None:
+    """Refuse too many coefficients before their columns are built."""
+
+    def width(term: Term, name: str) -> int:
+        own = variables.predictors[name]
+        if isinstance(own, Numeric):
+            return len(own.labels)
+        return len(own.levels) - (_without(formula, term, [name]) is not None)
+
+    count = 1 + sum(math.prod(width(t, name) for name in t) for t in formula.terms)
+    if variables.y.size < count + (family == "normal"):
+        raise DataError(
+            f"{variables.y.size} rows are too few for the terms "
+            f"{[term_name(term) for term in formula.terms]}: the largest model has {count} "
+            f"coefficients{' and a scale' * (family == 'normal')}, and needs a row for each. Add "
+            "rows, or remove terms or levels."
+        )
+    if count > MOST_COEFFICIENTS:
+        widest = max(formula.terms, key=lambda term: math.prod(width(term, name) for name in term))
+        raise too_many_coefficients(count, MOST_COEFFICIENTS, widest)
+
+
+def _check_rank(formula: Formula, variables: Variables, x: np.ndarray, owners: np.ndarray) -> None:
+    centred = x - x.mean(axis=0)
+    centred /= np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)
+    lengths = np.linalg.norm(centred, axis=0)
+    _, values, vectors = np.linalg.svd(centred / np.maximum(lengths, 1e-6), full_matrices=False)
+    lacking = vectors[values <= _COLLINEAR * max(values[0], 1.0)]
+    if not len(lacking):
+        return
+    terms = [formula.terms[k] for k in np.unique(owners[np.abs(lacking).max(axis=0) > 1e-5])]
+    for term in terms:
+        if cell := _empty_cell(term, variables):
+            raise DataError(
+                f"No row has {cell}, so the term {term_name(term)!r} cannot be estimated. Remove "
+                "the term, or merge levels."
+            )
+    raise DataError(
+        f"The columns of {[term_name(term) for term in terms]} are collinear, with each other or "
+        "with the intercept, so the data cannot tell their effects apart. Remove one of them."
+    )
+
+
+def design_matrix(formula: Formula, variables: Variables) -> np.ndarray:
+    blocks = [_code_term(formula, term, variables)[0] for term in formula.terms]
+    return np.hstack([np.zeros((variables.weights.size, 0)), *blocks])
+
+
+def code_fixed_terms(formula: Formula, variables: Variables, family: str) -> FixedTerms:
+    """The design of the largest model, once it is known to be estimable."""
+    _check_rows(formula, variables, family)
+    coded = [_code_term(formula, term, variables) for term in formula.terms]
+    widths = np.array([design.shape[1] for design, _ in coded], int)
+    x = np.hstack([np.zeros((variables.weights.size, 0)), *(design for design, _ in coded)])
+    owners = np.repeat(np.arange(len(coded)), widths)
+    if coded:
+        _check_rank(formula, variables, x, owners)
+
+    by_term = {term: labels(term, variables) for term in [(), *formula.terms]}
+    rows = {term: np.zeros((len(own), 1 + owners.size)) for term, own in by_term.items()}
+    rows[()][0, 0] = 1.0
+    for place, (_, shares) in enumerate(coded):
+        for term, share in shares.items():
+            rows[term][:, 1 + np.flatnonzero(owners == place)] = share
+    index = pd.Index(list(itertools.chain(*by_term.values())), name="coefficient")
+    names = [
+        name
+        for term, width in zip(formula.terms, widths, strict=True)
+        for name in _column_names(term, variables, width)
+    ]
+    return FixedTerms(x, owners, names, pd.DataFrame(np.vstack(list(rows.values())), index))

@@ -1,0 +1,132 @@
+"""A comparison of the formulas that the user lists."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxintegral._analyses import frames, tables
+from jaxintegral._analyses.coding import Coding, code_together
+from jaxintegral._analyses.description import describe, warn_of_binary_response
+from jaxintegral._analyses.formulas import Formula, parse, union
+from jaxintegral._analyses.response import FAMILIES, LOG_LINEAR
+from jaxintegral._compare import run
+from jaxintegral._errors import ModelError
+from jaxintegral._inputs.checks import check_choice
+from jaxintegral._inputs.options import Options
+from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import SiteLayout
+
+
+class FormulaComparison(Comparison):
+    """A `Comparison` whose models are formulas."""
+
+    _codings: dict[str, Coding]
+
+    def _sites(self, name: str) -> dict[str, SiteLayout]:
+        sites, coding = super()._sites(name), self._codings[name]
+        return {
+            site: replace(own, labels=coding.element_names(coding.every_term, site))
+            if own.shape
+            else own
+            for site, own in sites.items()
+        }
+
+
+def _named(formulas: Any) -> dict[str, Any]:
+    if isinstance(formulas, Mapping):
+        texts = dict(formulas)
+    elif isinstance(formulas, list | tuple) and all(isinstance(own, str) for own in formulas):
+        texts = {text: text for text in formulas}
+        if len(texts) < len(formulas):
+            repeated = next(text for text in formulas if formulas.count(text) > 1)
+            raise ModelError(
+                f"The formula {repeated!r} is listed twice. To give it two families, pass mappings "
+                "from names to formulas and to families."
+            )
+    else:
+        raise ModelError(
+            "formulas must be a list of texts, as in ['y ~ 1', 'y ~ x'], or map names to them. "
+            "For all subsets of one formula's terms, use `select_variables`."
+        )
+    if len(texts) < 2:
+        raise ModelError(f"A comparison needs at least two formulas, but got {len(texts)}.")
+    return texts
+
+
+def _families(family: Any, names: list[str]) -> list[str]:
+    if isinstance(family, Mapping) and set(family) != set(names):
+        raise ModelError(f"family names the models {list(family)}, but they are {names}.")
+    families = [family[name] if isinstance(family, Mapping) else family for name in names]
+    for own in families:
+        check_choice("family", own, *FAMILIES)
+    if len(set(families)) > 1 and not set(families) <= set(LOG_LINEAR):
+        raise ModelError(
+            f"The families {sorted(set(families))} describe different kinds of response, so their "
+            f"likelihoods cannot be compared. Only {list(LOG_LINEAR)} can be mixed."
+        )
+    return families
+
+
+def _check_responses(formulas: list[Formula]) -> None:
+    responses = list(dict.fromkeys(formula.response for formula in formulas))
+    if len(responses) > 1:
+        raise ModelError(
+            f"The formulas have the responses {responses}, but a Bayes factor compares models of "
+            "the same values. Give all the same left side."
+        )
+
+
+def compare_formulas(
+    formulas: Mapping[str, str] | Iterable[str],
+    frame: Any,
+    *,
+    family: str | Mapping[str, str] = "normal",
+    trials: str | None = None,
+    exposure: str | None = None,
+    **options: Any,
+) -> FormulaComparison:
+    """Which of these regressions, which need not be nested, describes the response best?
+
+    A formula may hold lme4's random terms: `(1 | g)`, `(1 | g:h)`, `(1 | g/h)`, `(0 + x | g)`,
+    `(x || g)` and `(x | g)`. Two formulas that differ in one test it. Each term's share
+    tau^2 / (tau^2 + s^2) of the variance has a uniform prior, where s^2 is that of the noise.
+
+    Args:
+        formulas: Texts with one response, which name their models; or a mapping from names to
+            texts. They are code, so they must come from a trusted source.
+        frame: A data frame, or a mapping of columns. Rows that lack a value in a column of any
+            formula are dropped for every model, with a warning.
+        family: As in `select_variables`; or a mapping from the models' names to "poisson" or
+            "negative_binomial".
+        trials: The column with each row's number of trials, for a binomial response.
+        exposure: The column to which the mean of a count is proportional.
+        **options: The keywords of `compare`.
+
+    Returns:
+        The `Comparison`.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxintegral as ji
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 40))
+        >>> frame = {"y": 3 * x + noise, "x": np.exp(x)}
+        >>> ji.compare_formulas(["y ~ x", "y ~ log(x)"], frame).probabilities.idxmax()
+        'y ~ log(x)'
+    """
+    settings = Options.from_keywords(options, compare_formulas)
+    listable = isinstance(formulas, Iterable) and not isinstance(formulas, Mapping | str)
+    texts = _named(list(formulas) if listable else formulas)
+    families, names = _families(family, list(texts)), tables.column_names(frame)
+    settings.check_names(list(texts))
+    parsed = [parse(text, names, trials=trials, exposure=exposure) for text in texts.values()]
+    _check_responses(parsed)
+    variables = frames.read_variables(union(parsed), frame, families[0], all_factors=False)
+    codings = code_together(parsed, variables, families)
+    for coding in codings:
+        coding.check_size()
+    warn_of_binary_response(codings[0])
+    models = {name: own.program(own.every_term) for name, own in zip(texts, codings, strict=True)}
+    result = run(models, [codings[0].data], settings, FormulaComparison)[0]
+    result._codings = dict(zip(texts, codings, strict=True))
+    describe(result, codings)
+    return result

@@ -1,0 +1,127 @@
+"""The NumPyro program behind every model of a formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from jaxintegral._reading.priors import Flat, LogFlat
+
+_LOGISTIC_SD = np.pi / np.sqrt(3.0)
+
+
+@dataclass(frozen=True)
+class EffectsLayout:
+    """Where the data hold one random term."""
+
+    grouping: str
+    columns: tuple[str, ...]
+    size: int  # the number of groups
+    group: int  # the column of `groups`
+    slopes: tuple[int | None, ...]  # the columns of `slopes`; None for the intercept
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which of the data's columns one model reads."""
+
+    family: str
+    columns: tuple[int, ...]  # of `x`; for a lone factor, any column means a mean for each level
+    offsets: tuple[int, ...] = ()
+    effects: tuple[EffectsLayout, ...] = ()
+
+
+def _partial_correlation(columns: int, given: int) -> dist.Distribution:
+    """The laws that make the whole matrix uniform (Lewandowski, Kurowicka and Joe's C-vine)."""
+    shape = (columns - given) / 2
+    if shape == 1:
+        return dist.Uniform(-1.0, 1.0)
+    stretch = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
+    return dist.TransformedDistribution(dist.Beta(shape, shape), stretch)
+
+
+def _correlated(layout: EffectsLayout, draws: list[Any]) -> list[Any]:
+    """Independent standard draws times the Cholesky factor of a uniform correlation matrix."""
+    mixed = []
+    for row, column in enumerate(layout.columns):
+        total: Any = 0.0
+        left: Any = 1.0  # the standard deviation that the earlier columns do not explain
+        for given, earlier in enumerate(layout.columns[:row]):
+            law = _partial_correlation(len(draws), given)
+            rho: Any = numpyro.sample(f"rho({earlier},{column}|{layout.grouping})", law)
+            total, left = total + left * rho * draws[given], left * jnp.sqrt(1.0 - rho**2)
+        mixed.append(total + left * draws[row] if row else draws[row])
+    return mixed
+
+
+def _effects(layout: EffectsLayout, noise: Any, groups: Any, slopes: Any) -> Any:
+    """What one random term adds to each row. A share is tau^2 / (tau^2 + noise^2)."""
+    names = [f"{column}|{layout.grouping}" for column in layout.columns]
+    shares: list[Any] = [numpyro.sample(f"share({name})", dist.Uniform(0.0, 1.0)) for name in names]
+    with numpyro.plate(f"groups({names[0]})", layout.size):
+        draws = [numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0)) for name in names]
+    total = 0.0
+    for name, share, own, slope in zip(
+        names, shares, _correlated(layout, draws), layout.slopes, strict=True
+    ):
+        tau = numpyro.deterministic(f"tau({name})", noise * jnp.sqrt(share / (1.0 - share)))
+        by_row: Any = numpyro.deterministic(f"effect({name})", tau * own)[groups[:, layout.group]]
+        total = total + (by_row if slope is None else by_row * slopes[:, slope])
+    return total
+
+
+def _fixed(layout: Layout, x: Any, group: Any) -> Any:
+    """Models with equally many columns differ only in constants, and so compile once."""
+    if group is not None:
+        if not layout.columns:
+            return numpyro.sample("mu", Flat())
+        mu: Any = numpyro.sample("mu", Flat().expand([len(layout.columns) + 1]))
+        return mu[group]
+    intercept = numpyro.sample("intercept", Flat())
+    if not layout.columns:
+        return intercept
+    beta = numpyro.sample("beta", Flat().expand([len(layout.columns)]))
+    return intercept + jnp.dot(x[:, list(layout.columns)], beta)
+
+
+def _law(family: str, predictor: Any, sigma: Any, trials: Any) -> dist.Distribution:
+    if family == "normal":
+        return dist.Normal(predictor, sigma)
+    if family == "binomial":
+        single = trials is None
+        return (
+            dist.Bernoulli(logits=predictor) if single else dist.BinomialLogits(predictor, trials)
+        )
+    if family == "poisson":
+        return dist.Poisson(jnp.exp(predictor))
+    # The variance is mean + dispersion * mean^2.
+    dispersion: Any = numpyro.sample("dispersion", dist.Exponential(1.0))
+    return dist.NegativeBinomial2(jnp.exp(predictor), 1.0 / dispersion)
+
+
+def linear_model(
+    y: np.ndarray,
+    x: Any = None,
+    group: Any = None,
+    trials: Any = None,
+    offsets: Any = None,
+    groups: Any = None,
+    slopes: Any = None,
+    *,
+    layout: Layout,
+) -> None:
+    """A generalised linear mixed model. `group` stands in for `x` if there is a lone factor."""
+    predictor = _fixed(layout, x, group)
+    if layout.offsets:
+        predictor = predictor + offsets[:, list(layout.offsets)].sum(axis=1)
+    if layout.family == "normal":
+        noise: Any = numpyro.sample("sigma", LogFlat())
+    else:
+        noise = _LOGISTIC_SD if layout.family == "binomial" else 1.0
+    for effects in layout.effects:
+        predictor = predictor + _effects(effects, noise, groups, slopes)
+    numpyro.sample("y", _law(layout.family, predictor, noise, trials), obs=y)

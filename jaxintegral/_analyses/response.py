@@ -1,0 +1,130 @@
+"""A formula's response with its trials, and the offsets of its rate, checked against the family."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._analyses import columns, labels
+from jaxintegral._analyses.formulas import Formula
+from jaxintegral._analyses.tables import finite
+from jaxintegral._errors import DataError, ModelError, listed
+
+FAMILIES = ("normal", "binomial", "poisson", "negative_binomial")
+LOG_LINEAR = ("poisson", "negative_binomial")
+_BINARY = (
+    "For counts of successes, name the column of trials with trials=. For labels, say which is a "
+    "success, as in \"I(y == 'yes') ~ x\"."
+)
+
+Values = Mapping[str, pd.DataFrame]  # by expression
+
+
+@dataclass(frozen=True)
+class Response:
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    success: Any = None  # the label that counts as 1, if the response has labels
+
+
+def check_family(formula: Formula, family: str) -> None:
+    """Refuse trials and offsets where the family has no use for them."""
+    paired = formula.response.startswith("cbind(")
+    if (paired or formula.trials) and family != "binomial":
+        given = "A response cbind(successes, failures), like trials=," if paired else "trials="
+        raise ModelError(f"{given} needs family='binomial', but the family is {family!r}.")
+    if paired and formula.trials:
+        raise ModelError("cbind(successes, failures) and trials= both give the trials. Use one.")
+    if (formula.offsets or formula.exposure) and family not in LOG_LINEAR:
+        advice = " Subtract an offset from the response, as in 'I(y - t) ~ x'."
+        raise ModelError(
+            "An offset, like exposure=, needs family='poisson' or 'negative_binomial', but the "
+            f"family is {family!r}.{advice if family == 'normal' else ''}"
+        )
+
+
+def _counts(column: pd.Series, subject: str, advice: str = "Convert it to numbers.") -> pd.Series:
+    numbers = finite(column, subject, advice)
+    columns.check_counts(numbers, subject)
+    return numbers
+
+
+def read_trials(formula: Formula, values: Values) -> np.ndarray | None:
+    """From `trials=`, or from a response cbind(successes, failures) that is among the `values`."""
+    if formula.trials:
+        subject = f"The number of trials {formula.trials!r}"
+        trials = _counts(values[formula.trials].iloc[:, 0], subject)
+    elif formula.response in values and values[formula.response].shape[1] == 2:
+        subject, pair = f"The response {formula.response!r}", values[formula.response]
+        trials = _counts(pair.iloc[:, 0], subject) + _counts(pair.iloc[:, 1], subject)
+    else:
+        return None
+    columns.refuse(trials[trials == 0], subject, "gives no trial", "Remove those rows.")
+    return trials.to_numpy(np.int64)
+
+
+def read_offsets(formula: Formula, values: Values) -> dict[str, np.ndarray]:
+    """What is added to the log rate, by the expression of an offset or the name of the exposure."""
+    offsets = {name: finite(values[name].iloc[:, 0], repr(name)) for name in formula.offsets}
+    if formula.exposure:
+        subject = f"The exposure {formula.exposure!r}"
+        exposure = finite(values[formula.exposure].iloc[:, 0], subject)
+        advice = "Give the exposure itself, not its logarithm, and remove rows without any."
+        columns.refuse(exposure[exposure <= 0], subject, "is not positive", advice)
+        offsets[formula.exposure] = np.log(exposure)
+    return {name: offset.to_numpy() for name, offset in offsets.items()}
+
+
+def _labelled(column: pd.Series, subject: str) -> Response:
+    """As in R, the success is the second level: in the declared order, or else the alphabet's."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories.tolist()
+    else:
+        levels = sorted(column.unique(), key=lambda label: (labels.spelling(label), repr(label)))
+    if len(levels) == 1:
+        raise DataError(f"{subject} is constant: every row is {levels[0]!r}.")
+    if len(levels) > 2:
+        raise DataError(f"{subject} has the labels {listed(levels, 6)}, not two. {_BINARY}")
+    return Response((column == levels[1]).to_numpy(float), success=levels[1])
+
+
+def _binomial(column: pd.Series, trials: np.ndarray | None, subject: str) -> Response:
+    if trials is not None:
+        y = finite(column, subject)
+        advice = "With trials, it counts the successes: multiply a proportion by them."
+        columns.refuse(y[(y < 0) | (y % 1 > 0)], subject, "is negative or fractional", advice)
+        columns.refuse(y[y > trials], subject, "exceeds the trials", "Mend those rows.")
+    elif columns.is_numeric(column) or columns.is_binary(column):
+        y = finite(column, subject)
+        columns.refuse(y[~y.isin([0.0, 1.0])], subject, "is neither 0 nor 1", _BINARY)
+    else:
+        return _labelled(column, subject)
+    if not y.any() or (y == (1 if trials is None else trials)).all():
+        outcome = "success" if y.any() else "failure"
+        raise DataError(
+            f"{subject} is constant: every trial is a {outcome}, so no term can explain it."
+        )
+    return Response(y.to_numpy(), trials)
+
+
+def read_response(formula: Formula, values: Values, family: str) -> Response:
+    subject, own = f"The response {formula.response!r}", values[formula.response]
+    if own.shape[1] != (2 if formula.response.startswith("cbind(") else 1):
+        raise ModelError(
+            f"{subject} must be one column, or cbind(successes, failures), but gives "
+            f"{own.shape[1]}."
+        )
+    column = own.iloc[:, 0]
+    if family == "binomial":
+        return _binomial(column, read_trials(formula, values), subject)
+    advice = "Convert it to numbers."
+    if column.nunique() == 2:
+        advice = "For two labels, use select_variables with family='binomial'."
+    if family == "normal":
+        y = finite(column, subject, advice)
+        columns.check_spread(y, subject)
+    elif not (y := _counts(column, subject, advice)).any():
+        raise DataError(f"{subject} is constant: every count is 0, so no term can explain it.")
+    return Response(y.to_numpy())
