@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxintegral import datasets
 from jaxintegral._analyses.distribution import select_distribution
+from jaxintegral._analyses.formula_sets import compare_formulas
 from jaxintegral._analyses.regression import anova, select_variables
 from jaxintegral._analyses.ttest import ttest
 from jaxintegral._compare import compare, compare_many
@@ -32,6 +33,7 @@ __all__ = [
     "TrainingSampler",
     "anova",
     "compare",
+    "compare_formulas",
     "compare_many",
     "datasets",
     "jeffreys",
