@@ -18,6 +18,7 @@ from jaxintegral._numerics import laws
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes
 from jaxintegral._reading import distributions
 from jaxintegral._reading.functions import log_root_determinant
+from jaxintegral._reading.isolation import isolated, validation
 from jaxintegral._reading.staged import stage
 from jaxintegral._reading.trace import current_trace
 
@@ -78,14 +79,14 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
     ]
 
     def rerun(changed: dict[str, Any]) -> dict[str, Any]:
-        with handlers.block(), numpyro.validation_enabled(False):
+        with isolated(validate=False):
             return handlers.trace(handlers.substitute(program, values | changed)).get_trace()
 
     def prior_terms(*latent: Any) -> list[Any]:
         again = rerun(dict(zip(values, latent, strict=True)))
         again = {name: site for name, site in again.items() if site["type"] == "sample"}
         terms = [site for name, site in again.items() if name in improper or _is_factor(site)]
-        with numpyro.validation_enabled(False):  # a check of the support would read the value
+        with validation(False):  # a check of the support would read the value
             return [site["fn"].log_prob(site["value"]) for site in terms]
 
     improper = [name for name in values if distributions.is_improper(sites[name]["fn"])]

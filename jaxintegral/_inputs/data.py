@@ -118,7 +118,7 @@ def refuse_text(values: np.ndarray, subject: str) -> DataError:
     if holds_dates(values):
         return DataError(
             f"{subject} holds dates or durations, where numbers are needed. Convert them to days, "
-            "as in `np.array((t - t.min()) / pd.Timedelta(days=1), float)`."
+            "as in `np.array((pd.Series(t) - t.min()) / pd.Timedelta(days=1), float)`."
         )
     flat = values.ravel()
     unreadable = pd.to_numeric(pd.Series(flat), errors="coerce").isna().to_numpy()

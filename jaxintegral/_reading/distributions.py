@@ -1,5 +1,6 @@
 """What NumPyro's distribution objects and constraints mean, in the library's own terms."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,6 +26,15 @@ def unwrap(distribution: Any) -> Any:
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
         distribution = distribution.base_dist
     return distribution
+
+
+def parts(distribution: Any) -> Iterator[Any]:
+    """The distribution, and all from which it is built."""
+    yield distribution
+    for value in list(vars(distribution).values()):
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(part, dist.Distribution):
+                yield from parts(part)
 
 
 def is_improper(distribution: Any) -> bool:

@@ -1,20 +1,29 @@
 """Find the way of running a program that works, and explain its failures in the user's terms."""
 
 import functools
-import gc
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import numpyro
+from numpyro import handlers
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, text_entries
 from jaxintegral._inputs.frames import as_frame
-from jaxintegral._reading.staged import Piece
-from jaxintegral._reading.trace import Latent, Trace, trace_once, trace_prior_sampler
+from jaxintegral._reading.isolation import isolated, with_fresh_arrays
+from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
+from jaxintegral._reading.staged import Piece, has_narrow_constants
+from jaxintegral._reading.trace import (
+    HasLoops,
+    Latent,
+    Run,
+    Trace,
+    find_looped_sites,
+    trace_once,
+    trace_prior_sampler,
+)
 
 _MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
 _NEEDS_VALUES = (
@@ -31,6 +40,9 @@ class Reader:
     def __init__(self, name: str, program: Callable[..., Any], arguments: Mapping[str, Any]):
         self.name, self.program, self.arguments = name, program, dict(arguments)
         self._eager = False
+        self._looped: dict[str, tuple[int, ...]] | None = None
+        # Validation checks constant arguments, and masks each density outside its support.
+        self._validate = not getattr(program, "_built_in", False)
 
     def _readings(self, given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """The arguments as given, then with the changes that a failure may call for."""
@@ -50,15 +62,24 @@ class Reader:
             yield from (given | {key: column} for key, column in columns.items())
 
     def first_trace(self) -> Trace:
-        """Trace the program, and explain any failure in the user's terms."""
+        """Trace the program, with the bounds of its sites, or explain why that fails."""
+        trace = self._first_that_runs()
+        while rewritten := settle_sites(trace):
+            self.program = handlers.reparam(self.program, rewritten)
+            trace = self._first_that_runs()
+        settle_responses(trace)
+        check_arguments(trace)
+        return trace
+
+    def _first_that_runs(self) -> Trace:
         given, errors = self.arguments, []
         for arguments in self._readings(given):
             self.arguments = arguments
             # Calls such as jnp.unique(g) need values. Eager evaluation is slower, so it is second.
             for eager in (False, True):
-                self._eager = eager
+                self._eager, self._looped = eager, None
                 try:
-                    trace = self.trace({}, with_priors=True)
+                    trace = self._trace_in_64_bits()
                 except Exception as error:
                     failure = error
                     if isinstance(error, ModelError | DataError):
@@ -72,25 +93,36 @@ class Reader:
         self.arguments = given
         raise self._explain(errors[0])
 
-    def trace(self, replaced: Mapping[str, Any], with_priors: bool = False) -> Trace:
+    def _trace_in_64_bits(self) -> Trace:
+        """JAX may still hold the 32-bit form of a closed-over array from the user's own run."""
+        try:
+            trace = self.trace({}, with_priors=True)
+            if not has_narrow_constants(trace.closed):
+                return trace
+        except (TypeError, jax.errors.JaxRuntimeError) as error:
+            if not _MIXED_WIDTHS.search(str(error)):
+                raise
+        self.program = with_fresh_arrays(self.program)
+        return self.trace({}, with_priors=True)
+
+    def _run(self, replaced: Mapping[str, Any]) -> Run:
         program = functools.partial(self.program, **(self.arguments | dict(replaced)))
-        with numpyro.validation_enabled(False):
+        return Run(self.name, program, self._eager, self._looped)
+
+    def trace(self, replaced: Mapping[str, Any], with_priors: bool = False) -> Trace:
+        """The program on its arguments, with some of them replaced."""
+        with isolated(self._validate):
             try:
-                return trace_once(self.name, program, self._eager, with_priors)
-            except (TypeError, jax.errors.JaxRuntimeError) as error:
-                if not (with_priors and _MIXED_WIDTHS.search(str(error))):
-                    raise
-            # JAX may still hold the 32-bit form of a closed-over array from the user's own run.
-            jax.clear_caches()
-            gc.collect()
-            return trace_once(self.name, program, self._eager, with_priors)
+                return trace_once(self._run(replaced), with_priors)
+            except HasLoops:
+                self._looped = find_looped_sites(self._run(replaced))
+            return trace_once(self._run(replaced), with_priors)
 
     def prior_sampler(self, latents: Sequence[Latent], given: Collection[str] = ()) -> Piece:
         """Every site as a function of the two words of a key, then of the sites in `given`."""
-        program = functools.partial(self.program, **self.arguments)
         try:
-            with numpyro.validation_enabled(False):
-                return trace_prior_sampler(self.name, program, self._eager, latents, given)
+            with isolated(validate=False):
+                return trace_prior_sampler(self._run({}), latents, given)
         except NotImplementedError as error:
             raise ModelError(
                 f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "
@@ -114,6 +146,11 @@ class Reader:
             explained = ModelError(
                 f"Model {self.name!r} gives `numpyro.sample` something that is not a distribution. "
                 "A class must be called, as in `ji.Flat()`."
+            )
+        elif isinstance(error, TypeError) and _MIXED_WIDTHS.search(str(error)):
+            explained = ModelError(
+                f"Model {self.name!r} mixes 32-bit and 64-bit arrays ({error}). It runs in 64 "
+                "bits: name no 32-bit dtype, and pass its arrays as data, not in a closure."
             )
         elif isinstance(error, _NEEDS_VALUES):
             explained = ModelError(

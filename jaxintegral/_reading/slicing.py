@@ -18,7 +18,7 @@ _ELEMENTWISE = frozenset(
 )
 
 
-def _replay(parent: Any, eqn: Any, inputs: list[Any]) -> list[Any]:
+def replay(parent: Any, eqn: Any, inputs: list[Any]) -> list[Any]:
     """Apply one equation; an elementwise one may be given operands with fewer rows."""
     if not any(True for _ in core.jaxprs_in_params(eqn.params)):
         outputs = eqn.primitive.bind(*inputs, **eqn.params)
@@ -50,7 +50,7 @@ class _Scope:
             return self.outer.whole(self.links[var])
         if var not in self.values:
             eqn = self.producers[var]
-            outputs = _replay(self.jaxpr, eqn, [self.whole(operand) for operand in eqn.invars])
+            outputs = replay(self.jaxpr, eqn, [self.whole(operand) for operand in eqn.invars])
             self.values.update(zip(eqn.outvars, outputs, strict=True))
         return self.values[var]
 
@@ -68,7 +68,7 @@ class _Scope:
     def _push(self, eqn: Any, var: Any) -> Any:
         name, params, operands = eqn.primitive.name, eqn.params, eqn.invars
         if name in _ELEMENTWISE:
-            return _replay(self.jaxpr, eqn, [self.on_rows(operand) for operand in operands])[0]
+            return replay(self.jaxpr, eqn, [self.on_rows(operand) for operand in operands])[0]
         if name == "broadcast_in_dim" and len(operands) == 1:
             axes = params["broadcast_dimensions"]
             operand = (self.on_rows if 0 in axes else self.whole)(operands[0])
@@ -77,7 +77,7 @@ class _Scope:
             (contracted, _), (batch, _) = params["dimension_numbers"]
             if not batch and 0 not in contracted and operands[0].aval.shape:
                 left, right = self.on_rows(operands[0]), self.whole(operands[1])
-                return _replay(self.jaxpr, eqn, [left, right])[0]
+                return replay(self.jaxpr, eqn, [left, right])[0]
         if name == "gather":
             numbers = params["dimension_numbers"]
             if 0 not in numbers.offset_dims and not numbers.operand_batching_dims:

@@ -15,23 +15,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-_NESTED_KEYS: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
+from jaxintegral._reading.slicing import replay
+
+_NESTED_KEYS: "weakref.WeakKeyDictionary[Any, dict[int, Hashable]]" = weakref.WeakKeyDictionary()
+_DERIVATIVES = 2  # orders of custom rules in a key: the gradient of Jeffreys' prior takes two
 
 
-def _value_key(value: Any) -> Hashable:
+def _value_key(value: Any, order: int = _DERIVATIVES) -> Hashable:
     if value is None or type(value) in (bool, int, str):
         return value
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):  # one class in newer versions of JAX
         jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
-        if jaxpr not in _NESTED_KEYS:
-            _NESTED_KEYS[jaxpr] = _jaxpr_key(jaxpr)
-        return _NESTED_KEYS[jaxpr], tuple(_value_key(np.asarray(c)) for c in constants)
+        keys = _NESTED_KEYS.setdefault(jaxpr, {})
+        if order not in keys:
+            keys[order] = _jaxpr_key(jaxpr, order)
+        return keys[order], tuple(_value_key(np.asarray(c)) for c in constants)
     if isinstance(value, tuple | list):
-        return tuple(_value_key(item) for item in value)
+        return tuple(_value_key(item, order) for item in value)
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, value.tobytes()
     if callable(value) or hasattr(value, "call_wrapped"):
-        return None  # a derivative rule, whose primal function is in the key
+        return None  # a derivative rule, for which `_rule_key` stands
     try:
         hash(value)
     except TypeError:
@@ -39,7 +43,37 @@ def _value_key(value: Any) -> Hashable:
     return repr(value) if isinstance(value, float | np.generic) else value
 
 
-def _jaxpr_key(jaxpr: Any) -> Hashable:
+def _rule_key(parent: Any, eqn: Any, order: int) -> Hashable:
+    """What a custom derivative rule computes, which the jaxpr holds only as a Python function."""
+    if not order or eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        return None
+    # A rule is not differentiated in the values that its function closes over.
+    moved = [
+        place
+        for place, var in enumerate(eqn.invars)
+        if place >= eqn.params["num_consts"] and var.aval.dtype.kind == "f"
+    ]
+
+    def derivative(*inputs: Any) -> Any:
+        def primal(*values: Any) -> list[Any]:
+            changed = dict(enumerate(inputs)) | dict(zip(moved, values, strict=True))
+            return replay(parent, eqn, list(changed.values()))
+
+        point = [inputs[place] for place in moved]
+        if eqn.primitive.name == "custom_jvp_call":
+            return jax.jvp(primal, point, point)[1]
+        outputs, pull_back = jax.vjp(primal, *point)
+        return pull_back(outputs)
+
+    examples = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    try:
+        with jax.enable_x64(True):
+            return _value_key(jax.make_jaxpr(derivative)(*examples), order - 1)
+    except Exception:  # a rule that cannot run is in no compilation either
+        return None
+
+
+def _jaxpr_key(jaxpr: Any, order: int = _DERIVATIVES) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
@@ -51,7 +85,8 @@ def _jaxpr_key(jaxpr: Any) -> Hashable:
     steps = tuple(
         (
             eqn.primitive.name,
-            tuple((name, _value_key(value)) for name, value in eqn.params.items()),
+            tuple((name, _value_key(value, order)) for name, value in eqn.params.items()),
+            _rule_key(jaxpr, eqn, order),
             tuple(map(atom, eqn.invars)),
             tuple(map(atom, eqn.outvars)),
         )
@@ -66,6 +101,15 @@ def calls_host(jaxpr: Any) -> bool:
         "callback" in eqn.primitive.name or any(map(calls_host, core.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
+
+
+def has_narrow_constants(closed: Any) -> bool:
+    """Whether a NumPy array of 32 bits was captured at any depth."""
+    inner = (value for eqn in closed.jaxpr.eqns for value in eqn.params.values())
+    return any(
+        isinstance(value, np.ndarray) and value.dtype in (np.float32, np.int32)
+        for value in closed.consts
+    ) or any(has_narrow_constants(part) for part in inner if isinstance(part, core.ClosedJaxpr))
 
 
 class Staged:

@@ -182,7 +182,7 @@ def test_dates_are_called_dates_and_the_remedy_works(holder):
         probe_of(line, {"y": Y, "x": DATES[holder]})
 
     def in_days(y, t):
-        line(y, np.array((t - t.min()) / pd.Timedelta(days=1), float))
+        line(y, np.array((pd.Series(t) - t.min()) / pd.Timedelta(days=1), float))
 
     design = np.column_stack([np.ones(12), np.arange(12) ** 2])
     assert_least_squares(in_days, {"y": Y, "t": DATES[holder]}, design)

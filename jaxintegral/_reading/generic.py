@@ -1,0 +1,58 @@
+"""What a traced program computes at generic values of its sites."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions.transforms import biject_to
+
+from jaxintegral._numerics.axes import Axes
+from jaxintegral._reading.staged import Piece, Staged
+from jaxintegral._reading.trace import Latent
+
+# Covariates in large units saturate a link unless the coefficients are small, and conversely.
+_MAGNITUDES = np.repeat([1.0, 1e-2, 1e-5, 10.0, 1e3, 1e6], [8, 2, 2, 4, 4, 4])
+ORDINARY, MIRRORED, SMALL = 0, 1, 10  # places among them
+_LARGEST_LOGARITHM = 12.0
+
+
+def sites_at(latents: Sequence[Latent], free: np.ndarray) -> list[np.ndarray]:
+    """For each site, values inside its support, from (point, coordinate) on the whole line."""
+    values, start = [], 0
+    for latent in latents:
+        own = free[:, start : start + latent.size]
+        start += latent.size
+        low, high = (np.broadcast_to(end, latent.shape).ravel() for end in latent.ends)
+        whole_line = np.isinf(low) & np.isinf(high) & (latent.joint_support is None)
+        own = np.where(whole_line, own, np.clip(own, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
+        if latent.joint_support is None:
+            value = Axes.unbounded(low, high).declared(own)
+        else:
+            transform = biject_to(latent.joint_support)
+            shape = transform.inverse_shape(latent.shape)
+            value = transform(own[:, : int(np.prod(shape))].reshape(len(own), *shape))
+        values.append(np.asarray(value).reshape(len(free), *latent.shape))
+    return values
+
+
+def generic_sites(latents: Sequence[Latent]) -> list[np.ndarray]:
+    """Points of many magnitudes and of both signs, the ordinary ones first."""
+    generator, shape = np.random.default_rng(0), (_MAGNITUDES.size, sum(x.size for x in latents))
+    signs = generator.choice([-1.0, 1.0], shape)
+    signs[ORDINARY], signs[MIRRORED] = 1.0, -1.0
+    return sites_at(latents, _MAGNITUDES[:, None] * signs * generator.uniform(0.2, 0.9, shape))
+
+
+def at_points(piece: Piece, sites: list[np.ndarray], *shared: Any) -> list[np.ndarray]:
+    """The outputs of a piece at each of many points; further inputs are the same for all."""
+    count = np.zeros(len(sites[0]) if sites else 1)
+    found = _at_points(piece.function, piece.constants, sites, shared, count)
+    return [np.asarray(output) for output in found]
+
+
+def _map(function: Staged, constants: Any, sites: Any, shared: Any, count: Any) -> Any:
+    return jax.lax.map(lambda point: function(constants, *point[0], *shared), (sites, count))
+
+
+_at_points = jax.jit(_map, static_argnums=0)

@@ -1,0 +1,59 @@
+"""The true support of a law, which NumPyro does not carry through a transform."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import transforms
+
+from jaxintegral._errors import ModelError
+from jaxintegral._reading.distributions import base_support, bounds, unwrap
+
+
+def ends(distribution: Any) -> tuple[Any, Any]:
+    """Bounds that every element of a value obeys."""
+    law = unwrap(distribution)
+    if isinstance(law, dist.MaskedDistribution):
+        return ends(law.base_dist)
+    folded = isinstance(law, dist.FoldedDistribution)
+    # A subclass that declares its own support knows it.
+    transformed = type(law).support is dist.TransformedDistribution.support
+    if not (folded or transformed) or base_support(law.support).event_dim:
+        return bounds(base_support(law.support))
+    if law.base_dist.support.is_discrete:
+        raise ModelError(
+            f"a transformed {type(unwrap(law.base_dist)).__name__} is a probability that NumPyro "
+            "treats as a density. Transform the observed values back instead, in every model."
+        )
+    low, high = ends(law.base_dist)
+    with jax.ensure_compile_time_eval():
+        if folded:
+            return jnp.maximum(jnp.maximum(low, -high), 0.0), jnp.maximum(-low, high)
+        for transform in law.transforms:
+            low, high = _image(transform, low, high)
+    return low, high
+
+
+def _image(transform: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    """The image of an interval. A transform of single numbers is monotone."""
+    if isinstance(transform, transforms.ComposeTransform):
+        for part in transform.parts:
+            low, high = _image(part, low, high)
+        return low, high
+    if transform.domain.event_dim or transform.codomain.event_dim:
+        return bounds(base_support(transform.codomain))
+    folds = isinstance(transform, transforms.AbsTransform)
+    first, last = (0.0, np.inf) if folds else bounds(transform.domain)
+    if not any(isinstance(end, jax.core.Tracer) for end in (low, high, first, last)):
+        if np.any(np.less(low, first)) or np.any(np.greater(high, last)):
+            remedy = "Use `dist.FoldedDistribution`" if folds else "Truncate the base law"
+            raise ModelError(
+                f"{type(transform).__name__} is not one-to-one on all values of the law that it "
+                f"transforms, so the density does not integrate to one. {remedy}."
+            )
+        if np.all(np.isneginf(low)) and np.all(np.isposinf(high)):
+            return bounds(transform.codomain)
+    images = transform(jnp.asarray(low, float)), transform(jnp.asarray(high, float))
+    return jnp.minimum(*images), jnp.maximum(*images)
