@@ -19,7 +19,7 @@ from jaxintegral._numerics.expectation import count_nodes, interval_nodes
 from jaxintegral._reading import distributions
 from jaxintegral._reading.functions import log_root_determinant
 from jaxintegral._reading.isolation import isolated, validation
-from jaxintegral._reading.staged import stage
+from jaxintegral._reading.staged import inputs_used
 from jaxintegral._reading.trace import current_trace
 
 
@@ -90,7 +90,7 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
             return [site["fn"].log_prob(site["value"]) for site in terms]
 
     improper = [name for name in values if distributions.is_improper(sites[name]["fn"])]
-    shaped = stage(prior_terms, *values.values()).used
+    shaped = inputs_used(prior_terms, *values.values())
     flat = {
         n: values[n] for n, used in zip(values, shaped, strict=True) if n in improper and not used
     }
@@ -117,7 +117,7 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
     if named is not None:
         family = named[0]
         if isinstance(family, laws.NegativeBinomial):
-            moves = any(stage(lambda x: [_parameters(law_at(x))[0]], x).used)
+            moves = any(inputs_used(lambda x: _parameters(law_at(x))[0], x))
             family = laws.NegativeBinomial(family.name, known_size=not moves)
 
         def parameters_at(x: Any) -> Any:

@@ -196,6 +196,13 @@ def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
     return Piece(Staged(jaxpr), list(constants.values()), [var in needed for var in inputs])
 
 
+def inputs_used(function: Any, *examples: Any) -> list[bool]:
+    """Whether a function's outputs are computed from each input. It may close over tracers."""
+    closed = jax.make_jaxpr(function)(*examples)
+    needed = ancestry(closed, closed.jaxpr.invars, closed.jaxpr.outvars)[1]
+    return [var in needed for var in closed.jaxpr.invars]
+
+
 def stage(function: Any, *examples: Any) -> Piece:
     """Trace a function of arrays that returns a list of arrays."""
     closed = jax.make_jaxpr(function)(*examples)

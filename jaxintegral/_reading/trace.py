@@ -25,7 +25,7 @@ from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.isolation import validates, validation
 from jaxintegral._reading.priors import Flat, ImproperPrior
 from jaxintegral._reading.responses import Block, read_block, stage_responses
-from jaxintegral._reading.staged import Piece, ancestry, cut, stage
+from jaxintegral._reading.staged import Piece, ancestry, cut, inputs_used, stage
 
 _OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling")
 KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
@@ -288,7 +288,7 @@ def _argument_checks(site: str, law: Any) -> dict[Any, Any]:
 def _masks_all(masked: Any) -> bool:
     """`.mask(False)` has no public flag, but alone gives a log density that ignores its value."""
     example = jax.ShapeDtypeStruct(masked.shape(), jnp.float64)
-    return not any(stage(lambda value: [masked.log_prob(value)], example).used)
+    return not any(inputs_used(masked.log_prob, example))
 
 
 def trace_once(run: Run, with_priors: bool) -> Trace:

@@ -220,3 +220,25 @@ def test_series_for_the_information_join_the_exact_forms(law, at, switch):
     with jax.enable_x64(True):
         below, above = (law.root_information(at(switch + step)) for step in (-1e-9, 1e-9))
     np.testing.assert_allclose(below, above, rtol=1e-6)
+
+
+def test_jeffreys_beside_an_unknown_dispersion_runs_in_numpyro_mcmc():
+    counts = np.array([0, 2, 1, 4, 0, 7, 3, 12, 5, 9])
+
+    @ji.jeffreys
+    def program(y):
+        b, size = sample("b", ji.Flat().expand([2])), sample("size", dist.Gamma(2.0, 0.1))
+        sample("y", dist.NegativeBinomial2(jnp.exp(b[0] + b[1] * X), size), obs=y)
+
+    mcmc = MCMC(NUTS(program), num_warmup=20, num_samples=20, progress_bar=False)
+    mcmc.run(jax.random.key(0), counts)
+    point = {name: draws[-1] for name, draws in mcmc.get_samples().items()}
+    design, size = np.column_stack([np.ones(10), X]), float(point["size"])
+    mean = np.exp(design @ np.asarray(point["b"]))
+    expected = (
+        np.linalg.slogdet(design.T * (mean * size / (mean + size)) @ design)[1] / 2
+        + stats.gamma(2.0, scale=10.0).logpdf(size)
+        + stats.nbinom(size, size / (size + mean)).logpmf(counts).sum()
+    )
+    found = jax.jit(lambda point: log_density(program, (counts,), {}, point)[0])(point)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
