@@ -179,7 +179,9 @@ class _Step:
             return [jnp.where(jnp.isfinite(t).all(axis=1), fit, jnp.nan), zeros]
         if not kernel.size:  # a proper model, of which only draws are wanted
             return [zeros, zeros]
-        marginal = call(kernel.log_training_marginal, z) if kernel.exact else trained.log_marginal
+        marginal = trained.log_marginal
+        if kernel.exact:
+            marginal = call(kernel.estimate_log_marginal, fold(self.keys, 3), z)
         marginal = jnp.where(_lost(z), jnp.nan, marginal)
         weight = (
             call(kernel.log_joint_marginal, keys, z) - marginal if self.layout.weighs else zeros

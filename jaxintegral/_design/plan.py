@@ -1,11 +1,13 @@
 """Derive a model's training design from its scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxintegral._design.scale_priors import rows_needed, scale_power
 from jaxintegral._design.schemes import Groups, Partition, RankRule, Scales, Scheme, Scores
 from jaxintegral._errors import ModelError, UnidentifiedError, counted
+from jaxintegral._numerics.axes import LOGIT
 from jaxintegral._numerics.laws import Binomial, LocationScale
 from jaxintegral._numerics.slots import Table
 from jaxintegral._reading.probing import Probe, spanned
@@ -20,6 +22,8 @@ class Design:
     constants: Groups | Scores
     least: int  # the fewest rows that a sample can have; `scheme.size` is the most
     minimal: bool = True  # False if the user asked for more rows than the rule gives
+    # The coordinates that a sample identifies. The others stay near their prior.
+    informs: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
 
     def describe(self) -> str:
         most = self.scheme.size
@@ -140,6 +144,22 @@ def _scored(probe: Probe) -> np.ndarray:
     return scored
 
 
+def added_rows(probe: Probe) -> np.ndarray:
+    """For each class, the rows that the prior of its scale needs beyond those that 1/scale does."""
+    model, added = probe.model, np.zeros(len(probe.slopes), int)
+    if not isinstance(model.law, LocationScale):
+        return added
+    axes = model.unbounded_axes
+    gains = probe.slopes[:, 1] * np.exp(axes.log_slopes(axes.working(probe.point)))
+    only_in_scale = gains.any(axis=0) & ~probe.slopes[:, 0].any(axis=0)
+    for index in np.flatnonzero(model.improper & only_in_scale & (axes.kind != LOGIT)):
+        own = gains[:, index] != 0
+        if np.allclose(gains[own, index], gain := gains[own, index][0]):
+            more = rows_needed(scale_power(model, probe.point, int(index), gain)) - 1
+            added[own] = np.maximum(added[own], more)
+    return added
+
+
 def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
     model = probe.model
     scored, raw = _scored(probe), probe.slopes
@@ -156,6 +176,9 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
     slopes = raw @ whitening
     groups, scales = _scale_groups(probe) or (None, 0)
 
+    added = added_rows(probe) if size is None else np.zeros(classes, int)
+    shared = int(added.max()) if groups is None else 0  # rows from anywhere, for one shared scale
+
     def checked(least: int) -> None:
         if size is not None and size < least:
             raise ModelError(
@@ -167,13 +190,13 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
         needs = np.sum(np.linalg.svd(slopes, compute_uv=False) > 1e-9, axis=1)
         if needs.sum() == width or scales == classes:
             checked(needs.sum())
-            return _partition(own, needs, 0, size)
+            return _partition(own, needs + added * (scales == classes), shared, size)
         if isinstance(model.law, LocationScale) and classes + 1 == width and np.all(needs == 2):
             means = spanned(probe.slopes[:, 0, scored])[0].shape[1]
             # One mean for each class and one scale: by symmetry the repeated class is uniform.
             if means == classes and groups is None and np.ptp(np.bincount(own)) == 0:
                 checked(width)
-                return _partition(own, np.ones(classes, int), 1, size)
+                return _partition(own, np.ones(classes, int), 1 + shared, size)
 
     checked(width)
     most, several = width, None
@@ -181,17 +204,18 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
         means = probe.slopes[:, 0, scored] @ whitening
         most = scales + sum(spanned(means[groups == g])[0].shape[1] for g in np.unique(groups))
         several = Scales(Groups.of(groups[own]), Table(groups[own]), Table(means[own]), scales)
-    counts = np.array([own.size, width, size or 0], np.int32)
+    least = size or width + shared
+    counts = np.array([own.size, width, least], np.int32)
     constants = Scores(Table(slopes[own]), counts[0], counts[1], counts[2], several)
-    scheme = RankRule(max(most, size or 0), groups is not None)
-    return Design(scheme, constants, size or width, size in (None, width))
+    scheme = RankRule(max(most, least), groups is not None)
+    return Design(scheme, constants, least, size in (None, width))
 
 
 def plan_design(probe: Probe, distinct: RowClasses, size: int | None = None) -> Design:
     """The design for one model, among the distinct rows of the whole comparison."""
     own = probe.classes.of(distinct.first)
     try:
-        return _derive(probe, own, size)
+        return replace(_derive(probe, own, size), informs=_scored(probe))
     except _NoDerivedSize as error:
         if size is None:
             raise ModelError(str(error)) from None

@@ -185,11 +185,7 @@ class Explorer:
                     summary = weighting.summarise(log_weights)
                     log_evidence, effective = summary.log_mean, np.minimum(effective, summary.ess)
             if given_data:
-                found = (
-                    found
-                    + batched(family.kernel, "log_likelihood", family.constants)(t)
-                    - log_evidence
-                )
+                found = found + family.log_likelihood(t) - log_evidence
             found = np.where(inside, found - family.axes.log_slopes(t).sum(axis=1), -np.inf)
         # A point whose density is too small to see beside the others may be as rough as it likes.
         rough = inside & (effective < _FEWEST_FOR_DENSITY) & (found >= found.max() - np.log(100.0))

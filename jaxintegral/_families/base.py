@@ -15,6 +15,7 @@ from jax import Array
 from jaxintegral._design.plan import Design
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
+from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, index_below, split
@@ -74,7 +75,8 @@ class Kernel(Generic[C]):
     cost: int  # numbers that one evaluation of the likelihood reads
     law: Law | None
 
-    exact: ClassVar[bool] = True  # whether `log_training_marginal` exists
+    exact: ClassVar[bool] = True  # whether `estimate_log_marginal` exists
+    costly: ClassVar[bool] = False  # whether a draw takes so long that the budget is cut
     one_slot_at_a_time: ClassVar[bool] = False  # for constants too large to gather in each lane
 
     def parameters(self, c: C, t: Array, rows: Array) -> Parameters:
@@ -104,6 +106,10 @@ class Kernel(Generic[C]):
     def log_training_marginal(self, c: C, z: Sample) -> Array:
         """log mN(z), the integral of the training density."""
         raise NotImplementedError
+
+    def estimate_log_marginal(self, c: C, key: Array, z: Sample) -> Array:
+        """log mN(z), or an estimate of it whose negative exponential is unbiased."""
+        return self.log_training_marginal(c, z)
 
     def for_size(self, size: int) -> "Kernel[C] | None":
         """The kernel for any sample of `size` rows, if mN of such samples has a closed form."""
@@ -172,6 +178,10 @@ class Family:
     def log_prior(self, t: np.ndarray) -> np.ndarray:
         """The default prior's log density in working coordinates, at many points."""
         return self.model.log_prior(self.axes.declared(t)) + self.axes.log_slopes(t).sum(axis=-1)
+
+    def log_likelihood(self, t: np.ndarray) -> np.ndarray:
+        """log f(x | t) for the real data, at many points."""
+        return batched(self.kernel, "log_likelihood", self.constants)(t)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Marginal posterior quantiles in working coordinates, as (level, coordinate)."""

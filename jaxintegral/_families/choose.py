@@ -4,16 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._families import (
-    bounded_difference,
-    conjugate,
-    glm,
-    location_scale,
-    normal,
-    own_scales,
-    robust,
-)
+from jaxintegral._families import bounded_difference, conjugate, glm, normal, own_scales
 from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.censored import with_censoring
+from jaxintegral._families.pivotal import family as pivotal
 from jaxintegral._families.structure import find_linear
 from jaxintegral._reading.probing import Probe
 
@@ -21,10 +15,8 @@ from jaxintegral._reading.probing import Probe
 _RECOGNISERS = (
     normal.recognise,
     conjugate.recognise,
-    location_scale.recognise,
     own_scales.recognise,
     bounded_difference.recognise,
-    robust.recognise,
 )
 _CONFIRMED_LEVELS = np.array([0.01, 0.99])
 _LIKELIHOOD_POINTS = 8
@@ -40,7 +32,8 @@ def _around_posterior(family: Family, probe: Probe) -> np.ndarray:
     return points[inside] if inside.any() else probe.point[None]  # all were rounded onto a bound
 
 
-def _exact_family(setting: Setting) -> Family | None:
+def _named_family(setting: Setting) -> Family | None:
+    """A family that knows the law by name, and needs no more of the program."""
     linear = find_linear(setting.probe)
     if linear is None:
         return glm.recognise(setting, None)  # under another link it may yet be linear
@@ -52,6 +45,13 @@ def _exact_family(setting: Setting) -> Family | None:
             if linear.holds_at(points[:_LIKELIHOOD_POINTS]) and prior.holds_at(points):
                 return family
     return glm.recognise(setting, linear)
+
+
+def _exact_family(setting: Setting) -> Family | None:
+    family = _named_family(setting)
+    if family is None:
+        return pivotal.recognise(setting)
+    return with_censoring(setting, family) if setting.model.censoring else family
 
 
 def choose_family(setting: Setting, sampler: Any) -> Family:

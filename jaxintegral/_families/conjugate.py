@@ -167,7 +167,8 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
             "`ji.jeffreys`, or use another prior that one row makes proper."
         )
 
-    row_known, row_offset = classes.per_row(known), classes.per_row(offset)
+    row_known = classes.per_row(known) if model.trials is None else model.trials
+    row_offset = classes.per_row(offset)
     added = law.statistics(model.y, row_known, np.exp(row_offset))
     data = np.stack(
         [np.bincount(group, classes.totals(np.broadcast_to(part, model.y.shape))) for part in added]

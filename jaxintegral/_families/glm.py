@@ -208,13 +208,13 @@ def recognise(setting: Setting, linear: Linear | None) -> Family | None:
     table = np.column_stack([trials, linear.offset[:, -1], linear.slopes[:, -1]])
     log_constant = -scipy.special.gammaln(model.y + 1.0)
     if link != "log":
-        row_trials = classes.per_row(trials)
+        row_trials = classes.per_row(trials) if model.trials is None else model.trials
         log_constant += scipy.special.gammaln(row_trials + 1.0)
         log_constant -= scipy.special.gammaln(row_trials - model.y + 1.0)
     constants = GlmConstants(
         table=Table(setting.on_distinct(table)),
         classes=table,
-        totals=np.column_stack([classes.totals(model.y), trials * classes.counts]),
+        totals=np.column_stack([classes.totals(model.y), trials * model.training_rows_in(classes)]),
         active=np.ones(model.size, bool),
         log_constant=log_constant.sum(),
     )

@@ -1,5 +1,7 @@
 """Any program, through its own densities. A family that can train it adds how."""
 
+import itertools
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -11,9 +13,10 @@ from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Setting
 from jaxintegral._numerics.axes import IDENTITY, LOGIT, Axes, link, unlink
-from jaxintegral._numerics.laws import Law
+from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import as_jax_key
+from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
 
@@ -60,6 +63,7 @@ class ProgramKernel(Kernel[Any]):
     functions: Functions
     data_rows: int
     joint_sites: tuple[JointSite, ...]
+    trained: tuple[bool, ...]  # for each site, whether it is improper
     kinks: bool  # whether the program's own arithmetic may have any
 
     exact: ClassVar[bool] = False
@@ -104,15 +108,40 @@ class ProgramKernel(Kernel[Any]):
         x = self.declared(c, t)[0]
         return self.functions.simulate(c.program, key, x, c.distinct_rows[rows], window)
 
+    def parameters(self, c: ProgramConstants, t: Array, rows: Array) -> Parameters:
+        return self.functions.parameters(c.program, self.declared(c, t)[0], c.distinct_rows[rows])
+
+    def _trained_coordinates(self) -> np.ndarray:
+        return np.repeat(self.trained, [math.prod(shape) for shape in self.functions.shapes])
+
     def draw_prior(self, c: ProgramConstants, key: Array) -> Array:
         """A draw from the prior of a proper model."""
-        if not self.width:
-            return jnp.zeros(0)
+        return self.with_proper_drawn(c, key, jnp.zeros(self.width))
+
+    def with_proper_drawn(self, c: ProgramConstants, key: Array, given: Array) -> Array:
+        """The improper sites of `given`, and the proper ones from their prior given those."""
+        if all(self.trained):
+            return given
         words = jax.random.key_data(as_jax_key(key))
-        t = self.working(c, self.functions.call("draw_prior", c.program, words))
+        kept = itertools.compress(self.functions.sites(self.declared(c, given)[0]), self.trained)
+        t = self.working(c, self.functions.call("draw_prior", c.program, words, *kept))
         # A vague prior often underflows to the very end of its support, which is a valid value.
         at_end = ((c.kind != IDENTITY) & (t == -jnp.inf)) | ((c.kind == LOGIT) & (t == jnp.inf))
-        return jnp.where(at_end, _FARTHEST * jnp.sign(t), t)
+        t = jnp.where(at_end, _FARTHEST * jnp.sign(t), t)
+        return jnp.where(self._trained_coordinates(), given, t)
+
+    def log_proper_prior(self, c: ProgramConstants, t: Array) -> Array:
+        """The log density of the proper sites given the others, in working coordinates."""
+        if all(self.trained):
+            return jnp.zeros(())
+        terms = self.functions.call(
+            "prior", c.program, *self.functions.sites(self.declared(c, t)[0])
+        )
+        declared = sum(
+            term for term, trained in zip(terms, self.trained, strict=False) if not trained
+        )
+        log_slopes = unlink(c.kind, t, jnp)[1] + jnp.log(jnp.abs(c.unit))
+        return declared + jnp.sum(jnp.where(self._trained_coordinates(), 0.0, log_slopes))
 
     def log_likelihood(self, c: ProgramConstants, t: Array) -> Array:
         return jnp.sum(self.functions.row_log_likelihood(c.program, self.declared(c, t)[0]))
@@ -155,7 +184,8 @@ def _has_kink(jaxpr: Any) -> bool:
     )
 
 
-def _axes(model: Model) -> Axes:
+def working_axes(model: Model) -> Axes:
+    """Unbounded coordinates, but a site with a joint support keeps its values."""
     return Axes.unbounded(
         np.where(model.joint, -np.inf, model.low), np.where(model.joint, np.inf, model.high)
     )
@@ -163,7 +193,7 @@ def _axes(model: Model) -> Axes:
 
 def unfitted(setting: Setting) -> Family:
     """The family with the program's densities, but no way to train and no posterior yet."""
-    model, distinct, axes = setting.model, setting.distinct, _axes(setting.model)
+    model, distinct, axes = setting.model, setting.distinct, working_axes(setting.model)
     pieces = [name for name, _, _ in model.functions.pieces if not name.startswith("deterministic")]
     kernel = ProgramKernel(
         width=model.size,
@@ -177,13 +207,15 @@ def unfitted(setting: Setting) -> Family:
             for site in model.sites
             if site.joint_support
         ),
+        trained=tuple(not site.proper for site in model.sites),
         kinks=any(
             _has_kink(staged.jaxpr)
             for name, staged, _ in model.functions.pieces
             if name in _DENSITIES
         ),
     )
-    rows = {"y": model.y, "distinct_rows": distinct.first, "distinct_counts": distinct.counts}
+    counts = model.training_rows_in(distinct)
+    rows = {"y": model.y, "distinct_rows": distinct.first, "distinct_counts": counts}
     constants = ProgramConstants(
         model.constants_for(*pieces) | rows,
         axes.kind,
@@ -193,3 +225,12 @@ def unfitted(setting: Setting) -> Family:
         None,
     )
     return Family(model, axes, kernel, constants, "prior: a proper model")
+
+
+def posterior_of(setting: Setting, plain: Family, starts: np.ndarray) -> Posterior:
+    """The default posterior given the data, searched for from some working points."""
+    from jaxintegral._families.nuts import family as general
+    from jaxintegral._families.nuts.fit import fit_posterior
+
+    family = general.unfitted(setting)
+    return fit_posterior(setting, family, general._free(family.kernel, starts[0]))  # type: ignore

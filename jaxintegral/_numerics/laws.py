@@ -42,9 +42,17 @@ class Law:
         """The law of the same location and scale whose mode is easiest to find, if there is one."""
         return None
 
+    def in_training(self, parameters: Parameters) -> Parameters:
+        """The parameters of a training row, from those of a row of the data."""
+        return parameters
+
     def without_kink(self) -> "Law":
         """A law of nearly the same shape whose log density is smooth."""
         return self
+
+    def predictor(self, parameters: Parameters) -> tuple[Any, Any]:
+        """On the host: the linear predictor, and how far one row scatters on its scale."""
+        raise NotImplementedError
 
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
         raise NotImplementedError
@@ -85,6 +93,9 @@ class LocationScale(Law):
 
     def without_kink(self) -> Law:
         return LocationScale("logistic") if self.name == "laplace" else self
+
+    def predictor(self, parameters: Parameters) -> tuple[Any, Any]:
+        return parameters[0], np.exp(parameters[1])
 
     def shape_parameters(self, df: Any) -> Parameters:
         return (df,) if self.errors.has_df else ()
@@ -153,6 +164,10 @@ class Gamma(ExponentialFamily):
     @property
     def excludes_zero(self) -> bool:
         return self.name != "exponential"
+
+    def predictor(self, parameters: Parameters) -> tuple[Any, Any]:
+        shape, log_rate = parameters
+        return np.log(shape) - log_rate, np.sqrt(special.polygamma(1, shape))
 
     def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
         return known, y * exposure
@@ -241,6 +256,9 @@ class Poisson(_Count):
     def with_known(self, known: Any, last: Any) -> Parameters:
         return (last,)
 
+    def predictor(self, parameters: Parameters) -> tuple[Any, Any]:
+        return parameters[0], 1.0
+
     def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
         return y, exposure
 
@@ -268,6 +286,15 @@ def _log_chances(successes: Any, failures: Any, logit: Array) -> Array:
 class Binomial(_Count):
     """Binomial, with the Bernoulli as a case. Parameters: number of trials, logit."""
 
+    one_trial: bool = False  # whether a training row is one of a row's trials
+
+    def in_training(self, parameters: Parameters) -> Parameters:
+        count, logit = parameters
+        return (jnp.minimum(count, 1.0) if self.one_trial else count), logit
+
+    def predictor(self, parameters: Parameters) -> tuple[Any, Any]:
+        return parameters[1], np.pi / np.sqrt(3.0)
+
     def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
         return y, known - y
 
@@ -286,8 +313,9 @@ class Binomial(_Count):
 
     def draw(self, key: Array, parameters: Parameters) -> Array:
         count, logit = parameters
-        if self.name == "bernoulli":
-            return jnp.where(jnp.isnan(logit), jnp.nan, uniform(key) < jax.nn.sigmoid(logit))
+        if self.name == "bernoulli" or self.one_trial:
+            success = uniform(key) < jax.nn.sigmoid(logit)
+            return jnp.where(jnp.isnan(logit), jnp.nan, count * success)
         return variates.binomial(key, count, logit)
 
     def root_information(self, parameters: Parameters) -> Array:
@@ -304,6 +332,9 @@ class NegativeBinomial(_Count):
     """
 
     known_size: bool = True
+
+    def predictor(self, parameters: Parameters) -> tuple[Any, Any]:
+        return np.log(parameters[0]) + parameters[1], 1.0
 
     def statistics(self, y: Any, known: Any, exposure: Any) -> tuple[Any, Any]:
         return y, known

@@ -15,8 +15,10 @@ from jaxintegral._families.choose import choose_family
 from jaxintegral._inputs.data import Data
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._problem.compact import Copy, make_copy
+from jaxintegral._problem.misleading import misleading
 from jaxintegral._problem.unused_options import warn_of_unused_options
 from jaxintegral._reading.assembly import read_model
+from jaxintegral._reading.censoring import differing_rows
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
@@ -34,6 +36,7 @@ class Member:
     copy: Copy | None
     window: np.ndarray  # (distinct row or 1, 2): the range of the responses that it can train on
     truncates: bool  # whether it can simulate responses outside another model's window
+    doubts: list[str]  # that hold however accurately its evidence is computed
 
     @property
     def model(self) -> Model:
@@ -93,6 +96,11 @@ def _check_comparable(models: list[Model]) -> None:
             difference = f"{first.y.size} and {model.y.size} rows"
         elif not np.array_equal(model.y, first.y):
             difference = f"different values in {name_rows(model.y != first.y)}"
+        elif (unlike := differing_rows(first.censoring, model.censoring)).any():
+            raise ModelError(
+                f"{pair} censor {name_rows(unlike)} differently, so one has a probability where "
+                "the other has a density. Give both the same censoring."
+            )
         else:
             model.y = first.y  # one copy of a long response is enough
             continue
@@ -110,13 +118,16 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
         for name, program in programs.items()
     ]
     _check_comparable(models)
+    if all(model.trials is not None for model in models):
+        models = [model.with_one_trial() for model in models]
     probes = [Probe(model) for model in models]
     distinct = probes[0].classes
     for probe in probes[1:]:
         distinct = distinct.refined_by(probe.classes)
     for model in models:
         if model.functions.jeffreys:
-            model.constants |= {"distinct_rows": distinct.first, "distinct_counts": distinct.counts}
+            counts = model.training_rows_in(distinct)
+            model.constants |= {"distinct_rows": distinct.first, "distinct_counts": counts}
     return probes, distinct
 
 
@@ -196,5 +207,7 @@ def build_problem(
         if design and needs_copies:
             given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
             copy = make_copy(family, options.alpha, given, setting.points, generator)
-        members.append(Member(family, design, copy, window, bool(np.any(support != narrowest))))
+        truncates = bool(np.any(support != narrowest))
+        doubts = misleading(setting, family) if design else []
+        members.append(Member(family, design, copy, window, truncates, doubts))
     return Problem(members, distinct, constraint, fingerprint(models))

@@ -1,5 +1,6 @@
 """From a program and its arguments to a `Model`, with every check that needs no numerical work."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -11,7 +12,7 @@ import numpy as np
 from jaxintegral._errors import DataError, ModelError, name_rows
 from jaxintegral._inputs.data import check_complete
 from jaxintegral._numerics import laws
-from jaxintegral._reading import distributions
+from jaxintegral._reading import censoring, distributions
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.independence import check_independence
 from jaxintegral._reading.indexing import check_indices
@@ -77,11 +78,38 @@ def _read_responses(trace: Trace) -> list[np.ndarray]:
         values = trace.fixed(("observed", block.name))
         if values is None:
             raise ModelError(f"{subject} is computed from a parameter. Observe the data as given.")
-        check_complete(values, subject)
+        if not block.intervals:
+            check_complete(values, subject)
         observed.append(values)
     if len({block.discrete for block in trace.blocks}) > 1:
         raise ModelError(f"Model {trace.name!r} observes both discrete and continuous sites.")
     return observed
+
+
+def _recorded(
+    trace: Trace, observed: list[np.ndarray]
+) -> tuple[np.ndarray, censoring.Censoring | None]:
+    """One number for each row, and how the rows are censored, if any is."""
+    if not trace.keys("censored"):
+        return np.concatenate(observed, dtype=np.float64), None
+    flags = trace.fixed(("censored",))
+    if flags is None:
+        raise ModelError(f"Model {trace.name!r}: the flags of censoring depend on a parameter.")
+    sizes = [block.size for block in trace.blocks]
+    flags = np.broadcast_to(flags, sum(sizes))
+    parts = []
+    for block, values, sides in zip(
+        trace.blocks, observed, np.split(flags, np.cumsum(sizes)[:-1]), strict=True
+    ):
+        subject = f"Model {trace.name!r}, site {block.name!r}: the response"
+        widths = np.zeros(block.size)
+        if block.intervals:
+            values, widths = censoring.recorded_values(values, sides, block.discrete, subject)
+            check_complete(values, subject)
+        parts.append((values, widths))
+    y, widths = (np.concatenate(part, dtype=np.float64) for part in zip(*parts, strict=True))
+    found = censoring.Censoring(flags, widths)
+    return y, found if found.rows.any() else None
 
 
 def _check_support(model: Model) -> None:
@@ -107,6 +135,8 @@ def _pieces(trace: Trace) -> dict[str, Piece]:
     pieces = {"prior": trace.piece(trace.keys("prior") + trace.keys("factor"))}
     if trace.law is not None:
         pieces["parameters"] = trace.piece(trace.keys("parameter"))
+        if trace.keys("censored"):
+            pieces["row_log_likelihood"] = trace.piece([("row_log_likelihood",)])
     else:
         if not trace.keys("sample"):
             raise ModelError(
@@ -128,18 +158,26 @@ def _pieces(trace: Trace) -> dict[str, Piece]:
 def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, Any]) -> Model:
     """Trace a program once, and cut it into pure functions."""
     reader = Reader(name, program, arguments)
-    trace = reader.first_trace()
+    return assemble(reader, reader.first_trace())
+
+
+def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
+    """The model of a traced program. `checked` says that its rows and indices are known sound."""
+    name = reader.name
     sites, low, high = _read_sites(trace)
     observed = _read_responses(trace)
-    y = np.concatenate(observed, dtype=np.float64)
+    y, censored = _recorded(trace, observed)
     # The package's own builders vouch for their programs, which saves a second trace of each.
-    if not getattr(program, "_built_in", False):
+    if not (checked or getattr(reader.program, "_built_in", False)):
         check_indices(trace)
         check_independence(reader, trace, observed, y)
 
     pieces = _pieces(trace)
-    if sites and all(site.proper for site in sites):
-        pieces["draw_prior"] = reader.prior_sampler(trace.latents)
+    improper = [site.name for site in sites if not site.proper]
+    if len(improper) < len(sites):
+        # Only a proper model must be able to draw; any other can still be trained by NUTS.
+        with contextlib.suppress(*([ModelError] if improper else [])):
+            pieces["draw_prior"] = reader.prior_sampler(trace.latents, improper)
     law = trace.law
     if isinstance(law, laws.NegativeBinomial):
         law = dataclasses.replace(law, known_size=not any(trace.uses([("parameter", 0)])))
@@ -171,6 +209,8 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
         functions,
         constants_of(pieces),
         {key[1]: trace.outputs[key].aval.shape for key in trace.keys("deterministic")},
+        trials=trace.fixed(("parameter", 0)) if isinstance(law, laws.Binomial) else None,
+        censoring=censored,
     )
     _check_support(model)
     return model

@@ -63,8 +63,9 @@ class Functions:
         ]
 
     def parameters(self, c: Any, x: Array, rows: Any = None) -> Parameters:
-        """The parameters of a named law; a scalar stands for every row."""
-        return tuple(self.call("parameters", c, *self.sites(x), rows=rows))
+        """The parameters of a named law on training rows; a scalar stands for every row."""
+        assert self.law is not None
+        return self.law.in_training(tuple(self.call("parameters", c, *self.sites(x), rows=rows)))
 
     def _for_row(self, name: str, c: Any, x: Array, row: Array, *extra: Any) -> Array:
         return self.call(name, c, *self.sites(x), *extra, rows=row[None])[0].reshape(())
@@ -77,9 +78,9 @@ class Functions:
 
     def row_log_likelihood(self, c: Any, x: Array) -> Array:
         """The log density of each row of the data."""
-        if self.law is not None:
-            return self.law.log_prob(c["y"], self.parameters(c, x))
-        return self.call("row_log_likelihood", c, *self.sites(x))[0]
+        if self.law is None or self.has("row_log_likelihood"):
+            return self.call("row_log_likelihood", c, *self.sites(x))[0]
+        return self.law.log_prob(c["y"], tuple(self.call("parameters", c, *self.sites(x))))
 
     def simulate(self, c: Any, key: Array, x: Array, rows: Array, window: Any = None) -> Array:
         """Responses for some rows, conditional on lying in `window` if one is given."""

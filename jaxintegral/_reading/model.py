@@ -1,7 +1,7 @@
 """A program that has been read: its sites, its responses and its densities."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,8 +12,10 @@ from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._numerics.compiling import compiled
+from jaxintegral._reading.censoring import Censoring
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.responses import Block
+from jaxintegral._reading.rows import RowClasses
 
 _PRIOR_BATCH = 256
 _ROWS_AT_ONCE = 64
@@ -58,6 +60,8 @@ class Model:
     functions: Functions
     constants: dict[str, np.ndarray]
     deterministic_shapes: dict[str, tuple[int, ...]]
+    trials: np.ndarray | None = None  # of each row, under a binomial law with known numbers
+    censoring: Censoring | None = None
 
     @property
     def law(self) -> laws.Law | None:
@@ -91,6 +95,25 @@ class Model:
     def unbounded_axes(self) -> Axes:
         return Axes.unbounded(self.low, self.high)
 
+    @property
+    def one_trial(self) -> bool:
+        """Whether a training row is one trial of a row that counts several."""
+        return isinstance(self.law, laws.Binomial) and self.law.one_trial
+
+    def with_one_trial(self) -> "Model":
+        """The binomial model whose training rows are single trials."""
+        assert isinstance(self.law, laws.Binomial) and self.trials is not None
+        if np.all(self.trials == 1):
+            return self
+        functions = replace(self.functions, law=replace(self.law, one_trial=True))
+        return replace(self, functions=functions, ceiling=np.minimum(self.ceiling, 1.0))
+
+    def training_rows_in(self, classes: RowClasses) -> np.ndarray:
+        """How many training rows the data of each class amount to."""
+        if self.trials is None or not self.one_trial:
+            return classes.counts
+        return classes.totals(np.broadcast_to(self.trials, self.y.shape))
+
     def constants_for(self, *pieces: str) -> dict[str, np.ndarray]:
         return {k: v for k, v in self.constants.items() if k.partition("/")[0] in pieces}
 
@@ -102,6 +125,16 @@ class Model:
             names += ["distinct_rows", "distinct_counts"]
         functions, constants = self.functions.only(*names), self.constants_for(*names)
         return in_batches(lambda x: _log_prior(functions, constants, x), points, _PRIOR_BATCH)
+
+    def log_improper_prior(self, points: np.ndarray) -> np.ndarray:
+        """The prior less its proper sites, up to terms that are free of the improper ones."""
+        improper = {site.name for site in self.sites if not site.proper}
+        dependent = tuple(k for k, site in enumerate(self.sites) if site.parents & improper)
+        if not dependent:
+            return self.log_prior(points)
+        functions, constants = self.functions.only("prior"), self.constants_for("prior")
+        proper = functools.partial(_log_prior_terms, functions, dependent, constants)
+        return self.log_prior(points) - in_batches(proper, points, _PRIOR_BATCH)
 
     def named(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Flat draws as {site: array}, with the deterministic sites that fit in memory."""
@@ -132,6 +165,14 @@ def _log_prior(functions: Functions, constants: Any, points: Any) -> Any:
     if functions.jeffreys and len(constants["distinct_rows"]) > _ROWS_AT_ONCE:
         return jax.lax.map(log_prior, points)
     return jax.vmap(log_prior)(points)
+
+
+@compiled(0, 1)
+def _log_prior_terms(
+    functions: Functions, sites: tuple[int, ...], constants: Any, points: Any
+) -> Any:
+    terms = jax.vmap(lambda x: functions.call("prior", constants, *functions.sites(x)))(points)
+    return sum(terms[site] for site in sites)
 
 
 @compiled(0, 1)

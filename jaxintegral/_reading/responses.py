@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
-from jaxintegral._numerics.laws import Law
-from jaxintegral._reading import distributions
+from jaxintegral._numerics.laws import Binomial, Law
+from jaxintegral._reading import censoring, distributions
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Block:
     size: int
     discrete: bool
     law_name: str
+    intervals: bool = False  # whether each row is observed as a pair of bounds
 
 
 def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, Any]:
@@ -33,6 +34,15 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
         if value.dtype.kind not in "biuf":
             raise refuse_text(value, f"{subject}: the response")
     inner = distributions.unwrap(distribution)
+    intervals, whole = censoring.has_intervals(inner), value
+    if intervals:
+        if value.ndim != 2 or value.shape[1] != 2:
+            raise ModelError(
+                f"{subject}: an interval-censored response needs two columns, the lower and the "
+                f"upper bounds, but has shape {value.shape}."
+            )
+        value = value[:, 0]
+    inner = censoring.base_law(inner)
     if inner.event_shape:
         raise ModelError(
             f"{subject}: {type(inner).__name__} ties several responses together, as in a time "
@@ -51,14 +61,14 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
             f"{subject}: the response has shape {value.shape}, but each row must be one number. "
             "Flatten it, and index the parameters by group."
         )
-    shape = distribution.shape()
+    shape = distribution.shape()[:-1] if intervals else distribution.shape()
     if int(np.prod(shape)) not in (1, value.size) or sum(length > 1 for length in shape) > 1:
         raise ModelError(
             f"{subject}: the distribution has shape {shape}, but the response has {value.size} "
             "rows. Give each row one distribution."
         )
-    block = Block(name, value.size, bool(inner.support.is_discrete), type(inner).__name__)
-    return block, value.reshape(-1)
+    discrete = bool(inner.support.is_discrete)
+    return Block(name, value.size, discrete, type(inner).__name__, intervals), whole.reshape(-1)
 
 
 def _flat(value: Any, xp: Any) -> Any:
@@ -82,24 +92,27 @@ def stage_responses(
     blocks: Sequence[Block], observed: list[Any], values: list[Any], y: Any, words: Any
 ) -> tuple[Law | None, dict[Any, Any]]:
     """The law of every row: by its parameters if it has a name, else by NumPyro's own methods."""
+    censored, as_observed = any(map(censoring.is_censored, observed)), observed
+    observed = [censoring.base_law(d) for d in observed]
     ends = zip(*(distributions.bounds(d.support) for d in observed), strict=True)
     found: dict[Any, Any] = {
         (side,): _join(blocks, parts)
         for side, parts in zip(("floor", "ceiling"), ends, strict=True)
     }
     named = [law for law in map(distributions.named_law, observed) if law is not None]
-    if len(named) == len(observed) and len({law for law, _ in named}) == 1:
+    law = _common_law([law for law, _ in named]) if len(named) == len(observed) else None
+    if censored:
+        found["censored",] = _join(blocks, [censoring.flags(d) for d in as_observed])
+    if censored or law is None:
+        terms = list(map(_log_likelihood, as_observed, values))
+        found["row_log_likelihood",] = _join(blocks, terms)
+    if law is not None:
         for index, parts in enumerate(zip(*(parameters for _, parameters in named), strict=True)):
             found["parameter", index] = _join(blocks, parts)
-        return named[0][0], found
+        return law, found
 
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    shaped = [
-        v.reshape(d.shape()) if np.prod(d.shape()) > 1 else v
-        for d, v in zip(observed, values, strict=True)
-    ]
     found["log_prob",] = _join(blocks, [_log_prob(d, y) for d in observed])
-    found["row_log_likelihood",] = _join(blocks, list(map(_log_prob, observed, shaped)))
     methods = {
         "sample": lambda d: d.sample(key),
         "cdf": lambda d: d.cdf(y),
@@ -112,6 +125,20 @@ def stage_responses(
         with contextlib.suppress(NotImplementedError, AttributeError, ImportError):
             found[label,] = _join(blocks, [method(d) for d in observed])
     return None, found
+
+
+def _common_law(named: list[Law]) -> Law | None:
+    if len(set(named)) == 1:
+        return named[0]
+    return Binomial("binomial") if all(isinstance(law, Binomial) for law in named) else None
+
+
+def _log_likelihood(distribution: Any, values: Any) -> Any:
+    """Each row's term, from the flattened values of an observed site."""
+    if censoring.has_intervals(distribution):
+        return distribution.log_prob(jnp.asarray(values, jnp.float64).reshape(-1, 2))
+    shape = distribution.shape()
+    return _log_prob(distribution, values.reshape(shape) if np.prod(shape) > 1 else values)
 
 
 def _log_prob(distribution: Any, value: Any) -> Any:

@@ -1,0 +1,130 @@
+"""Exact training where the response, or its logarithm, is offset + X beta + sigma e.
+
+The prior is flat in beta and in log sigma, and the errors e have any law that the proper sites
+govern. A sample has as many rows as there are improper coordinates, so one simulation of e leaves
+linear equations for them. Their solution is a posterior draw if sigma comes out positive, and
+
+    mN(z) = P(sigma is positive) / |det [X, z - offset]|,    or 1 / |det X| with no sigma.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.program import ProgramConstants, ProgramKernel
+from jaxintegral._numerics import linalg
+from jaxintegral._numerics.slots import Numbers, Table, record
+from jaxintegral._numerics.streams import fold
+
+_MOST_ATTEMPTS = 1000
+_SUCCESSES = 2  # awaited for an estimate of 1 / P, whose relative variance is (1 - P) / this
+
+# What turns errors that give a negative sigma into errors that give a positive one.
+Remedy = Literal["negate", "swap", "redraw"]
+
+
+@record
+class PivotalConstants(ProgramConstants):
+    table: Table  # by distinct row: offset + X beta at `centre`, then X
+    centre: Numbers  # a point near the data, at which errors are simulated without losing digits
+    gain: Numbers  # log sigma over its working coordinate
+
+
+def _fit(response: Array, design: Array) -> tuple[Array, Array]:
+    """Least-squares coefficients and residuals."""
+    if not design.shape[1]:
+        return jnp.zeros(0), response
+    lower = linalg.triangle(jnp.column_stack([response, design]))
+    fit = linalg.solve_lower(lower[1:, 1:], lower[1:, 0])
+    return fit, response - jnp.sum(design * fit, axis=1)
+
+
+@dataclass(frozen=True)
+class PivotalKernel(ProgramKernel):
+    """The working coordinates are the program's."""
+
+    shifts: tuple[int, ...]  # the coordinates of beta
+    scale: int | None  # the coordinate of sigma
+    on_log_scale: bool
+    remedy: Remedy
+    conditional: bool  # whether the prior of a proper site reads an improper one
+
+    exact: ClassVar[bool] = True
+
+    def _straight(self, y: Array) -> Array:
+        return jnp.log(y) if self.on_log_scale else y
+
+    def _errors(self, c: PivotalConstants, key: Array, rows: Array) -> tuple[Array, Array]:
+        """Fresh proper sites beside the centre's improper ones, and sigma e at that point."""
+        t = self.with_proper_drawn(c, fold(key, 0), c.centre)
+        return t, self._straight(self.simulate(c, fold(key, 1), t, rows)) - c.table[rows][:, 0]
+
+    def _equations(self, c: PivotalConstants, z: Sample) -> tuple[Array, Array]:
+        table = c.table[z.rows]
+        return self._straight(z.y) - table[:, 0], table[:, 1:]
+
+    def _await(
+        self, c: PivotalConstants, key: Array, z: Sample, successes: int
+    ) -> tuple[Array, Array, Array]:
+        """Attempts until so many give a positive sigma: their number, and the last one's errors."""
+        residuals = _fit(*self._equations(c, z))[1]
+
+        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, found, _, _ = state
+            t, errors = self._errors(c, fold(key, count), z.rows)
+            return count + 1, found + (jnp.sum(residuals * errors) > 0), t, errors
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            return (state[1] < successes) & (state[0] < _MOST_ATTEMPTS) & solvable
+
+        solvable = jnp.sum(residuals**2) > 0
+        start: tuple[Any, ...] = jnp.int32(0), jnp.int32(0), c.centre, residuals
+        count, found, t, errors = lax.while_loop(unfinished, attempt, start)
+        return count, t, jnp.where(found == successes, errors, jnp.nan)
+
+    def train(self, c: PivotalConstants, key: Array, z: Sample) -> Trained:
+        response, design = self._equations(c, z)
+        if self.scale is not None and self.remedy == "redraw":
+            count, t, errors = self._await(c, key, z, 1)
+            key = fold(key, count - 1)
+        else:
+            t, errors = self._errors(c, key, z.rows)
+        if self.scale is not None:
+            residuals = _fit(response, design)[1]
+            if self.remedy != "redraw":
+                mended = -errors if self.remedy == "negate" else errors[::-1]
+                errors = jnp.where(jnp.sum(residuals * errors) > 0, errors, mended)
+            stretch = jnp.sum(residuals**2) / jnp.sum(residuals * errors)
+            t, errors = t.at[self.scale].add(jnp.log(stretch) / c.gain), stretch * errors
+        t = t.at[np.array(self.shifts, int)].add(_fit(response - errors, design)[0])
+        return Trained(self.with_proper_drawn(c, fold(key, 0), t) if self.conditional else t)
+
+    def log_training_density(self, c: ProgramConstants, t: Array, z: Sample) -> Array:
+        terms = self.functions.log_prob(
+            c.program, self.declared(c, t)[0], z.y, c.distinct_rows[z.rows]
+        )
+        return jnp.sum(terms) + self.log_proper_prior(c, t)
+
+    def log_training_marginal(self, c: PivotalConstants, z: Sample) -> Array:
+        """log mN(z), where sigma has even odds of coming out positive."""
+        response, design = self._equations(c, z)
+        log_jacobian = -jnp.sum(jnp.log(z.y)) if self.on_log_scale else 0.0
+        if self.scale is None:
+            return log_jacobian - linalg.log_diagonal(linalg.triangle(design))
+        lower = linalg.triangle(jnp.column_stack([response, design]))
+        return log_jacobian - linalg.log_diagonal(lower) - jnp.log(2.0 * jnp.abs(c.gain))
+
+    def estimate_log_marginal(self, c: PivotalConstants, key: Array, z: Sample) -> Array:
+        even = self.log_training_marginal(c, z)
+        if self.scale is None or self.remedy != "redraw":
+            return even
+        count, _, errors = self._await(c, key, z, _SUCCESSES)
+        return jnp.where(jnp.isnan(errors[0]), jnp.nan, even + jnp.log(2.0 * _SUCCESSES / count))
+
+    def for_size(self, size: int) -> "PivotalKernel | None":
+        closed = self.scale is None or self.remedy != "redraw"
+        return self if closed and size == self.size == self.width and self.law else None

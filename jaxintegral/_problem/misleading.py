@@ -1,0 +1,101 @@
+"""Doubts about answers that are computed correctly and still mislead."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxintegral._families.base import Family, Setting
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.streams import split
+from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.model import Model, Site
+
+_LARGE_COUNT = 5.0
+_DRAWS = 256
+_ROWS = 16
+_VAGUE = 4.0  # how many times a proper prior may widen the scatter of the rows
+
+
+def _training_rivals_the_data(setting: Setting) -> list[str]:
+    model = setting.model
+    if not model.functions.discrete or model.one_trial:
+        return []
+    if model.y.mean() <= _LARGE_COUNT or 2 * setting.size <= model.y.size:
+        return []
+    return [
+        f"its training samples have {setting.size} rows of large counts and the data only "
+        f"{model.y.size}, so its prior is about as informative as the data. Give one row to each "
+        "individual, or for a table of counts use `ji.contingency` or `ji.proportions`"
+    ]
+
+
+@compiled(0)
+def _draw_proper(functions: Functions, constants: Any, words: Any, given: Any) -> Any:
+    sites = jax.vmap(lambda own: functions.call("draw_prior", constants, own, *given))(words)
+    return [site.reshape(len(words), -1) for site in sites]
+
+
+@compiled(0)
+def _simulate(functions: Functions, constants: Any, points: Any, rows: Any) -> Any:
+    keys = split(np.uint64(0), len(points))
+    return jax.vmap(lambda key, x: functions.simulate(constants, key, x, rows))(keys, points)
+
+
+def prior_draws(model: Model, centre: np.ndarray, count: int) -> np.ndarray:
+    """Declared points with the improper sites of `centre`, and the proper ones from their prior."""
+    words = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
+    values = model.functions.sites(centre)
+    given = [value for site, value in zip(model.sites, values, strict=True) if not site.proper]
+    functions, constants = model.functions.only("draw_prior"), model.constants_for("draw_prior")
+    return np.hstack(_draw_proper(functions, constants, words, given))
+
+
+def _scatter(setting: Setting, points: np.ndarray) -> np.ndarray:
+    """The interquartile range of some rows over the points, on the scale of their predictor."""
+    model, probe = setting.model, setting.probe
+    chosen = np.linspace(0, probe.classes.first.size - 1, _ROWS).astype(int)
+    if model.law is None:
+        functions, constants = model.functions.only("sample"), model.constants_for("sample")
+        values = np.asarray(_simulate(functions, constants, points, probe.classes.first[chosen]))
+        values = np.log(values + model.functions.discrete) if np.all(model.floor >= 0) else values
+    else:
+        parameters = np.concatenate([part[:, chosen] for part in probe.values_at(points)])
+        middle, noise = model.law.predictor(tuple(np.moveaxis(parameters, -1, 0)))
+        values = middle + noise * np.random.default_rng(0).normal(size=(len(points), 1))
+    low, high = np.quantile(np.nan_to_num(values), [0.25, 0.75], axis=0)
+    return np.maximum(high - low, float(model.functions.discrete))
+
+
+def _vague_sites(setting: Setting, family: Family) -> list[tuple[Site, float]]:
+    """Proper sites that a training sample leaves at their prior, and how they widen its rows.
+
+    The improper sites must then make up for whatever those priors draw.
+    """
+    model, design = setting.model, setting.design
+    assert design is not None
+    loose = [site for site in model.sites if site.proper and not design.informs[site.span].all()]
+    if not (loose and design.minimal and model.functions.has("draw_prior")):
+        return []
+    centre = family.axes.declared(family.quantiles(np.array([0.5])))
+    drawn, points = prior_draws(model, centre[0], _DRAWS), np.repeat(centre, _DRAWS, axis=0)
+    found = []
+    with np.errstate(all="ignore"):
+        usual = _scatter(setting, points)
+        for site in loose:
+            moved = points.copy()
+            moved[:, site.span] = drawn[:, site.span]
+            found.append((site, float(np.median(_scatter(setting, moved) / usual))))
+    return [(site, ratio) for site, ratio in found if ratio > _VAGUE]
+
+
+def misleading(setting: Setting, family: Family) -> list[str]:
+    """What a user should know before trusting the evidence of a trained model."""
+    trained = ", ".join(site.name for site in setting.model.sites if not site.proper)
+    return _training_rivals_the_data(setting) + [
+        f"the proper prior of {site.name} scatters the rows {ratio:.0f} times as widely as the "
+        f"data do, and that vagueness passes into the trained prior of {trained}. Narrow it, or "
+        f"have {site.name} trained too: declare it with `ji.Flat` or `ji.LogFlat`, or wrap the "
+        "model in `ji.default_priors`"
+        for site, ratio in _vague_sites(setting, family)
+    ]

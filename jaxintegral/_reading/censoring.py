@@ -1,0 +1,80 @@
+"""Censored rows. Only the real data are censored: training uses the base law."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxintegral._errors import DataError, name_rows
+from jaxintegral._reading.distributions import unwrap
+
+# How a row is censored. Both flags together mean that it lies outside its interval.
+EXACT, LEFT, RIGHT = 0, 1, 2
+_CENSORED = (
+    dist.LeftCensoredDistribution,
+    dist.RightCensoredDistribution,
+    dist.IntervalCensoredDistribution,
+)
+
+
+def is_censored(distribution: Any) -> bool:
+    return type(distribution) in _CENSORED
+
+
+def has_intervals(distribution: Any) -> bool:
+    """Whether each row is observed as a pair of bounds."""
+    return type(distribution) is dist.IntervalCensoredDistribution
+
+
+def base_law(distribution: Any) -> Any:
+    """The law of a row before any censoring."""
+    return unwrap(distribution.base_dist) if is_censored(distribution) else distribution
+
+
+def flags(distribution: Any) -> Any:
+    """Each row's sum of LEFT and RIGHT."""
+    if has_intervals(distribution):
+        return LEFT * distribution.left_censored + RIGHT * distribution.right_censored
+    if not is_censored(distribution):
+        return EXACT
+    side = LEFT if type(distribution) is dist.LeftCensoredDistribution else RIGHT
+    return side * jnp.asarray(distribution.censored)
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """What is known of each row, beside its recorded value."""
+
+    flags: np.ndarray
+    widths: np.ndarray  # of the intervals, whose middles are recorded; zero elsewhere
+
+    @property
+    def rows(self) -> np.ndarray:
+        return (self.flags != EXACT) | (self.widths > 0)
+
+
+def differing_rows(first: Censoring | None, second: Censoring | None) -> np.ndarray:
+    """The rows that two models do not censor alike."""
+    if first is None or second is None:
+        either = first or second
+        return np.zeros(0, bool) if either is None else either.rows
+    return (first.flags != second.flags) | (first.widths != second.widths)
+
+
+def recorded_values(
+    bounds: np.ndarray, sides: np.ndarray, discrete: bool, subject: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """One number for each pair of bounds, and the width of its interval."""
+    low, high = bounds.reshape(-1, 2).astype(float).T
+    low, high = np.where(sides == LEFT, high, low), np.where(sides == RIGHT, low, high)
+    if (faulty := np.isinf(low) | np.isinf(high)).any():
+        raise DataError(
+            f"{subject} has an infinite bound in {name_rows(faulty)}. Flag an open end with "
+            "`left_censored` or `right_censored`."
+        )
+    if (faulty := low > high).any():
+        raise DataError(f"{subject} has a lower bound above the upper one in {name_rows(faulty)}.")
+    middle = (low + high) / 2
+    return (np.ceil(middle) if discrete else middle), high - low
