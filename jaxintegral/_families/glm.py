@@ -211,10 +211,12 @@ def recognise(setting: Setting, linear: Linear | None) -> Family | None:
         row_trials = classes.per_row(trials) if model.trials is None else model.trials
         log_constant += scipy.special.gammaln(row_trials + 1.0)
         log_constant -= scipy.special.gammaln(row_trials - model.y + 1.0)
+    totals = np.column_stack([classes.totals(model.y), trials * model.training_rows_in(classes)])
+    tried = totals[:, 1] > 0
     constants = GlmConstants(
         table=Table(setting.on_distinct(table)),
-        classes=table,
-        totals=np.column_stack([classes.totals(model.y), trials * model.training_rows_in(classes)]),
+        classes=table[tried],
+        totals=totals[tried],
         active=np.ones(model.size, bool),
         log_constant=log_constant.sum(),
     )
