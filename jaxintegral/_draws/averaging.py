@@ -60,7 +60,7 @@ def averaged_draws(
     chain = Chain([problem], "draws", options.chosen_devices())
     log_prior = options.log_prior_probs([member.model.name for member in problem.members])
     spread = np.sqrt([e.draws / max(e.ess, 1.0) for e in estimates])
-    shares = model_probabilities(estimates, log_prior) * spread
+    shares = np.nan_to_num(model_probabilities(estimates, log_prior) * spread)  # NaN has failed
     shares /= shares.sum()
     budget = max(_BUDGET if problem.exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
     blocks = _BLOCKS_AT_ONCE if problem.exact else _BLOCKS_AT_ONCE // 8

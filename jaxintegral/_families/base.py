@@ -16,6 +16,7 @@ from jaxintegral._design.plan import Design
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import batched
+from jaxintegral._numerics.collinearity import variance_inflation
 from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, index_below, split
@@ -187,6 +188,12 @@ class Family:
         """Marginal posterior quantiles in working coordinates, as (level, coordinate)."""
         assert self.posterior is not None
         return self.posterior.quantiles(levels)
+
+    def variance_inflation(self) -> np.ndarray:
+        """By working coordinate, its posterior variance over that given all the others."""
+        if self.posterior is None:
+            return np.ones(self.model.size)
+        return variance_inflation(self.posterior.points, self.posterior.weights)
 
     def adopt(self, posterior: Posterior, generator: np.random.Generator, size: int) -> None:
         """Take weighted draws as the posterior, and give the kernel its pool."""

@@ -12,6 +12,7 @@ from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI, NormalConstants
 from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
 from jaxintegral._numerics import logconcave
 from jaxintegral._numerics.axes import Axes
+from jaxintegral._numerics.collinearity import design_inflation
 from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Table
 
@@ -59,6 +60,10 @@ class NormalFamily(Family):
         rows = self.constants.prior_rows
         residuals = (rows[:, 0] - coefficients @ rows[:, 1:].T) * np.exp(-log_scale)[:, None]
         return -self.constants.power * log_scale - 0.5 * np.sum(residuals**2, axis=1)
+
+    def variance_inflation(self) -> np.ndarray:
+        design = np.concatenate([self.constants.data, self.constants.prior_rows])[:, 1:]
+        return np.concatenate([np.ones(int(self.kernel.unknown_scale)), design_inflation(design)])
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         c, kernel = self.constants, self.kernel

@@ -89,12 +89,14 @@ def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Finding
     ]
     diagnostics = pd.DataFrame(rows, model_index(names))
     copied = [name for name in names if members[name].copy and problem.has_copies]
+    table = tabulate(names, outcome.estimates, options.log_prior_probs(names))
+    paragraphs = notes.about_priors(problem, options, diagnostics["overflow"])
     return Findings(
-        table=tabulate(names, outcome.estimates, options.log_prior_probs(names)),
+        table=table,
         diagnostics=diagnostics,
         samplers={name: member.describe() for name, member in members.items()},
         compact_sets={name: box_of(members[name]) for name in copied},
         rows_used=problem.members[0].model.y.size,
-        notes=notes.about_priors(problem, options, diagnostics["overflow"]),
+        notes=paragraphs + notes.about_boxes(problem, options, table["probability"]),
         warnings=[_sentence(name, doubt) for name, doubt in outcome.doubts],
     )

@@ -1,12 +1,15 @@
 """What a reader must know of the priors, beside the table."""
 
+import numpy as np
 import pandas as pd
 
 from jaxintegral._errors import listed
 from jaxintegral._inputs.options import Options
-from jaxintegral._problem.problem import Problem
+from jaxintegral._problem.problem import Member, Problem
 
 _NOTABLE_OVERFLOW = 0.001
+_WIDE_BOX = 10.0
+_MOST_BOXES = 20
 
 
 def _describe_anchors(problem: Problem, options: Options) -> str:
@@ -52,3 +55,33 @@ def about_priors(problem: Problem, options: Options, overflow: pd.Series) -> lis
     anchors = _describe_anchors(problem, options) + _describe_trained_priors(problem)
     written = (note for member in problem.members for note in getattr(member.model, "notes", ()))
     return [anchors + _describe_overflow(overflow), *dict.fromkeys(written)]
+
+
+def _widths(member: Member, options: Options) -> dict[str, float]:
+    """Each side of the box, over the posterior's width along it when the others are held."""
+    family, given = member.family, (options.compact_sets or {}).get(member.model.name, {})
+    ratios = np.sqrt(family.variance_inflation())[np.argsort(family.axes.order)]
+    return {
+        label: ratio
+        for site in member.model.sites
+        if site.name not in given
+        for label, ratio in zip(site.labels(), ratios[site.span], strict=True)
+    }
+
+
+def about_boxes(problem: Problem, options: Options, probabilities: pd.Series) -> list[str]:
+    """A paragraph if a leading model's box is mostly far from its posterior."""
+    order = np.argsort(-probabilities.to_numpy(), kind="stable")[: probabilities.count()]
+    leading = [problem.members[slot] for slot in order[:_MOST_BOXES]]
+    widths = {m.model.name: _widths(m, options) for m in leading if m.copy and problem.has_copies}
+    wide = [name for name, own in widths.items() if max(own.values(), default=0.0) > _WIDE_BOX]
+    if not wide:
+        return []
+    own = widths[wide[0]]
+    tied = [label for label, ratio in own.items() if ratio > _WIDE_BOX]
+    return [
+        f"The box of {listed(wide)} is much wider than the posterior, because parameters are "
+        f"nearly collinear: in {wide[0]!r} up to {max(own.values()):,.0f} times, along "
+        f"{listed(tied)}. The Bayes factors depend on these coordinates. Centre the covariates, "
+        "before forming powers and products too; combine or drop those that are nearly redundant."
+    ]
