@@ -4,8 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxintegral import datasets
+from jaxintegral._analyses.contingency import contingency
 from jaxintegral._analyses.distribution import select_distribution
 from jaxintegral._analyses.formula_sets import compare_formulas
+from jaxintegral._analyses.proportions import proportions
 from jaxintegral._analyses.regression import anova, select_variables
 from jaxintegral._analyses.ttest import ttest
 from jaxintegral._compare import compare, compare_many
@@ -35,9 +37,11 @@ __all__ = [
     "compare",
     "compare_formulas",
     "compare_many",
+    "contingency",
     "datasets",
     "jeffreys",
     "load",
+    "proportions",
     "select_distribution",
     "select_variables",
     "ttest",

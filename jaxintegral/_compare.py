@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
-from jaxintegral._evidence.rounds import estimate
+from jaxintegral._evidence.rounds import Outcome, estimate
+from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Models, Options, named_models
-from jaxintegral._problem.problem import build_problem
+from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
 from jaxintegral._results.findings import findings_of
@@ -22,6 +23,16 @@ Result = TypeVar("Result", bound=Comparison)
 def labelled_warnings(labels: Iterable[str], results: Iterable[Comparison]) -> list[str]:
     pairs = zip(labels, results, strict=True)
     return [label + text for label, result in pairs for text in result.warnings]
+
+
+def outcomes_of(
+    problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
+) -> list[Outcome]:
+    """From the chain, unless the training samples can be summed out."""
+    tables = [table for table in map(OneTable.of, problems) if table is not None]
+    if len(tables) == len(problems) and options.estimator in ("auto", "conditional"):
+        return [table.estimate(options, goal, generator) for table in tables]
+    return estimate(problems, options, goal, generator)
 
 
 def run(
@@ -49,7 +60,7 @@ def run(
                 raise
         if len({tuple(member.design is None for member in p.members) for p in problems}) > 1:
             raise ModelError("The same models must be proper on every data set.")
-        outcomes = estimate(problems, options, goal, generator)
+        outcomes = outcomes_of(problems, options, goal, generator)
     results = [
         result_type(
             findings_of(problem, outcome, options),

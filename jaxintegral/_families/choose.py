@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._families import bounded_difference, conjugate, glm, normal, own_scales
+from jaxintegral._families import bounded_difference, conjugate, dirichlet, glm, normal, own_scales
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.censored import with_censoring
 from jaxintegral._families.pivotal import family as pivotal
@@ -57,8 +57,11 @@ def _exact_family(setting: Setting) -> Family | None:
 def choose_family(setting: Setting, sampler: Any) -> Family:
     """An exact family if the `sampler` option allows one and one matches; never a guess."""
     trained, draw = not setting.model.proper, getattr(sampler, "draw", None)
-    if trained and sampler != "nuts" and draw is None and (family := _exact_family(setting)):
-        return family
+    if sampler != "nuts" and draw is None:
+        # Only this family has the evidence of a proper model in closed form.
+        family: Family | None = dirichlet.recognise(setting)
+        if family or (trained and (family := _exact_family(setting))):
+            return family
     from jaxintegral._families.nuts import custom  # these import Optax, which is slow
     from jaxintegral._families.nuts import family as general
 

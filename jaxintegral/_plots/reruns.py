@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._compare import labelled_warnings
+from jaxintegral._compare import labelled_warnings, outcomes_of
 from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
-from jaxintegral._evidence.rounds import estimate
 from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
@@ -25,7 +24,7 @@ def _finish(
 ) -> list[Comparison]:
     """One result for each problem. Their keys name them in the warning."""
     options = result._engine.options
-    outcomes = estimate(list(problems.values()), options, result._engine.outcome.goal, generator)
+    outcomes = outcomes_of(list(problems.values()), options, result._engine.outcome.goal, generator)
     reruns = [
         Comparison(
             findings_of(problem, outcome, options),

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxintegral._families.base import Family, Setting
+from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Functions
@@ -19,7 +20,7 @@ _VAGUE = 4.0  # how many times a proper prior may widen the scatter of the rows
 
 def _training_rivals_the_data(setting: Setting) -> list[str]:
     model = setting.model
-    if not model.functions.discrete or model.one_trial:
+    if not model.functions.discrete or model.one_trial or isinstance(model.law, Categorical):
         return []
     if model.y.mean() <= _LARGE_COUNT or 2 * setting.size <= model.y.size:
         return []

@@ -16,6 +16,7 @@ from jaxintegral._inputs.data import Data
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._problem.compact import Copy, make_copy
 from jaxintegral._problem.misleading import misleading
+from jaxintegral._problem.multinomial import check_multinomial_samples
 from jaxintegral._problem.unused_options import warn_of_unused_options
 from jaxintegral._reading.assembly import read_model
 from jaxintegral._reading.censoring import differing_rows
@@ -118,6 +119,7 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
         for name, program in programs.items()
     ]
     _check_comparable(models)
+    check_multinomial_samples(models)
     if all(model.trials is not None for model in models):
         models = [model.with_one_trial() for model in models]
     probes = [Probe(model) for model in models]

@@ -80,6 +80,11 @@ def _read_responses(trace: Trace) -> list[np.ndarray]:
             raise ModelError(f"{subject} is computed from a parameter. Observe the data as given.")
         if not block.intervals:
             check_complete(values, subject)
+        if ("miscounted", block.name) in trace.outputs and trace.fixed(("miscounted", block.name)):
+            raise DataError(
+                f"{subject} has counts that do not add up to `total_count`. Write "
+                "`Multinomial(counts.sum(axis=-1), ...)`."
+            )
         observed.append(values)
     if len({block.discrete for block in trace.blocks}) > 1:
         raise ModelError(f"Model {trace.name!r} observes both discrete and continuous sites.")
@@ -135,7 +140,7 @@ def _pieces(trace: Trace) -> dict[str, Piece]:
     pieces = {"prior": trace.piece(trace.keys("prior") + trace.keys("factor"))}
     if trace.law is not None:
         pieces["parameters"] = trace.piece(trace.keys("parameter"))
-        if trace.keys("censored"):
+        if trace.keys("row_log_likelihood"):
             pieces["row_log_likelihood"] = trace.piece([("row_log_likelihood",)])
     else:
         if not trace.keys("sample"):

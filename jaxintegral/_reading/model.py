@@ -11,6 +11,7 @@ from jaxintegral._errors import warn
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
+from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._reading.censoring import Censoring
 from jaxintegral._reading.functions import Functions
@@ -98,6 +99,8 @@ class Model:
     @property
     def one_trial(self) -> bool:
         """Whether a training row is one trial of a row that counts several."""
+        if isinstance(self.law, Categorical):
+            return self.law.counted
         return isinstance(self.law, laws.Binomial) and self.law.one_trial
 
     def with_one_trial(self) -> "Model":
@@ -110,9 +113,10 @@ class Model:
 
     def training_rows_in(self, classes: RowClasses) -> np.ndarray:
         """How many training rows the data of each class amount to."""
-        if self.trials is None or not self.one_trial:
+        if not self.one_trial:
             return classes.counts
-        return classes.totals(np.broadcast_to(self.trials, self.y.shape))
+        trials = self.y if self.trials is None else self.trials  # a multinomial cell is its count
+        return classes.totals(np.broadcast_to(trials, self.y.shape))
 
     def constants_for(self, *pieces: str) -> dict[str, np.ndarray]:
         return {k: v for k, v in self.constants.items() if k.partition("/")[0] in pieces}

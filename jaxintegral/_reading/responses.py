@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
+from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._numerics.laws import Binomial, Law
-from jaxintegral._reading import censoring, distributions
+from jaxintegral._reading import categories, censoring, distributions
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
         if value.dtype.kind not in "biuf":
             raise refuse_text(value, f"{subject}: the response")
     inner = distributions.unwrap(distribution)
+    if value.size and categories.holds_samples(inner, value.shape):
+        return Block(name, value.size, True, "Multinomial"), value.reshape(-1)
     intervals, whole = censoring.has_intervals(inner), value
     if intervals:
         if value.ndim != 2 or value.shape[1] != 2:
@@ -92,6 +95,10 @@ def stage_responses(
     blocks: Sequence[Block], observed: list[Any], values: list[Any], y: Any, words: Any
 ) -> tuple[Law | None, dict[Any, Any]]:
     """The law of every row: by its parameters if it has a name, else by NumPyro's own methods."""
+    if (categorical := categories.common_law(observed)) is not None:
+        return categorical, _stage_categories(categorical, blocks, observed, values)
+    if any(block.law_name == "Multinomial" for block in blocks):
+        raise ModelError("a multinomial site must be beside others of as many categories only.")
     censored, as_observed = any(map(censoring.is_censored, observed)), observed
     observed = [censoring.base_law(d) for d in observed]
     ends = zip(*(distributions.bounds(d.support) for d in observed), strict=True)
@@ -125,6 +132,25 @@ def stage_responses(
         with contextlib.suppress(NotImplementedError, AttributeError, ImportError):
             found[label,] = _join(blocks, [method(d) for d in observed])
     return None, found
+
+
+def _stage_categories(
+    law: Categorical, blocks: Sequence[Block], observed: list[Any], values: list[Any]
+) -> dict[Any, Any]:
+    found: dict[Any, Any] = {
+        ("floor",): np.zeros(()),
+        ("ceiling",): np.array(np.inf if law.counted else law.categories - 1.0),
+    }
+    by_site = [categories.parameters(law, distribution) for distribution in observed]
+    for index, parts in enumerate(zip(*by_site, strict=True)):
+        found["parameter", index] = _join(blocks, parts)
+    if law.counted:
+        sites = list(zip(observed, values, strict=True))
+        terms = [categories.cell_log_likelihoods(law, *site) for site in sites]
+        found["row_log_likelihood",] = _join(blocks, terms)
+        for block, site in zip(blocks, sites, strict=True):
+            found["miscounted", block.name] = categories.miscounted(law, *site)
+    return found
 
 
 def _common_law(named: list[Law]) -> Law | None:

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -43,6 +44,7 @@ class Comparison:
     def __init__(self, findings: Findings, engine: Engine) -> None:
         self._engine, self._table = engine, findings.table
         self._subject = ""  # an analysis says here what it took the data for
+        self._labels: dict[str, list[str]] = {}  # and here, by site, what its last axis stands for
         self.log_evidence, self.mcse = findings.table["log_evidence"], findings.table["mcse"]
         self.probabilities = findings.table["probability"]
         self.samplers, self.compact_sets = findings.samplers, findings.compact_sets
@@ -68,7 +70,12 @@ class Comparison:
 
     def _sites(self, name: str) -> dict[str, SiteLayout]:
         """The sites of a model's draws. An analysis adds the labels that it knows."""
-        return self._engine.sites(name)
+        return {
+            site: replace(layout, labels=self._labels.get(site, layout.labels))
+            if layout.shape
+            else layout
+            for site, layout in self._engine.sites(name).items()
+        }
 
     def _unsupported(self, names: list[str]) -> list[str]:
         """Those of the models whose weights cannot support their stated error."""

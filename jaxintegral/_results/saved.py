@@ -94,6 +94,7 @@ class SavedComparison(Comparison):
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._kept, self._engine, self._table = snapshot, SavedEngine(snapshot), snapshot.table
+        self._labels = {}  # the sites that were kept have theirs already
         vars(self).update(snapshot.attributes)
         self.options, self.versions = snapshot.options, snapshot.versions
 
