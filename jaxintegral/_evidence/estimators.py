@@ -95,7 +95,9 @@ def chib(
 
 
 def model_probabilities(estimates: list[Estimate], log_prior: np.ndarray) -> np.ndarray:
+    """NaN for a model whose evidence failed; the others share all the probability."""
     log_posterior = np.array([estimate.log_evidence for estimate in estimates]) + log_prior
     if not np.isfinite(log_posterior).any():
         return np.full(len(estimates), np.nan)
-    return weighting.normalised(log_posterior)
+    failed = np.isnan(log_posterior)
+    return np.where(failed, np.nan, weighting.normalised(np.where(failed, -np.inf, log_posterior)))

@@ -70,6 +70,7 @@ class ParentSampler:
         if not self._is_anchor.any() or not counts.any():
             return
         evidence = np.array([estimate.log_evidence for estimate in estimates])
+        evidence[np.isnan(evidence)] = -np.inf
         self._log_evidence = np.maximum(evidence, -1e300) - max(evidence.max(), -1e300)
         costs = np.zeros(len(_CANDIDATES))
         for slot in np.argsort(-counts, kind="stable")[:_MOST_JUDGES]:

@@ -66,6 +66,8 @@ class _Rounds:
         self.drawn = np.array(
             [bool(m.design or (m.model.size and self.output == "monte_carlo")) for m in members]
         )
+        if self.output != "monte_carlo":  # which alone does without the posterior given the data
+            self.drawn &= ~np.isnan(self.set_up)
         self._doublings = 0
         self.forget()
 

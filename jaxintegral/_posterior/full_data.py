@@ -1,125 +1,183 @@
-"""The default posterior of any program given the real data: NUTS, then bridge sampling."""
+"""The posterior of any density and its constant, by the cheapest sampler that passes its checks.
 
-import functools
-from typing import Any
+In order: a mixture at the modes; for a hierarchical model, a Laplace approximation of the effects
+inside a mixture for the rest; and annealing from a mixture that Markov chains have fitted.
+"""
 
-import jax
-import jax.numpy as jnp
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
-from numpyro import diagnostics
-from numpyro.infer import NUTS
-from scipy import special
 
-from jaxintegral._numerics.compiling import compiled
-from jaxintegral._numerics.slots import select
-from jaxintegral._posterior.importance import (
-    LogDensity,
-    Posterior,
-    Proposal,
-    adapt,
-    replicate_error,
-    weighted,
-)
-from jaxintegral._posterior.standardise import guarded, standardise
+from jaxintegral._posterior.density import Density
+from jaxintegral._posterior.hamiltonian import Annealed, Hamiltonian
+from jaxintegral._posterior.importance import Direct, Draws, Posterior, Sampler
+from jaxintegral._posterior.latent import nested_sampler
+from jaxintegral._posterior.modes import NEGLIGIBLE, ModeSearch
+from jaxintegral._posterior.proposals import Mixture, Student, efficiency, flattened
+from jaxintegral._posterior.second_estimate import second_estimate
 
-_CHAINS, _WARM_UP, _DRAWS = 4, 150, 250
-_RUNS_WHEN_HARD, _POINTS_WHEN_HARD = 16, 8
+_EFFICIENT, _USABLE = 0.25, 0.05  # shares of effective points in a pilot
+_NESTED_STARTS = 4
+_MOST_REFINING_POINTS = 2**14
+_POPULATION = 256
+_MOST_STAGES = 512
+_GRADIENTS_PER_POINT = 128  # the budget of annealing, for each point that was asked for
+_MOST_NUMBERS_READ = 2**32
 
 
-@compiled(0)
-def laplace(kernel: Any, stacked: Any, start: Any) -> tuple[Any, Any, Any]:
-    """The centre and root of a normal approximation near `start`, and whether a mode was found."""
-    c, smooth = select(stacked), None
-    if kernel.law is not None and (rounded := kernel.law.without_kink()) != kernel.law:
-        smooth = guarded(functools.partial(kernel.with_law(rounded).log_joint, c))
-    potential = guarded(functools.partial(kernel.log_joint, c))
-    transport = standardise(potential, start, smooth=smooth, kinks=kernel.kinks)
-    return transport.centre, transport.root, transport.found
+@dataclass(frozen=True)
+class _Plan:
+    """A sampler, with the points to draw at first and at most."""
+
+    sampler: Sampler
+    first: int
+    most: int
+    transition: Hamiltonian | None = None  # one that suits the posterior, if it is known
 
 
-@compiled(0)
-def _chain(kernel: Any, stacked: Any, centre: Any, root: Any, start: Any, seed: Any) -> Any:
-    potential = guarded(lambda v: kernel.log_joint(select(stacked), centre + root @ v))
-    nuts = NUTS(potential_fn=potential, target_accept_prob=0.9, max_tree_depth=8)
+class _Integration:
+    def __init__(
+        self, density: Density, search: ModeSearch, count: int, generator: np.random.Generator
+    ) -> None:
+        self.density, self.search, self.count, self.generator = density, search, count, generator
+        self.population: np.ndarray | None = None  # the best stand-in for the posterior so far
 
-    def transition(state: Any, _: None) -> tuple[Any, Any]:
-        state = nuts.sample(state, (), {})
-        return state, (state.z, state.diverging)
+    def _fitted(self, points: np.ndarray) -> Mixture:
+        """A mixture for equally weighted points, with a component at each mode if several."""
+        if len(self.search.rivals) > 1 and not self.search.runaways:
+            mixture = self.search.mixture()
+        elif self.search.modes and not self.search.runaways:
+            mixture = Mixture.single(self.search.modes[0].law)
+        else:
+            spreads = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
+            mixture = Mixture.single(Student(points.mean(axis=0), np.diag(spreads)))
+            if len(self.search.rivals) > 1:
+                laws = [*mixture.components, *self.search.mixture().components]
+                mixture = Mixture.of(laws, np.ones(len(laws)))
+        return mixture.fitted(points, np.full(len(points), 1 / len(points)))
 
-    first = nuts.init(jax.random.key(seed), _WARM_UP, start)
-    draws, diverging = jax.lax.scan(transition, first, length=_WARM_UP + _DRAWS)[1]
-    return centre + draws[_WARM_UP:] @ root.T, jnp.mean(diverging[_WARM_UP:])
+    def _annealing(self, starts: np.ndarray) -> _Plan:
+        generator, population = self.generator, self.population
+        if population is None:
+            population = generator.choice(starts, _POPULATION)
+            mixture = Mixture.single(Student(starts[0], 0.1 * np.eye(starts.shape[1])))
+        else:
+            mixture = self._fitted(population)
+            population = generator.choice(population, _POPULATION)
+        transition = Hamiltonian.untuned(self.density, mixture).warmed_up(population, generator)
+        cost = self.density.cost + len(mixture.components) * (256 + mixture.width**2 // 8)
+        budget = min(_GRADIENTS_PER_POINT * self.count, _MOST_NUMBERS_READ // cost)
+        sampler = Annealed(transition, 8)
+        while sampler.stages < _MOST_STAGES and 1024 * sampler.gradients_per_point < budget:
+            if efficiency(sampler.draw(_POPULATION, generator)[1]) > 0.5:
+                break
+            sampler = Annealed(transition, 2 * sampler.stages)
+        return _Plan(sampler, 1024, budget // sampler.gradients_per_point, transition)
+
+    def _remember(self, sampler: Sampler) -> None:
+        points, log_weights = sampler.draw(4 * _POPULATION, self.generator)
+        if np.isfinite(log_weights).any():
+            self.population = self.generator.choice(points, len(points), p=flattened(log_weights))
+
+    def plans(self, starts: np.ndarray, latent: np.ndarray) -> Iterator[_Plan]:
+        """Samplers from the cheapest to the most general. Each is built only if it is needed."""
+        count, generator, search = self.count, self.generator, self.search
+        direct, reached = None, 0.0
+        if search.modes:
+            direct, reached = Direct(self.density, search.mixture()).adapted(generator)
+        # Searches that ran away have seen a funnel, whose neck a pilot can miss without a sign.
+        funnel = latent.any() and len(search.runaways) > 0 and len(search.rivals) < 2
+        easy = reached > _EFFICIENT and not funnel
+        if direct and easy:
+            yield self._direct(direct)
+        known = [mode.law.centre for mode in search.modes[:1]]
+        chosen = np.array([*known, *starts])[:_NESTED_STARTS]
+        nested = nested_sampler(self.density, latent, chosen, generator)
+        if nested and nested[1] > _USABLE:
+            yield _Plan(nested[0], max(count // 8, 2048), 2 * count)
+        if direct and reached > _USABLE / 2:
+            direct = direct.refined(min(count, _MOST_REFINING_POINTS), generator)
+            yield self._direct(direct)
+        if self.population is None and (nested or direct):
+            self._remember(nested[0] if nested and nested[1] >= reached else direct)
+        yield self._annealing(starts)
+
+    def _direct(self, direct: Direct) -> _Plan:
+        transition = Hamiltonian.untuned(self.density, direct.mixture)
+        return _Plan(direct, self.count, 8 * self.count, transition)
+
+    def _misses_a_mode(self, sampler: Sampler, draws: Draws, log_marginal: float) -> bool:
+        """Whether some mode that matters has a weight far above any that was drawn."""
+        centres = [m.law.centre for m in self.search.modes if m.log_mass > log_marginal - NEGLIGIBLE]
+        if not centres:
+            return False
+        if isinstance(sampler, Annealed):  # a mode is no draw, so it cannot be annealed back
+            return self.search.modes[0].log_mass > log_marginal + NEGLIGIBLE
+        log_weights = sampler.weigh(np.array(centres), self.generator)
+        return bool(log_weights.max() > draws.log_weights.max() + 3.0)
+
+    def attempt(self, plan: _Plan) -> Posterior:
+        """Draw until the error is small beside the tolerance that `count` stands for; then check."""
+        generator, wanted = self.generator, self.count**-0.5
+        draws = Draws.of(plan.sampler, plan.first, generator)
+        posterior = draws.posterior()
+        while posterior.error > wanted and not posterior.doubts and len(draws.points) < plan.most:
+            needed = min(1.1 * len(draws.points) * (posterior.error / wanted) ** 2, plan.most)
+            while len(draws.points) < needed:
+                draws = draws.joined(Draws.of(plan.sampler, plan.first, generator))
+            posterior = draws.posterior()
+        if np.isnan(posterior.log_marginal):
+            return posterior
+
+        sample = posterior.resample(generator, 4 * _POPULATION)
+        transition = plan.transition or Hamiltonian.untuned(self.density, self._fitted(sample))
+        chains = int(np.clip(self.count // 64, 32, 128))
+        second = second_estimate(plan.sampler, draws, posterior, transition, chains, generator)
+        posterior.doubts += second.doubts
+        posterior.checks["r_hat"] = second.r_hat
+        if self._misses_a_mode(plan.sampler, draws, posterior.log_marginal):
+            posterior.doubts.append("its posterior has several separate modes, and some were missed")
+        self.population = np.concatenate([sample, np.repeat(second.ends, 4, axis=0)])
+        return posterior
 
 
-def _sample(
-    kernel: Any, stacked: Any, near: Proposal, chains: int, generator: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    starts = generator.normal(size=(chains, near.centre.size))
-    seeds = generator.integers(2**31, size=chains)
-    runs = [
-        _chain(kernel, stacked, near.centre, near.root, *p) for p in zip(starts, seeds, strict=True)
-    ]
-    return np.stack([draws for draws, _ in runs]), float(np.mean([share for _, share in runs]))
-
-
-def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float]:
-    """The log constant and its error, by the optimal bridge of Meng and Wong (1996).
-
-    The arguments are log(target / proposal) at posterior draws, as (chain, draw), and at points
-    from the proposal.
-    """
-    log_odds = np.log(at_draws.size / at_proposals.size)
-    estimate = float(np.median(at_draws))
-    for _ in range(200):
-        upper = special.expit(at_proposals - estimate + log_odds)
-        lower = special.expit(estimate - at_draws - log_odds)
-        change = np.log(upper.sum() / lower.sum())
-        estimate += change
-        if not abs(change) > 1e-10:
-            break
-    ess = min(float(diagnostics.effective_sample_size(lower)), lower.size) if np.ptp(lower) else 1.0
-    return estimate, float(
-        np.sqrt(replicate_error(upper) ** 2 + lower.var() / lower.mean() ** 2 / ess)
-    )
-
-
-def nuts_posterior(
-    kernel: Any,
-    stacked: Any,
-    log_density: LogDensity,
-    near: Proposal,
+def integrate(
+    density: Density,
+    search: ModeSearch,
+    starts: np.ndarray,
+    latent: np.ndarray,
     count: int,
     generator: np.random.Generator,
 ) -> Posterior:
-    """Weighted points where a Student proposal fits, which are more precise; else draws."""
-    draws, divergent = _sample(kernel, stacked, near, _CHAINS, generator)
-    flat = draws.reshape(-1, near.centre.size)
-    proposal = adapt(log_density, near.fitted(flat, np.full(len(flat), 1 / len(flat))), generator)
+    """Weighted points and the constant, with an error of about `count` to the power -1/2 or less.
 
-    def weigh(draws: np.ndarray, count: int) -> tuple[Posterior, tuple[float, float]]:
-        points = proposal.draw(count, generator)
-        log_weights = proposal.log_weights(log_density, points)
-        at_draws = proposal.log_weights(log_density, draws.reshape(-1, near.centre.size))
-        return weighted(points, log_weights), bridge(at_draws.reshape(draws.shape[:2]), log_weights)
-
-    posterior, (log_marginal, error) = weigh(draws, count)
-    # `count` is meant to give an error under its inverse root; a funnel needs more.
-    if posterior.doubts or not error < 0.5 / np.sqrt(count):
-        draws, divergent = _sample(kernel, stacked, proposal, _CHAINS * _RUNS_WHEN_HARD, generator)
-        flat = draws.reshape(-1, near.centre.size)
-        posterior, (log_marginal, error) = weigh(draws, count * _POINTS_WHEN_HARD)
-    if posterior.doubts:
-        ess = min(float(np.min(diagnostics.effective_sample_size(draws))), len(flat))
-        posterior = Posterior(flat, np.full(len(flat), 1 / len(flat)), np.nan, np.nan, ess)
-        if divergent > 0.01:
-            posterior.doubts.append(
-                f"{divergent:.1%} of the NUTS transitions on the data diverged; reparameterise it"
+    `starts` are points of positive density, and `latent` marks coordinates that may be effects.
+    """
+    integration, tried = _Integration(density, search, count, generator), []
+    for plan in integration.plans(starts, latent):
+        tried.append(integration.attempt(plan))
+        if not tried[-1].doubts and tried[-1].error < 1.4 * count**-0.5:
+            break
+    best = min(tried, key=lambda p: (np.isnan(p.error), bool(p.doubts), p.error))
+    for other in itertools.filterfalse(lambda p: p is best, tried):
+        # Weights that miss some mass fall short, so only a higher estimate speaks against the best.
+        if other.log_marginal - best.log_marginal > 5.0 * np.hypot(other.error, best.error):
+            best.doubts.append(
+                f"two estimates of its integral over the data disagree: {best.log_marginal:.2f} "
+                f"and {other.log_marginal:.2f}"
             )
-    posterior.log_marginal, posterior.error = log_marginal, error
-    # On ranks, because the posterior of a small sample may have no variance.
-    ranks = special.ndtri((flat.argsort(axis=0).argsort(axis=0) + 0.5) / len(flat))
-    r_hat = float(np.max(diagnostics.split_gelman_rubin(ranks.reshape(draws.shape))))
-    if not r_hat < 1.05:
-        posterior.doubts.append(f"NUTS on the data has not converged (R-hat {r_hat:.2f})")
-    posterior.checks |= {"r_hat": r_hat}
-    return posterior
+    near_fence = np.any((best.points < density.low + 3) | (best.points > density.high - 3), axis=1)
+    if best.weights[near_fence].sum() > 0.001:
+        best.doubts.append(
+            "its posterior given the data reaches values so extreme that the program's arithmetic "
+            "fails there; give its concentrations or shapes a prior with a lighter tail"
+        )
+    if not search.complete:
+        best.doubts.append(
+            f"its posterior has at least {len(search.rivals)} separate modes, and the search for "
+            "them was still finding more; if labels can be switched, order the components with "
+            "`constraints.ordered_vector`"
+        )
+    return best

@@ -1,18 +1,19 @@
-"""The default posterior given the data, and its normalising constant, by importance sampling."""
+"""A posterior and its normalising constant, from importance weights."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from jaxintegral._numerics import weights as weighting
-from jaxintegral._numerics.lattice import REPLICATES, even_points
+from jaxintegral._numerics.lattice import REPLICATES
+from jaxintegral._posterior.proposals import Mixture, Student, adapt, efficiency, flattened
+from jaxintegral._posterior.rounding import LogDensity, log_ratios
 
-LogDensity = Callable[[np.ndarray], Any]
-_ADAPTATION_POINTS = 1024
-_MOST_ADAPTATIONS = 8
+Proposal = Student
+_BLOCKS = 4  # of `REPLICATES` each: an error from fewer replicates is itself too uncertain
+_FEWEST_EFFECTIVE = 20.0
+_MOST_REFINEMENTS, _REFINING_COMPONENTS = 6, 6
 
 
 @dataclass
@@ -21,7 +22,7 @@ class Posterior:
 
     points: np.ndarray
     weights: np.ndarray
-    log_marginal: float
+    log_marginal: float  # NaN if it could not be computed
     error: float  # of log_marginal
     ess: float
     doubts: list[str] = field(default_factory=list)  # each becomes an AccuracyWarning
@@ -35,102 +36,110 @@ class Posterior:
             found.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
         return np.column_stack(found)
 
-    def check_reaches(self, near: "Proposal", modes: np.ndarray) -> None:
+    def check_reaches(self, near: Student, modes: np.ndarray) -> None:
         """Add a doubt if the points, drawn around `near`, stay far from one of these modes."""
         distances = np.linalg.norm(
             near.fitted(self.points, self.weights).standardised(modes), axis=1
         )
         if np.any(distances > 4.0 + np.sqrt(modes.shape[1])):
-            self.doubts.append(
-                "its posterior has several separate modes and only one was integrated; if labels "
-                "can be switched, order them with `constraints.ordered_vector`"
-            )
+            self.doubts.append("its posterior has several separate modes, and some were missed")
 
     def resample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.points[weighting.resample(self.weights, count, generator)]
 
 
+class Sampler(Protocol):
+    """A way to draw points whose mean weight is the normalising constant."""
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points and log weights, in `REPLICATES` independent runs of equal length."""
+
+    def weigh(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """The log weights that draws from the posterior itself would have had."""
+
+
 @dataclass(frozen=True)
-class Proposal:
-    """A multivariate Student law, centre + root @ standard."""
+class Direct:
+    """Plain importance sampling from a mixture."""
 
-    centre: np.ndarray
-    root: np.ndarray
+    log_density: LogDensity
+    mixture: Mixture
 
-    @property
-    def df(self) -> float:
-        return max(4.0, float(self.centre.size))
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        points = self.mixture.draw(count, generator)
+        return points, self.weigh(points, generator)
 
-    def draw(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        cube = even_points(count, self.centre.size + 1, generator)
-        shrink = np.sqrt(special.gammaincinv(self.df / 2, cube[:, :1]) / (self.df / 2))
-        return self.centre + special.ndtri(cube[:, 1:]) / shrink @ self.root.T
+    def weigh(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        return log_ratios(self.log_density, points, self.mixture.log_density(points))
 
-    def standardised(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.root, (points - self.centre).T).T
+    def adapted(self, generator: np.random.Generator) -> tuple["Direct", float]:
+        """The sampler with a better mixture, and its efficiency."""
+        mixture, reached = adapt(
+            lambda trial, count: Direct(self.log_density, trial).draw(count, generator),
+            self.mixture,
+        )
+        return Direct(self.log_density, mixture), reached
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        df, width = self.df, self.centre.size
-        constant = special.gammaln((df + width) / 2) - special.gammaln(df / 2)
-        constant -= width / 2 * np.log(df * np.pi) + np.linalg.slogdet(self.root)[1]
-        squares = np.sum(self.standardised(points) ** 2, axis=1)
-        return constant - (df + width) / 2 * np.log1p(squares / df)
-
-    def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Proposal":
-        """The law with the weighted moments of the points, shrunk towards this one."""
-        standard, width = self.standardised(points), self.centre.size
-        mean = weights @ standard
-        spread = (standard - mean).T * weights @ (standard - mean)
-        trust = 1.0 / (1.0 + 2.0 * width * np.sum(weights**2))
-        spread = trust * spread + (1.0 - trust) * np.diag(np.diag(spread) + 1e-12)
-        return Proposal(self.centre + self.root @ mean, self.root @ np.linalg.cholesky(spread))
-
-    def log_weights(self, log_density: LogDensity, points: np.ndarray) -> np.ndarray:
-        found = np.asarray(log_density(points)) - self.log_density(points)
-        return np.where(np.isfinite(found), found, -np.inf)
-
-
-def adapt(log_density: LogDensity, proposal: Proposal, generator: np.random.Generator) -> Proposal:
-    """Match the proposal's moments to the target's, tempering weights that are too uneven."""
-    count = max(_ADAPTATION_POINTS, 1 << (16 * proposal.centre.size).bit_length())
-    for _ in range(_MOST_ADAPTATIONS):
-        points = proposal.draw(count, generator)
-        log_weights = proposal.log_weights(log_density, points)
-        if not np.isfinite(log_weights).any():
-            break
-        for power in 0.5 ** np.arange(20):
-            weights = weighting.normalised(power * log_weights)
-            if (share := 1.0 / np.sum(weights**2) / count) > 0.1:
+    def refined(self, count: int, generator: np.random.Generator) -> "Direct":
+        """The sampler with components for the rare large weights that only many points reveal."""
+        sampler, reached = self, [0.0, 0.0]
+        for _ in range(_MOST_REFINEMENTS):
+            points, log_weights = sampler.draw(count, generator)
+            reached.append(efficiency(log_weights))
+            # One round may lose by chance; a fall below both before it means that none helps.
+            if (sampler is not self and reached[-1] > 0.4) or reached[-1] <= 0.5 * min(reached[-3:-1]):
                 break
-        proposal = proposal.fitted(points, weights)
-        if power == 1.0 and share > 0.35:
-            break
-    return proposal
+            mixture = sampler.mixture.extended(points, flattened(log_weights), _REFINING_COMPONENTS)
+            sampler = Direct(self.log_density, mixture)
+        return sampler
 
 
-def replicate_error(values: np.ndarray) -> float:
-    """The relative standard error of a mean over points from `even_points`."""
-    means = values.reshape(REPLICATES, -1).mean(axis=1)
-    return float(means.std(ddof=1) / means.mean() / np.sqrt(REPLICATES))
+@dataclass(frozen=True)
+class Draws:
+    """Points and log weights, in independent runs of one length."""
 
+    points: np.ndarray
+    log_weights: np.ndarray  # (run, point)
 
-def weighted(points: np.ndarray, log_weights: np.ndarray) -> Posterior:
-    """The posterior that importance weights give, with a doubt if they are too uneven."""
-    summary = weighting.summarise(log_weights)
-    if not np.isfinite(summary.log_mean):
-        doubt = "its posterior density is zero or undefined wherever it was tried"
-        return Posterior(
-            points, np.full(len(points), 1 / len(points)), -np.inf, np.inf, 0.0, [doubt]
+    @classmethod
+    def of(cls, sampler: Sampler, count: int, generator: np.random.Generator) -> "Draws":
+        blocks = [sampler.draw(count // _BLOCKS, generator) for _ in range(_BLOCKS)]
+        points, log_weights = map(np.concatenate, zip(*blocks, strict=True))
+        return cls(points, log_weights.reshape(_BLOCKS * REPLICATES, -1))
+
+    def joined(self, other: "Draws") -> "Draws":
+        return Draws(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.log_weights, other.log_weights]),
         )
-    weights = weighting.normalised(log_weights)
-    posterior = Posterior(points, weights, summary.log_mean, replicate_error(weights), summary.ess)
-    share = summary.ess / len(points)
-    if share < 0.05 or (summary.pareto_k > weighting.HEAVY_TAIL and share < 0.2):
-        posterior.doubts.append(
-            f"its posterior given the data is hard to integrate (effective size {summary.ess:.0f} "
-            f"of {len(points)} points, Pareto k {summary.pareto_k:.2f})"
-        )
-    return posterior
+
+    def posterior(self) -> Posterior:
+        """With a doubt if the weights are uneven, and no constant if they have collapsed."""
+        log_weights, count = self.log_weights.ravel(), self.log_weights.size
+        summary = weighting.summarise(log_weights)
+        if not summary.ess >= _FEWEST_EFFECTIVE:
+            doubt = (
+                f"its evidence could not be computed: only {summary.ess:.0f} of {count:,} points "
+                "of its posterior given the data were effective"
+            )
+            usable = np.isfinite(log_weights) if summary.ess else np.ones(count, bool)
+            return Posterior(self.points, usable / usable.sum(), np.nan, np.nan, 0.0, [doubt])
+        weights = weighting.normalised(log_weights)
+        error = relative_error(weights.reshape(self.log_weights.shape))
+        posterior = Posterior(self.points, weights, summary.log_mean, error, summary.ess)
+        share = summary.ess / count
+        if share < 0.05 or (summary.pareto_k > weighting.HEAVY_TAIL and share < 0.2):
+            posterior.doubts.append(
+                f"its posterior given the data is hard to integrate (effective size "
+                f"{summary.ess:.0f} of {count:,} points, Pareto k {summary.pareto_k:.2f})"
+            )
+        return posterior
+
+
+def relative_error(runs: np.ndarray) -> float:
+    """The relative standard error of a mean over independent runs, given as (run, value)."""
+    means = runs.mean(axis=1)
+    return float(means.std(ddof=1) / means.mean() / np.sqrt(means.size))
 
 
 def importance_posterior(
@@ -140,7 +149,7 @@ def importance_posterior(
     count: int,
     generator: np.random.Generator,
 ) -> Posterior:
-    """Adapt a rough normal approximation, then weight `count` points from it."""
-    proposal = adapt(log_density, Proposal(centre, root), generator)
-    points = proposal.draw(count, generator)
-    return weighted(points, proposal.log_weights(log_density, points))
+    """For a density known to have one mode: adapt a rough normal law, then weight its points."""
+    with np.errstate(all="ignore"):
+        sampler = Direct(log_density, Mixture.single(Student(centre, root))).adapted(generator)[0]
+        return Draws.of(sampler, count, generator).posterior()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxintegral._posterior.importance import LogDensity
+from jaxintegral._posterior.rounding import LogDensity
 
 _DISTANCES = np.concatenate(
     [4.0 ** np.arange(-16, 1), 2.0 ** np.arange(1, 10), 8.0 ** np.arange(4, 12)]

@@ -2,27 +2,31 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, UnidentifiedError
 from jaxintegral._families.base import Family, Sample, Setting
+from jaxintegral._families.nuts import hints
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import select, stack
-from jaxintegral._posterior.full_data import laplace, nuts_posterior
-from jaxintegral._posterior.importance import LogDensity, Posterior, Proposal, importance_posterior
+from jaxintegral._posterior.density import Density
+from jaxintegral._posterior.full_data import integrate
+from jaxintegral._posterior.importance import Posterior
+from jaxintegral._posterior.modes import ModeSearch
+from jaxintegral._posterior.proposals import Student
 from jaxintegral._posterior.rays import open_direction
 
-_STARTS = 6
+_FEWEST_STARTS, _MOST_STARTS = 4, 16  # in each round of the search for modes
+_NUMBERS_PER_STEP = 2**22
 
 
-def _names_along(family: Family, direction: np.ndarray) -> str:
-    kernel: Any = family.kernel
-    labels = [
-        family.model.labels[kernel.arrangement[k]] for k in np.flatnonzero(np.abs(direction) > 0.05)
-    ]
-    return ", ".join(labels)
+def _names_along(family: Family, origin: np.ndarray, direction: np.ndarray) -> str:
+    """The parameters that change along a direction in the free coordinates."""
+    points = np.stack([origin, origin + np.where(np.abs(direction) > 0.05, direction, 0.0)])
+    ends = batched(family.kernel, "constrain", family.constants, False)(points)[0]
+    changed = np.sort(family.axes.order[np.flatnonzero(ends[0] != ends[1])])
+    return ", ".join(family.model.labels[index] for index in changed)
 
 
 @compiled(0)
@@ -48,83 +52,99 @@ def check_training_is_proper(setting: Setting, family: Family, origin: np.ndarra
             return density(u, Sample(np.tile(y, (len(u), 1)), np.tile(rows, (len(u), 1))))
 
         if (direction := open_direction(log_density, origin, directions)) is not None:
+            names = _names_along(family, origin, direction)
             raise ModelError(
                 f"Model {model.name!r}: the training posterior is improper. A minimal sample such "
-                f"as {y.astype(int).tolist()} leaves {_names_along(family, direction)} without a "
+                f"as {y.astype(int).tolist()} leaves {names} without a "
                 "bound, as separation does in a logistic regression. Declare the sites with "
                 "`ji.Flat` and wrap the model in `ji.jeffreys`, or give them proper priors."
             )
 
 
-def _refuse_improper(family: Family, direction: np.ndarray | None) -> Exception:
-    cause = (
-        "it has no mode"
-        if direction is None
-        else (f"it does not die away as {_names_along(family, direction)} runs to an extreme")
-    )
-    return UnidentifiedError(
-        f"Model {family.model.name!r}: the posterior given the data is improper: {cause}. The data "
-        "may be constant, separated or too few for this prior. Use `ji.jeffreys` or a proper prior."
-    )
-
-
-def _locate(
-    setting: Setting, family: Family, log_density: LogDensity, origin: np.ndarray
-) -> tuple[Proposal, list[Proposal]]:
-    """Normal approximations at the mode with the most mass, and at any that rival it."""
-    model, stacked = setting.model, jax.device_put(stack([family.constants]))
-    sizes = np.repeat([1.0, 0.01, 3.0, 10.0], 8)[:, None]
-    starts = np.concatenate(
-        [origin[None], sizes * setting.generator.normal(size=(32, origin.size))]
-    )
-    starts = starts[np.isfinite(log_density(starts))]
-    if not len(starts):
-        raise DataError(
-            f"Model {model.name!r} gives the data a density of zero at every parameter tried. "
-            "They may lie outside its support."
+def _check_is_proper(
+    family: Family, density: Density, search: ModeSearch, starts: np.ndarray
+) -> None:
+    """Follow the density outwards from its best point, above all where searches ran away."""
+    best = max(search.modes or search.runaways, key=lambda mode: mode.height).law
+    runaways = [mode.law.centre - best.centre for mode in search.runaways]
+    directions = [np.eye(best.centre.size), best.root.T, best.centre - starts, *runaways]
+    cause = None if search.modes else "it has no mode"
+    for point in (best.centre,) if search.modes else (best.centre, starts[0]):
+        direction = open_direction(density, point, np.nan_to_num(np.vstack(directions)))
+        if direction is not None:
+            names = _names_along(family, starts[0], direction)
+            cause = f"it does not die away as {names} runs to an extreme"
+            break
+    if cause:
+        raise UnidentifiedError(
+            f"Model {family.model.name!r}: the posterior given the data is improper: {cause}. The "
+            "data may be constant, separated or too few for this prior. Use `ji.jeffreys` or a "
+            "proper prior."
         )
-    starts = starts[np.unique(np.linspace(0, len(starts) - 1, _STARTS).astype(int))]
-    found = [jax.device_get(laplace(family.kernel, stacked, start)) for start in starts]
-    centres = np.stack([centre for centre, _, _ in found])
-    with np.errstate(all="ignore"):
-        heights = np.nan_to_num(log_density(centres), nan=-np.inf, neginf=-np.inf)
-        masses = heights + [np.log(np.diag(root)).sum() for _, root, _ in found]
-    settled = np.array([ok for _, _, ok in found]) & np.isfinite(masses)
-    best = int(np.argmax(np.where(settled, heights, -np.inf) if settled.any() else heights))
-    centre, root, _ = found[best]
-    if not model.proper:
-        directions = np.concatenate([np.eye(origin.size), root.T, centres - starts])
-        for point in (centre, starts[best]) if not settled[best] else (centre,):
-            if (
-                direction := open_direction(log_density, point, np.nan_to_num(directions))
-            ) is not None:
-                raise _refuse_improper(family, direction)
-        if not settled[best] or np.any(np.diag(root) < 1e-13 * np.abs(centre)):
-            raise _refuse_improper(family, None)
-    if not settled[best]:
-        return Proposal(starts[0], np.eye(origin.size)), []
-    # A search that stalled on the slope of the same mode has no valley on its way there.
-    between = centre + np.linspace(0.0, 1.0, 17)[:, None, None] * (np.nan_to_num(centres) - centre)
-    valleys = np.nan_to_num(log_density(between.reshape(-1, origin.size)), nan=-np.inf)
-    apart = valleys.reshape(17, -1).min(axis=0) < np.minimum(heights, heights[best]) - 1.0
-    rivals = settled & apart & (masses > masses[best] - 6.0)
-    return Proposal(centre, root), [Proposal(*found[k][:2]) for k in np.flatnonzero(rivals)]
+
+
+class _Starts:
+    """Points from which to search for modes."""
+
+    def __init__(self, family: Family, density: Density, width: int, setting: Setting) -> None:
+        self._model, self._density, self._generator = family.model, density, setting.generator
+        affordable = _NUMBERS_PER_STEP // (width * (density.cost + width**2 // 8))
+        self._count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
+        self._prior = hints.prior_draws(family, width, setting.generator)[: 64 * self._count]
+        if len(self._prior):
+            self._prior = self._prior[np.argsort(-density(self._prior))]
+
+    def _from_prior(self) -> np.ndarray:
+        """Unused draws: mostly the best, which find narrow modes, and some others."""
+        if len(self._prior) < self._count:
+            return self._prior[:0]
+        best = self._count // 2
+        others = best + self._generator.choice(len(self._prior) - best, best // 2, replace=False)
+        used = np.append(np.arange(best), others)
+        chosen, self._prior = self._prior[used], np.delete(self._prior, used, axis=0)
+        return chosen
+
+    def _possible(self, points: np.ndarray) -> np.ndarray:
+        return points[np.isfinite(self._density(points))]
+
+    def first(self, origins: np.ndarray) -> np.ndarray:
+        sizes = np.tile([1.0, 0.01, 3.0, 10.0], 8)[:, None]
+        scattered = sizes * self._generator.normal(size=(len(sizes), origins.shape[1]))
+        starts = self._possible(np.concatenate([origins, self._from_prior(), scattered]))
+        if not len(starts):
+            raise DataError(
+                f"Model {self._model.name!r} gives the data a density of zero at every parameter "
+                "tried. They may lie outside its support."
+            )
+        return starts[: self._count + len(origins) - 1]
+
+    def around(self, mode: Student) -> np.ndarray:
+        """As far from the mode as one row of the data leaves it in doubt; and its mirror image."""
+        reach = np.sqrt(self._model.y.size) * np.tile([0.5, 1.0, 2.0], self._count)[:, None]
+        noise = self._generator.normal(size=(len(reach), mode.centre.size))
+        parts = [[-mode.centre], self._from_prior(), mode.centre + reach * noise @ mode.root.T]
+        starts = self._possible(np.concatenate([*parts, [mode.centre]]))
+        return starts[: self._count]
 
 
 def fit_posterior(setting: Setting, family: Family, origin: np.ndarray) -> Posterior:
-    """The default posterior given the data, searched for from `origin` and from random points."""
-    kernel, generator = family.kernel, setting.generator
-    log_density = batched(kernel, "log_joint", family.constants)
-    near, modes = _locate(setting, family, log_density, origin)
-    posterior = None
-    if setting.model.proper:  # only the constant is needed, and this compiles less
-        posterior = importance_posterior(
-            log_density, near.centre, near.root, setting.points, generator
-        )
-    if posterior is None or posterior.doubts:
-        stacked = jax.device_put(stack([family.constants]))
-        posterior = nuts_posterior(kernel, stacked, log_density, near, setting.points, generator)
-    if modes:
-        posterior.check_reaches(near, np.stack([mode.centre for mode in modes]))
-    posterior.points = batched(kernel, "constrain", family.constants, False)(posterior.points)[0]
+    """The default posterior given the data, in working coordinates, with its constant.
+
+    The kernel must have `log_joint(c, u)` and `constrain(c, u)`. `origin` is one point or several
+    in the free coordinates u, from which the search for modes starts among others.
+    """
+    origins, count = np.atleast_2d(origin), setting.points
+    density, width = Density(family.kernel, family.constants, count), origins.shape[1]
+    with np.errstate(all="ignore"):  # searches and proposals overflow, which counts as no density
+        density.fence(origins[0])
+        supply = _Starts(family, density, width, setting)
+        starts = supply.first(origins)
+        search = ModeSearch(density, starts)
+        search.widen(supply.around, hints.Relabelling(family))
+        if not family.model.proper:
+            _check_is_proper(family, density, search, starts)
+        latent = hints.latent_coordinates(family, width)
+        posterior = integrate(density, search, starts, latent, count, setting.generator)
+    constrain = batched(family.kernel, "constrain", family.constants, False)
+    posterior.points = constrain(posterior.points)[0]
     return posterior

@@ -1,0 +1,103 @@
+"""What a program's sites suggest about its posterior. No hint has to be right."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxintegral._families.base import Family
+from jaxintegral._families.program import ProgramKernel
+from jaxintegral._numerics.batches import batched
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.slots import select, stack
+from jaxintegral._reading.model import Site
+
+_PRIOR_DRAWS = 1024
+_MOST_COMPONENTS, _MOST_SITES = 12, 5
+
+
+@compiled(0)
+def _free_prior_draws(kernel: Any, stacked: Any, keys: Any) -> Any:
+    return jax.vmap(lambda key: kernel.unconstrain(kernel.draw_prior(select(stacked), key)))(keys)
+
+
+@compiled(0)
+def free_coordinates(kernel: Any, points: Any) -> Any:
+    return jax.vmap(kernel.unconstrain)(points)
+
+
+def _is_plain_program(family: Family) -> bool:
+    """Whether the free coordinates are those of the sites, end to end."""
+    return isinstance(family.kernel, ProgramKernel) and family.model.proper
+
+
+def prior_draws(family: Family, width: int, generator: np.random.Generator) -> np.ndarray:
+    """Free coordinates drawn from the prior, or none if it cannot be drawn."""
+    if not (_is_plain_program(family) and family.model.functions.has("draw_prior")):
+        return np.zeros((0, width))
+    keys = generator.integers(2**64, size=_PRIOR_DRAWS, dtype=np.uint64)
+    return np.asarray(_free_prior_draws(family.kernel, stack([family.constants]), keys))
+
+
+def latent_coordinates(family: Family, width: int) -> np.ndarray:
+    """Which free coordinates may be latent effects: nearly normal, given the others."""
+    if not _is_plain_program(family):
+        return np.zeros(width, bool)
+    model, marks = family.model, []
+    governing = frozenset().union(*(site.parents for site in model.sites))
+    assert isinstance(family.kernel, ProgramKernel)
+    tied = {site.start: int(np.prod(site.free_shape)) for site in family.kernel.joint_sites}
+    for site in model.sites:
+        size = site.span.stop - site.span.start
+        if site.joint_support:
+            marks += [False] * tied[site.span.start]
+            continue
+        unbounded = np.isinf([model.low[site.span], model.high[site.span]]).all()
+        governed = bool(site.parents) and (unbounded or site.name not in governing)
+        marks += [governed or (unbounded and size > 1)] * size
+    return np.array(marks, bool)
+
+
+def _permuted(width: int, axes: tuple[tuple[Site, int], ...], order: np.ndarray) -> np.ndarray:
+    places = np.arange(width)
+    for site, axis in axes:
+        places[site.span] = places[site.span].reshape(site.shape).take(order, axis).ravel()
+    return places
+
+
+def _permutations(sites: list[Site], width: int) -> np.ndarray:
+    """A swap and a rotation, which generate all orders, along axes of the same length at once."""
+    found = [np.arange(width)]
+    for length in range(2, _MOST_COMPONENTS + 1):
+        choices = [
+            [(site, axis) for axis, own in enumerate(site.shape) if own == length]
+            for site in sites
+            if length in site.shape
+        ]
+        swap, rotation = np.array([1, 0, *range(2, length)]), np.roll(np.arange(length), 1)
+        # A site may have the same length by chance, so any few of them are left out too.
+        fewest = 1 if len(choices) <= _MOST_SITES else len(choices) - 1
+        for count in range(fewest, len(choices) + 1):
+            for chosen in itertools.combinations(choices, count):
+                for axes in itertools.islice(itertools.product(*chosen), 8):
+                    found += [_permuted(width, axes, order) for order in (swap, rotation)]
+    return np.unique(found, axis=0)[1:]
+
+
+class Relabelling:
+    """The images of a point when the components of a mixture change places."""
+
+    def __init__(self, family: Family) -> None:
+        self._family, self._places = family, np.zeros((0, 0), int)
+        if _is_plain_program(family):
+            self._places = _permutations(family.model.sites, family.model.size)
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        kernel = self._family.kernel
+        if not len(self._places):
+            return np.zeros((0, point.size))
+        if not getattr(kernel, "joint_sites", ()):
+            return point[self._places]
+        t = batched(kernel, "constrain", self._family.constants, False)(point[None])[0][0]
+        return np.asarray(free_coordinates(kernel, t[self._places]))

@@ -1,0 +1,77 @@
+"""A kernel's posterior density given the data, as functions of NumPy arrays of points.
+
+Everything that explores it runs on the host, so an easy model costs one compilation.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.slots import select, stack
+from jaxintegral._posterior.rounding import safe_box
+
+_NUMBERS_PER_CALL = 2**17
+_WORTH_COMPILING = 2**25  # numbers read, above which values get a program without the gradient
+
+
+class Differentiable(Protocol):
+    """A log density at points laid along the first axis. It is -inf wherever it is undefined."""
+
+    def __call__(self, points: np.ndarray) -> np.ndarray: ...
+
+    def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the gradients, which are NaN where the value is not finite."""
+
+
+@compiled(0)
+def _values(kernel: Any, stacked: Any, points: Any) -> Any:
+    return (jax.vmap(functools.partial(kernel.log_joint, select(stacked)))(points),)
+
+
+@compiled(0)
+def _values_and_gradients(kernel: Any, stacked: Any, points: Any) -> Any:
+    log_joint = functools.partial(kernel.log_joint, select(stacked))
+    return jax.vmap(jax.value_and_grad(log_joint))(points)
+
+
+def in_calls(function: Callable[[np.ndarray], Any], points: np.ndarray, cost: int) -> list[Any]:
+    """Each output of a compiled function, from calls of one shape that suits a point's cost."""
+    lanes = 1 << (int(np.clip(_NUMBERS_PER_CALL // max(cost, 1), 4, 128)).bit_length() - 1)
+    padded = points[np.arange(-(-len(points) // lanes) * lanes) % len(points)]
+    calls = [function(padded[start : start + lanes]) for start in range(0, len(padded), lanes)]
+    return [np.concatenate(parts)[: len(points)] for parts in zip(*calls, strict=True)]
+
+
+class Density:
+    """`kernel.log_joint` for one model, inside the box in which its arithmetic holds.
+
+    `count` is about how many values will be wanted.
+    """
+
+    def __init__(self, kernel: Any, constants: Any, count: int) -> None:
+        self.kernel, self.stacked = kernel, jax.device_put(stack([constants]))
+        self.cost: int = kernel.cost
+        self._values = _values if count * self.cost > _WORTH_COMPILING else _values_and_gradients
+        self.low: Any = -np.inf
+        self.high: Any = np.inf
+
+    def fence(self, origin: np.ndarray) -> None:
+        """Find the box, from an ordinary point."""
+        self.low, self.high = safe_box(self, origin)
+
+    def _call(self, program: Callable[..., Any], points: np.ndarray) -> list[np.ndarray]:
+        call = functools.partial(program, self.kernel, self.stacked)
+        values, *rest = in_calls(call, points, self.cost)
+        inside = np.all((self.low < points) & (points < self.high), axis=1)
+        return [np.where(inside & np.isfinite(values), values, -np.inf), *rest]
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._call(self._values, points)[0]
+
+    def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = self._call(_values_and_gradients, points)
+        return values, np.where(np.isfinite(values)[:, None], gradients, np.nan)
