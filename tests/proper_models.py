@@ -50,7 +50,10 @@ def mixture(y, components=2, ordered=False):
     prior = dist.Normal(70, 20).expand([components])
     if ordered:
         prior = dist.TransformedDistribution(
-            dist.Normal(jnp.array([60.0] + [2.0] * (components - 1)), jnp.array([20.0] + [1.0] * (components - 1))),
+            dist.Normal(
+                jnp.array([60.0] + [2.0] * (components - 1)),
+                jnp.array([20.0] + [1.0] * (components - 1)),
+            ),
             dist.transforms.OrderedTransform(),
         )
     means = numpyro.sample("means", prior)
@@ -62,7 +65,10 @@ def mixture(y, components=2, ordered=False):
 def pima_data(columns):
     frame = dataset("Pima")
     x = frame[columns]
-    return {"y": (frame["type"] == "Yes").to_numpy(float), "x": ((x - x.mean()) / x.std()).to_numpy()}
+    return {
+        "y": (frame["type"] == "Yes").to_numpy(float),
+        "x": ((x - x.mean()) / x.std()).to_numpy(),
+    }
 
 
 def logistic(y, x):

@@ -100,8 +100,9 @@ class _Integration:
         if direct and reached > _USABLE / 2:
             direct = direct.refined(min(count, _MOST_REFINING_POINTS), generator)
             yield self._direct(direct)
-        if self.population is None and (nested or direct):
-            self._remember(nested[0] if nested and nested[1] >= reached else direct)
+        best = nested[0] if nested and nested[1] >= reached else direct
+        if self.population is None and best:
+            self._remember(best)
         yield self._annealing(starts)
 
     def _direct(self, direct: Direct) -> _Plan:
@@ -110,7 +111,9 @@ class _Integration:
 
     def _misses_a_mode(self, sampler: Sampler, draws: Draws, log_marginal: float) -> bool:
         """Whether some mode that matters has a weight far above any that was drawn."""
-        centres = [m.law.centre for m in self.search.modes if m.log_mass > log_marginal - NEGLIGIBLE]
+        centres = [
+            m.law.centre for m in self.search.modes if m.log_mass > log_marginal - NEGLIGIBLE
+        ]
         if not centres:
             return False
         if isinstance(sampler, Annealed):  # a mode is no draw, so it cannot be annealed back
@@ -119,7 +122,7 @@ class _Integration:
         return bool(log_weights.max() > draws.log_weights.max() + 3.0)
 
     def attempt(self, plan: _Plan) -> Posterior:
-        """Draw until the error is small beside the tolerance that `count` stands for; then check."""
+        """Draw until the error is as small as `count` stands for; then check the result."""
         generator, wanted = self.generator, self.count**-0.5
         draws = Draws.of(plan.sampler, plan.first, generator)
         posterior = draws.posterior()
@@ -138,7 +141,9 @@ class _Integration:
         posterior.doubts += second.doubts
         posterior.checks["r_hat"] = second.r_hat
         if self._misses_a_mode(plan.sampler, draws, posterior.log_marginal):
-            posterior.doubts.append("its posterior has several separate modes, and some were missed")
+            posterior.doubts.append(
+                "its posterior has several separate modes, and some were missed"
+            )
         self.population = np.concatenate([sample, np.repeat(second.ends, 4, axis=0)])
         return posterior
 

@@ -87,7 +87,9 @@ class Direct:
             points, log_weights = sampler.draw(count, generator)
             reached.append(efficiency(log_weights))
             # One round may lose by chance; a fall below both before it means that none helps.
-            if (sampler is not self and reached[-1] > 0.4) or reached[-1] <= 0.5 * min(reached[-3:-1]):
+            if (sampler is not self and reached[-1] > 0.4) or reached[-1] <= 0.5 * min(
+                reached[-3:-1]
+            ):
                 break
             mixture = sampler.mixture.extended(points, flattened(log_weights), _REFINING_COMPONENTS)
             sampler = Direct(self.log_density, mixture)

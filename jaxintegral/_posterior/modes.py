@@ -174,7 +174,7 @@ class ModeSearch:
             quiet = 0 if any(mode.log_mass > total + np.log(_MINOR) for mode in new) else quiet + 1
             if quiet >= min(len(self.rivals), 2):
                 return
-        self.complete = not self.modes or quiet > 0 and len(self.rivals) <= MOST_MODES
+        self.complete = not self.modes or (quiet > 0 and len(self.rivals) <= MOST_MODES)
 
     def mixture(self) -> Mixture:
         rivals = self.rivals[:MOST_MODES]

@@ -35,7 +35,9 @@ def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float
         if not abs(change) > 1e-8:
             break
     # The estimate is a root, and this is the slope of its equation in units of a log ratio.
-    slope = np.mean(upper * (1 - upper)) / upper.mean() + np.mean(lower * (1 - lower)) / lower.mean()
+    slope = (
+        np.mean(upper * (1 - upper)) / upper.mean() + np.mean(lower * (1 - lower)) / lower.mean()
+    )
     return estimate, float(np.hypot(relative_error(upper), relative_error(lower)) / slope)
 
 
@@ -72,7 +74,9 @@ def second_estimate(
     estimate, error = bridge(at_draws, draws.log_weights)
     unreached = np.mean(at_draws > draws.log_weights.max() + 1.0)
     doubts = []
-    if not abs(estimate - posterior.log_marginal) < _DISAGREEMENT * np.hypot(error, posterior.error):
+    if not abs(estimate - posterior.log_marginal) < _DISAGREEMENT * np.hypot(
+        error, posterior.error
+    ):
         doubts.append(
             f"two estimates of its integral over the data disagree: {posterior.log_marginal:.2f} "
             f"by importance sampling and {estimate:.2f} by bridge sampling"

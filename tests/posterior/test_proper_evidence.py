@@ -103,7 +103,9 @@ def test_all_24_labellings_of_four_clusters_count():
 
 def test_modes_that_are_no_copies_of_each_other():
     def squared(y):
-        numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal(1.0, 3.0)) ** 2, 1.0), obs=y)
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("a", dist.Normal(1.0, 3.0)) ** 2, 1.0), obs=y
+        )
 
     def log_joint(a):
         return stats.norm.logpdf(y, a[:, None] ** 2).sum(axis=1) + stats.norm.logpdf(a, 1, 3)

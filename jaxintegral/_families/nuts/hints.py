@@ -53,7 +53,7 @@ def latent_coordinates(family: Family, width: int) -> np.ndarray:
         if site.joint_support:
             marks += [False] * tied[site.span.start]
             continue
-        unbounded = np.isinf([model.low[site.span], model.high[site.span]]).all()
+        unbounded = bool(np.isinf([model.low[site.span], model.high[site.span]]).all())
         governed = bool(site.parents) and (unbounded or site.name not in governing)
         marks += [governed or (unbounded and size > 1)] * size
     return np.array(marks, bool)
