@@ -33,11 +33,15 @@ class Outcome:
     goal: Goal
 
 
+def _costly(chain: Chain) -> bool:
+    return any(member.design and member.family.kernel.costly for member in chain.members)
+
+
 def budget(chain: Chain, options: Options) -> int:
     """The most draws that one model may get."""
     if options.num_draws or options.max_draws:
         return options.num_draws or options.max_draws or 0
-    most = NUTS_BUDGET if chain.step_table.layout.monitored else EXACT_BUDGET
+    most = NUTS_BUDGET if _costly(chain) else EXACT_BUDGET
     if chain.output == "monte_carlo":
         cost = max(kernel.cost for kernel in chain.step_table.layout.kernels)
         most = min(most, max(_LIKELIHOOD_TERMS_BUDGET // max(cost, 1), 4096))
@@ -156,6 +160,7 @@ class _Rounds:
     def doubts(self, slot: int, tol: float) -> list[str]:
         """What is wrong with a model's set-up or its steps, whatever its weights say."""
         member, doubts = self.chain.members[slot], self.chain.health.doubts(slot)
+        doubts += member.doubts
         if member.family.posterior and (member.design or self.output != "monte_carlo"):
             doubts += member.family.posterior.doubts
         if member.copy and member.copy.ess < _FEWEST_IN_POOL:

@@ -229,8 +229,6 @@ def unfitted(setting: Setting) -> Family:
 
 def posterior_of(setting: Setting, plain: Family, starts: np.ndarray) -> Posterior:
     """The default posterior given the data, searched for from some working points."""
-    from jaxintegral._families.nuts import family as general
-    from jaxintegral._families.nuts.fit import fit_posterior
+    from jaxintegral._families.nuts.fit import fit_posterior, free_points
 
-    family = general.unfitted(setting)
-    return fit_posterior(setting, family, general._free(family.kernel, starts[0]))  # type: ignore
+    return fit_posterior(setting, plain, free_points(plain.kernel, starts))

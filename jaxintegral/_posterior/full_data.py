@@ -182,7 +182,7 @@ def integrate(
     if not search.complete:
         best.doubts.append(
             f"its posterior has at least {len(search.rivals)} separate modes, and the search for "
-            "them was still finding more; if labels can be switched, order the components with "
-            "`constraints.ordered_vector`"
+            "them was still finding more; if labels can be switched, order the components, as "
+            "`dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())` does"
         )
     return best

@@ -10,7 +10,6 @@ from jaxintegral._numerics.lattice import REPLICATES
 from jaxintegral._posterior.proposals import Mixture, Student, adapt, efficiency, flattened
 from jaxintegral._posterior.rounding import LogDensity, log_ratios
 
-Proposal = Student
 _BLOCKS = 4  # of `REPLICATES` each: an error from fewer replicates is itself too uncertain
 _FEWEST_EFFECTIVE = 20.0
 _MOST_REFINEMENTS, _REFINING_COMPONENTS = 6, 6
@@ -35,14 +34,6 @@ class Posterior:
             mass = self.weights[order]
             found.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
         return np.column_stack(found)
-
-    def check_reaches(self, near: Student, modes: np.ndarray) -> None:
-        """Add a doubt if the points, drawn around `near`, stay far from one of these modes."""
-        distances = np.linalg.norm(
-            near.fitted(self.points, self.weights).standardised(modes), axis=1
-        )
-        if np.any(distances > 4.0 + np.sqrt(modes.shape[1])):
-            self.doubts.append("its posterior has several separate modes, and some were missed")
 
     def resample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.points[weighting.resample(self.weights, count, generator)]

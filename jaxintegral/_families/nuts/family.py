@@ -8,7 +8,7 @@ from jaxintegral._errors import DataError
 from jaxintegral._families import program
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.nuts import heavy_tails
-from jaxintegral._families.nuts.fit import check_training_is_proper, fit_posterior
+from jaxintegral._families.nuts.fit import check_training_is_proper, fit_posterior, free_points
 from jaxintegral._families.nuts.kernel import NutsConstants, NutsKernel
 from jaxintegral._families.structure import find_linear
 from jaxintegral._numerics import laws
@@ -81,10 +81,6 @@ def _kernel(setting: Setting, plain: program.ProgramKernel, axes: Axes) -> NutsK
     )
 
 
-def _free(kernel: NutsKernel, t: np.ndarray) -> np.ndarray:
-    return np.asarray(kernel.unconstrain(t)) if kernel.joint_sites else t[list(kernel.arrangement)]
-
-
 def unfitted(setting: Setting) -> Family:
     """The general family, with the program's densities but no posterior yet."""
     plain = program.unfitted(setting)
@@ -117,7 +113,7 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
             f"Model {model.name!r}: the posterior is improper, because {model.y.size} rows are too "
             f"few for {model.improper.sum()} parameters. Add rows or remove parameters."
         )
-    origin = _free(kernel, axes.working(setting.probe.point))
+    origin = free_points(kernel, axes.working(setting.probe.point)[None])[0]
     if not model.proper and model.functions.discrete:
         check_training_is_proper(setting, family, origin)
     posterior = fit_posterior(setting, family, origin)
@@ -125,9 +121,9 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
         family.posterior = posterior
         return family
     family.adopt(posterior, setting.generator, setting.points)
-    middle = posterior.quantiles(np.array([0.5]))[0]
-    start = _free(kernel, middle)
-    reach = np.abs(_free(kernel, posterior.quantiles(np.array([0.99]))[0]) - start)
+    middle, high = posterior.quantiles(np.array([0.5, 0.99]))
+    start, end = free_points(kernel, np.stack([middle, high]))
+    reach = np.abs(end - start)
     steps = np.int32(4 * (5 + model.size // 2)) if inner_runs else None
     family.constants = replace(family.constants, start=start, start_spread=reach, inner_steps=steps)
     if inner_runs:

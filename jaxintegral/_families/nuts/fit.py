@@ -21,6 +21,13 @@ _FEWEST_STARTS, _MOST_STARTS = 4, 16  # in each round of the search for modes
 _NUMBERS_PER_STEP = 2**22
 
 
+def free_points(kernel: Any, points: np.ndarray) -> np.ndarray:
+    """The free coordinates of working points."""
+    if kernel.joint_sites:
+        return np.asarray(hints.free_coordinates(kernel, points))
+    return points[:, list(getattr(kernel, "arrangement", range(points.shape[1])))]
+
+
 def _names_along(family: Family, origin: np.ndarray, direction: np.ndarray) -> str:
     """The parameters that change along a direction in the free coordinates."""
     points = np.stack([origin, origin + np.where(np.abs(direction) > 0.05, direction, 0.0)])

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class NutsKernel(ProgramKernel):
     widened: tuple[bool, ...]
     normal_guide: bool  # whether an unnamed law's mean and variance can guide the search
     starts: int  # searches for a mode of each training posterior
+
+    costly: ClassVar[bool] = True
 
     def constrain(self, c: ProgramConstants, u: Array) -> tuple[Array, Array]:
         return super().constrain(c, u[np.argsort(self.arrangement)])
