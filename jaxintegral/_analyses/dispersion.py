@@ -57,13 +57,14 @@ def _fit(coding: Coding, design: sparse.csr_array, penalty: np.ndarray) -> tuple
     for _ in range(_STEPS):
         mean, variance = _moments(coding, predictor)
         squares = sparse.csr_array(design.T @ (design * variance[:, None])).toarray()
-        inverse = np.linalg.pinv(squares + np.diag(penalty), hermitian=True)
+        # The relative part keeps the matrix invertible however large the counts are.
+        penalised = squares + np.diag(penalty + 1e-12 * np.diag(squares))
         working = variance * (predictor - offset) + y - mean
-        step = design @ (inverse @ (design.T @ working)) + offset - predictor
+        step = design @ np.linalg.solve(penalised, design.T @ working) + offset - predictor
         predictor = predictor + step
         if variance @ step**2 < 1e-4:
             break
-    return predictor, float(np.sum(inverse * squares))
+    return predictor, float(np.trace(np.linalg.solve(penalised, squares)))
 
 
 def dispersion(coding: Coding) -> Dispersion:
@@ -98,7 +99,7 @@ def overdispersion_doubts(codings: list[Coding]) -> list[str]:
         return []
     family = codings[0].family
     return [
-        f"The counts are overdispersed: under the best-fitting terms they vary "
+        "The counts are overdispersed: under the best-fitting terms they vary "
         f"{min(own.ratio for own in found):.3g} times as much as family={family!r} allows, so "
         f"terms that do nothing can get large Bayes factors. {_REMEDIES[family]}."
     ]

@@ -18,7 +18,6 @@ _QUOTING = "Quote a name with spaces, as in 'y ~ `body mass`'."
 _NAMES = re.compile(
     r"""`([^`]*)`|\bQ\('([^']*)'\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)(?![\w(]|=[^=])"""
 )
-_OFFSETS = re.compile(r"\boffset\((?:[^()]|\([^()]*\))*\)")
 
 Term = tuple[str, ...]  # the expressions of its factors; the intercept has none
 Subset = tuple[int, ...]  # places in `Formula.terms`
@@ -155,8 +154,10 @@ def parse(
     factors = {name: Factor(name, eval_method="lookup") for name in named.values()}
     fixed, found = bars.split(text)
     random = [term for bar in found for term in _random_terms(bar, factors, about)]
-    taken = {*named.values(), *names_in(" ".join(_OFFSETS.findall(fixed)))}
-    taken |= {name for bar in found for name in names_in(bar.right)}
+    taken = {*named.values(), *(name for bar in found for name in names_in(bar.right))}
+    if "offset(" in fixed:
+        written = itertools.chain(*_expressions(getattr(_read(fixed, names, about), "rhs", []), {}))
+        taken |= {name for own in written if own.startswith("offset(") for name in names_in(own)}
     parsed = _read(fixed, [name for name in names if name not in taken], about)
 
     left = getattr(parsed, "lhs", None)

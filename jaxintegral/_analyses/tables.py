@@ -118,7 +118,7 @@ def _model_matrix(
     raise ModelError(
         f"{factor.expr!r} cannot be evaluated: {failure} An expression sees formulaic's "
         "transforms, np, and the frame's columns; those need backticks if their names have dots or "
-        "spaces."
+        "spaces. One that gives labels goes inside C()."
     ) from failure
 
 

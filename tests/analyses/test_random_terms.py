@@ -13,7 +13,6 @@ from scipy import stats
 import jaxintegral as ji
 from jaxintegral._analyses import effects, formulas, frames, linear_program
 from jaxintegral._analyses.coding import code, code_together
-from jaxintegral._analyses.formula_sets import compare_formulas
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 
@@ -63,6 +62,11 @@ def test_terms_are_read_as_in_lme4(text, fixed, random):
 
 def test_a_dot_leaves_out_the_groups():
     assert coded("y ~ . + (x | s)", FRAME[["y", "x", "s"]]).formula.terms == [("x",)]
+
+
+def test_a_dot_leaves_out_the_columns_of_an_offset():
+    formula = formulas.parse("y ~ . + offset(log(t / (2 * (u + 1))))", ["y", "x", "t", "u"])
+    assert formula.terms == [("x",)]
 
 
 def subject_effects(text, frame):
@@ -204,4 +208,4 @@ def test_a_faulty_subject_is_refused(subject, error, message):
 )
 def test_a_faulty_list_of_formulas_is_refused(texts, family, message):
     with pytest.raises(ji.ModelError, match=message):
-        compare_formulas(texts, FRAME, family=family)
+        ji.compare_formulas(texts, FRAME, family=family)
