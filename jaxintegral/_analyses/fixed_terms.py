@@ -16,7 +16,7 @@ import scipy.fft
 
 from jaxintegral._analyses.formulas import Formula, Term, term_name
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
-from jaxintegral._errors import DataError, ModelError
+from jaxintegral._errors import DataError, ModelError, listed
 
 INTERCEPT = "Intercept"
 MOST_COEFFICIENTS = 256
@@ -133,12 +133,13 @@ def _check_rows(formula: Formula, variables: Variables, family: str) -> None:
         return len(own.levels) - (_without(formula, term, [name]) is not None)
 
     count = 1 + sum(math.prod(width(t, name) for name in t) for t in formula.terms)
-    if variables.y.size < count + (family == "normal"):
+    needed = count + (family == "normal")
+    if variables.y.size < needed:
         raise DataError(
             f"{variables.y.size} rows are too few for the terms "
-            f"{[term_name(term) for term in formula.terms]}: the largest model has {count} "
-            f"coefficients{' and a scale' * (family == 'normal')}, and needs a row for each. Add "
-            "rows, or remove terms or levels."
+            f"{listed([term_name(term) for term in formula.terms] or ['1'], 8)}: the largest model "
+            f"has {count} coefficients{' and a scale' * (family == 'normal')}, so at least "
+            f"{needed} rows are needed. Add rows, or remove terms or levels."
         )
     if count > MOST_COEFFICIENTS:
         widest = max(formula.terms, key=lambda term: math.prod(width(term, name) for name in term))

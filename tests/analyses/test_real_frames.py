@@ -156,6 +156,12 @@ def test_overdispersed_counts_warn():
     assert "overdispersed" in result.warnings[-1] and "overdispersed" in printed(result)
 
 
+def test_a_table_of_counts_warns_that_training_rivals_the_data():
+    frame = {"n": [5100, 4900, 4950, 5050], "a": list("ppqq"), "b": list("uvuv")}
+    with pytest.warns(ji.AccuracyWarning, match="as informative as the data"):
+        ji.select_variables("n ~ a * b", frame, family="poisson", keep=["a", "b"], **ROUGH)
+
+
 def simulated_counts(family, mean, spread, seed):
     generator = np.random.default_rng(seed)
     x, noise = generator.normal(size=(2, 60))
