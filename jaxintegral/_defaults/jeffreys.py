@@ -19,8 +19,8 @@ from jaxintegral._numerics.expectation import count_nodes, interval_nodes
 from jaxintegral._reading import distributions
 from jaxintegral._reading.functions import log_root_determinant
 from jaxintegral._reading.isolation import isolated, validation
+from jaxintegral._reading.running import current_trace
 from jaxintegral._reading.staged import inputs_used
-from jaxintegral._reading.trace import current_trace
 
 
 def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,202 +1,249 @@
-"""Check that no row's law, and no prior factor, is computed from the responses.
+"""Check that a row's law reads only earlier responses, and that no prior factor reads any.
 
-Nothing in a NumPyro trace says so. We run the program again on altered responses and see whether
-anything but the observed values has changed.
+Nothing in a NumPyro trace says so. We run the program again on altered responses and see what has
+changed besides the observed values: first with all of them altered, which settles most models, and
+then one at a time.
 """
 
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxintegral._errors import AccuracyWarning, ModelError, warn
 from jaxintegral._numerics.laws import Binomial
+from jaxintegral._reading.altering import Path, arrays_in, columns_of, rerun, with_one_altered
+from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, at_points, generic_sites
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Trace
 
-_LAGS = (1, 2)
-_MOST_COLUMNS = 64
-
-Path = tuple[Any, ...]  # the keys that lead from the arguments to an array
-
-
-def _altered(values: np.ndarray) -> np.ndarray:
-    """Other values of the same kind, in another order and with another sum."""
-    altered = np.roll(values, 1)
-    low, high = values.min(), values.max()
-    if values.dtype.kind == "f" and low < high:
-        altered *= 0.75
-        altered += 0.15 * low + 0.1 * high
-        return altered
-    if values.dtype.kind == "b":
-        altered.flat[0] = not altered.flat[0]
-    elif low < high:
-        altered.flat[np.argmax(altered)] = low
-    else:
-        altered.flat[0] = low - 1 if low >= 1 else low + 1
-    return altered
+_LEADS = (0, 1, 2)
+_MOST_ALTERED = 32  # responses, one at a time
+_FROM_EACH_END = 4
+_CENSORING = (
+    'For censored times, write `numpyro.sample("t", dist.RightCensoredDistribution(law, '
+    "censored), obs=t)`"
+)
 
 
-def _pieces(trace: Trace) -> dict[str | None, Piece]:
-    """The law of the rows, under None, and each factor under its name."""
-    # Trials may be written as successes + failures, so `_same_trials` judges them.
+@dataclass(frozen=True)
+class _Holder:
+    """An array of responses, and every place where the arguments hold that very array."""
+
+    paths: list[Path]
+    values: np.ndarray
+
+
+def _law(trace: Trace) -> Piece:
+    # Trials may be written as successes + failures, so `_Comparer` judges them.
     parameters = trace.keys("parameter")[isinstance(trace.law, Binomial) :]
-    law = trace.piece(parameters + trace.keys("log_prob"), "y")
-    return {None: law} | {key[1]: trace.piece([key]) for key in trace.keys("factor")}
+    return trace.piece(parameters + trace.keys("log_prob"), "y")
 
 
-def _refusal(model: str, factor: str | None) -> ModelError:
-    if factor is not None:
-        return ModelError(
-            f"Model {model!r}: the factor {factor!r} changes with the response, so it is a "
-            "likelihood, and training samples cannot be simulated from it. Write the likelihood "
-            "as `numpyro.sample(..., obs=y)`, and keep factors for priors."
-        )
+def _changed_factor(trace: Trace, other: Trace) -> str | None:
+    for key in trace.keys("factor"):
+        if key not in other.outputs or not trace.piece([key]).same_as(other.piece([key])):
+            return str(key[1])
+    return None
+
+
+def _refuse_factor(model: str, factor: str, cause: str = "changes with the response") -> ModelError:
     return ModelError(
-        f"Model {model!r}: the distribution of the rows is computed from the observed responses, "
-        "as in a time series. Rows must be independent given the parameters and the covariates."
+        f"Model {model!r}: the factor {factor!r} {cause}, so it is a likelihood, and training "
+        "samples cannot be simulated from it. Write the likelihood as `numpyro.sample(..., "
+        f"obs=y)`, and keep factors for priors. {_CENSORING}."
     )
 
 
-def _responses(trace: Trace) -> list[Any]:
-    return [trace.fixed(("observed", block.name)) for block in trace.blocks]
+def _refuse_law(model: str, which: str = "the rows is computed from their own") -> ModelError:
+    return ModelError(
+        f"Model {model!r}: the distribution of {which} or later responses, but a row may read "
+        "only earlier ones. Put a time series in order, and pass any statistic of the responses, "
+        "such as the mean that centres a lag, as a constant."
+    )
 
 
-def _same_trials(first: Trace, second: Trace) -> bool:
-    """Whether a binomial law keeps its numbers of trials, or else its numbers of failures."""
-    if not isinstance(first.law, Binomial) or first.law.name == "bernoulli":
-        return True
-    before, after = (trace.fixed(("parameter", 0)) for trace in (first, second))
-    if before is None or after is None:
-        return before is after
-    change = np.concatenate(_responses(second)) * 1.0 - np.concatenate(_responses(first))
-    return np.array_equal(before, after) or np.allclose(after - before, change)
+class _Comparer:
+    """Says in which rows another run of the program differs from the first."""
+
+    def __init__(self, trace: Trace, y: np.ndarray) -> None:
+        self.trace, self.y = trace, y
+
+    @functools.cached_property
+    def _sites(self) -> list[np.ndarray]:
+        return [site[[ORDINARY, MIRRORED, SMALL]] for site in generic_sites(self.trace.latents)]
+
+    def _value(self, trace: Trace, key: Any) -> np.ndarray:
+        fixed = trace.fixed(key)
+        return at_points(trace.piece([key]), self._sites)[0][0] if fixed is None else fixed
+
+    def _responses(self, trace: Trace) -> np.ndarray:
+        """One row for each row of the data; an interval has two columns."""
+        blocks = trace.blocks
+        values = [self._value(trace, ("observed", b.name)).reshape(b.size, -1) for b in blocks]
+        return np.concatenate([part[:, [0, -1]] for part in values], dtype=float)
+
+    @functools.cached_property
+    def _own_responses(self) -> np.ndarray:
+        return self._responses(self.trace)
+
+    def _laws(self, trace: Trace) -> np.ndarray:
+        """Numbers that identify each row's law, as (number, row)."""
+        at = [0.0] if trace.law else np.quantile(self.y, [0.1, 0.5, 0.9], method="lower")
+        found = [out for y in at for out in at_points(_law(trace), self._sites, np.float64(y))]
+        rows = [
+            np.broadcast_to(out.reshape(len(out), -1), (len(out), self.y.size)) for out in found
+        ]
+        return np.concatenate(rows)
+
+    @functools.cached_property
+    def _own_laws(self) -> np.ndarray:
+        return self._laws(self.trace)
+
+    def has_same_rows(self, other: Trace | None) -> bool:
+        return other is not None and other.blocks == self.trace.blocks
+
+    def moved_responses(self, other: Trace) -> np.ndarray:
+        return np.any(self._responses(other) != self._own_responses, axis=1)
+
+    def _moved_trials(self, other: Trace) -> np.ndarray:
+        """The binomial rows that keep neither their trials nor their failures."""
+        if not isinstance(self.trace.law, Binomial) or self.trace.law.name == "bernoulli":
+            return np.zeros(self.y.size, bool)
+        more = self._value(other, ("parameter", 0)) - self._value(self.trace, ("parameter", 0))
+        successes = (self._responses(other) - self._own_responses)[:, 0]
+        return (more != 0) & ~np.isclose(more, successes)
+
+    def has_same_laws(self, other: Trace) -> bool:
+        return _law(self.trace).same_as(_law(other)) and not self._moved_trials(other).any()
+
+    def moved_laws(self, other: Trace) -> np.ndarray:
+        if [x.shape for x in other.latents] != [x.shape for x in self.trace.latents]:
+            return np.ones(self.y.size, bool)
+        same = np.isclose(self._laws(other), self._own_laws, rtol=1e-13, atol=0, equal_nan=True)
+        return ~same.all(axis=0) | self._moved_trials(other)
 
 
-def _arrays(value: Any, path: Path = ()) -> Iterator[tuple[Path, np.ndarray]]:
-    """Every numeric array among the arguments, also inside mappings, lists and frames."""
-    if isinstance(value, pd.Series):
-        value = value.to_numpy()
-    if isinstance(value, dict | pd.DataFrame):
-        for key, part in value.items():
-            yield from _arrays(part, (*path, key))
-    elif isinstance(value, list):
-        for index, part in enumerate(value):
-            yield from _arrays(part, (*path, index))
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "bif" and value.size:
-        yield path, value
-
-
-def _columns(path: Path, value: np.ndarray) -> list[tuple[Path, np.ndarray]]:
-    """The short side of a matrix, since one column may be the response and another a covariate."""
-    if value.ndim != 2 or not 1 < min(value.shape) <= _MOST_COLUMNS:
-        return [(path, value)]
-    whole = slice(None)
-    places = [(whole, k) if len(value) >= value.shape[1] else k for k in range(min(value.shape))]
-    return [((*path, place), value[place]) for place in places]
-
-
-def _with_altered(value: Any, path: Path) -> Any:
-    if not path:
-        return _altered(np.asarray(value))
-    value = value.copy()
-    value[path[0]] = _with_altered(value[path[0]], path[1:])
-    return value
-
-
-def _candidates(reader: Reader, observed: list[np.ndarray]) -> tuple[list[list[Path]], bool]:
-    """Sets of arrays that may hold the response, and whether we are sure of them."""
+def _candidates(reader: Reader, observed: list[np.ndarray]) -> tuple[list[_Holder], bool]:
+    """Arrays that may hold the responses, and whether they share memory with them."""
 
     def is_observed(value: np.ndarray) -> bool:
         return any(np.shares_memory(value, response) for response in observed)
 
-    arrays = list(_arrays(reader.arguments))
-    same = [
-        path
-        for array in arrays
-        if is_observed(array[1])
-        for path, column in _columns(*array)
-        if is_observed(column)
-    ]
-    if same:
-        return [same], True
-    arrays.sort(key=lambda array: array[1].ndim)  # a vector is the likeliest
-    return [[path] for array in arrays for path, _ in _columns(*array)], False
+    arrays = sorted(arrays_in(reader.arguments), key=lambda array: array[1].ndim)
+    sharing: dict[Any, _Holder] = {}
+    for array in (array for array in arrays if is_observed(array[1])):
+        for path, column in columns_of(*array):
+            if is_observed(column):
+                memory = column.ctypes.data, column.shape, column.strides
+                sharing.setdefault(memory, _Holder([], column)).paths.append(path)
+    if sharing:
+        return list(sharing.values()), True
+    return [_Holder([path], part) for array in arrays for path, part in columns_of(*array)], False
 
 
-def _reruns(reader: Reader, trace: Trace, observed: list[np.ndarray]) -> Iterator[Trace]:
-    """Traces in which the observed values differ."""
-    candidates, sure = _candidates(reader, observed)
-    for paths in candidates:
-        try:
-            rerun = reader.trace(functools.reduce(_with_altered, paths, reader.arguments))
-        except Exception:  # the program may reject the altered values
+def _places(values: np.ndarray) -> list[int]:
+    """The elements to alter: all of a few, or else the ends, the extremes and some others."""
+    ends = np.r_[-_FROM_EACH_END:_FROM_EACH_END] % values.size
+    others = np.random.default_rng(0).permutation(values.size)[:_MOST_ALTERED]
+    places = dict.fromkeys([*ends, np.argmin(values), np.argmax(values), *others])
+    return [int(place) for place in places][:_MOST_ALTERED]
+
+
+def _order_fault(reader: Reader, comparer: _Comparer, holder: _Holder) -> ModelError | None:
+    """Some laws read these responses. Is each response read only by the rows after its own?"""
+    explained = False
+    for place in _places(holder.values):
+        other = rerun(reader, holder.paths, functools.partial(with_one_altered, place=place))
+        if other is None or not comparer.has_same_rows(other):
             continue
-        if rerun.blocks == trace.blocks and (
-            sure or not all(map(np.array_equal, observed, _responses(rerun)))
-        ):
-            yield rerun
+        responses, laws = comparer.moved_responses(other), comparer.moved_laws(other)
+        if responses.any() and laws[: np.argmax(responses) + 1].any():
+            return _refuse_law(reader.name, f"row {np.argmax(laws)} is computed from its own")
+        explained |= bool(laws.any())
+    return None if explained else _refuse_law(reader.name)
 
 
-def _holds(piece: Piece, y: np.ndarray, lags: tuple[int, ...]) -> bool:
-    """Whether a constant, or a column of one, is the response moved down by one of the lags."""
-    for constant in piece.constants:
-        if constant.ndim not in (1, 2) or len(constant) != y.size:
+def _faults(
+    reader: Reader, comparer: _Comparer, holders: list[_Holder]
+) -> Iterator[ModelError | None]:
+    """For each array that moves the observed values, what is wrong with it, or None."""
+    for holder in holders:
+        other = rerun(reader, holder.paths)
+        if other is None or not comparer.has_same_rows(other):
             continue
-        columns = constant.reshape(y.size, -1)
-        for lag in (lag for lag in lags if lag < y.size):
-            head = y[: y.size - lag][:64]
-            matches = (columns[lag : lag + head.size] == head[:, None]).all(axis=0)
-            for column in columns.T[matches]:
-                # Few or evenly spaced values may match by chance.
-                varied = np.unique(np.diff(y)).size >= 5
-                if varied and np.array_equal(column[lag:], y[: y.size - lag]):
-                    return True
+        if not comparer.moved_responses(other).any():
+            continue
+        if factor := _changed_factor(comparer.trace, other):
+            yield _refuse_factor(reader.name, factor)
+        else:
+            yield None if comparer.has_same_laws(other) else _order_fault(reader, comparer, holder)
+
+
+def _copies(array: np.ndarray, y: np.ndarray, leads: tuple[int, ...]) -> bool:
+    """Whether an array, or a column of one, is the response moved up by one of the leads."""
+    if array.ndim not in (1, 2) or len(array) != y.size:
+        return False
+    columns = array.reshape(y.size, -1)
+    for lead in (lead for lead in leads if lead < y.size):
+        head = y[lead:][:64]
+        for column in columns.T[(columns[: head.size] == head[:, None]).all(axis=0)]:
+            if np.array_equal(column[: y.size - lead], y[lead:]):
+                return np.unique(np.diff(y)).size >= 5  # few or even values may match by chance
     return False
 
 
-def _warn_of_hidden_responses(
-    reader: Reader, pieces: dict[str | None, Piece], observed: list[Any]
-) -> None:
+def _check_copies(reader: Reader, comparer: _Comparer, observed: list[np.ndarray]) -> None:
+    """A closed-over response cannot be altered, and a copy of it may come as a covariate."""
+    trace, y = comparer.trace, comparer.y
+    for key in trace.keys("factor"):
+        if any(_copies(constant, y, (0,)) for constant in trace.piece([key]).constants):
+            raise _refuse_factor(trace.name, key[1])
+    if any(_copies(constant, y, _LEADS) for constant in _law(trace).constants):
+        raise _refuse_law(trace.name)
+    for path, column in (c for array in arrays_in(reader.arguments) for c in columns_of(*array)):
+        is_response = any(column.ctypes.data == values.ctypes.data for values in observed)
+        if not is_response and _copies(column, y, _LEADS):
+            other = rerun(reader, [path])
+            if other is None or not comparer.has_same_rows(other):
+                continue
+            if not (comparer.moved_responses(other).any() or comparer.has_same_laws(other)):
+                raise _refuse_law(trace.name)
+
+
+def _check_hidden_responses(reader: Reader, trace: Trace, observed: list[np.ndarray]) -> None:
     """An array of the data that only a factor reads is more likely a response than a prior's."""
-    if not any(c.size > 1 for name, piece in pieces.items() if name for c in piece.constants):
+    if not any(c.size > 1 for c in trace.piece(trace.keys("factor")).constants):
         return
-    for path, value in _arrays(reader.arguments):
+    for path, value in arrays_in(reader.arguments):
         if value.size < 2 or any(np.shares_memory(value, response) for response in observed):
             continue
-        try:
-            others = _pieces(reader.trace(_with_altered(reader.arguments, path)))
-        except Exception:  # the program may reject the altered values
-            continue
-        changed = [k for k, piece in pieces.items() if k in others and not piece.same_as(others[k])]
-        if changed and None not in changed:
+        other = rerun(reader, [path])
+        if other and _law(trace).same_as(_law(other)) and (factor := _changed_factor(trace, other)):
+            cause = f"reads the data entry {path[0]!r}"
+            if not any(latent.improper for latent in trace.latents):
+                raise _refuse_factor(trace.name, factor, cause)
             warn(
-                f"Model {reader.name!r}: the factor {changed[0]!r} reads the data entry "
-                f"{path[0]!r}, and is treated as a prior. If it is a likelihood, as for censored "
-                "times, the result is wrong. If it is a prior, close over the array instead.",
+                f"Model {reader.name!r}: the factor {factor!r} {cause}, and is treated as a "
+                "prior. If it is one, close over the array instead. If it is a likelihood, the "
+                f"result is wrong. {_CENSORING}.",
                 AccuracyWarning,
             )
 
 
 def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.ndarray) -> None:
-    """Raise a ModelError for a time series or a likelihood written as a factor."""
-    pieces = _pieces(trace)
-    # A closed-over response cannot be altered, and a lagged copy may come as a covariate.
-    for factor, piece in pieces.items():
-        if _holds(piece, y, _LAGS if factor is None else (0,)):
-            raise _refusal(trace.name, factor)
-    _warn_of_hidden_responses(reader, pieces, observed)
-    changed: list[str | None] = []
-    for rerun in _reruns(reader, trace, observed):
-        others = _pieces(rerun)
-        now = [k for k, piece in pieces.items() if k not in others or not piece.same_as(others[k])]
-        if not now and not _same_trials(trace, rerun):
-            now = [None]
-        if not now:
-            return  # the response is the entry that moves the observed values and nothing else
-        changed = now
-    if changed:
-        raise _refusal(trace.name, changed[-1])
+    """Raise a ModelError if a row reads its own or a later response, or a factor reads any."""
+    comparer = _Comparer(trace, y)
+    _check_copies(reader, comparer, observed)
+    holders, certain = _candidates(reader, observed)
+    fault = None
+    for fault in _faults(reader, comparer, holders):
+        # Every certain response must pass. Of the others one will do: x in `y - x` is a covariate.
+        if (certain and fault) or not (certain or fault):
+            break
+    if fault is not None:
+        raise fault
+    _check_hidden_responses(reader, trace, observed)

@@ -13,17 +13,11 @@ from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, text_entries
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._reading.isolation import isolated, with_fresh_arrays
+from jaxintegral._reading.recording import trace_once
+from jaxintegral._reading.running import HasLoops, Run, find_looped_sites, trace_prior_sampler
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
 from jaxintegral._reading.staged import Piece, has_narrow_constants
-from jaxintegral._reading.trace import (
-    HasLoops,
-    Latent,
-    Run,
-    Trace,
-    find_looped_sites,
-    trace_once,
-    trace_prior_sampler,
-)
+from jaxintegral._reading.trace import Latent, Trace
 
 _MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
 _NEEDS_VALUES = (

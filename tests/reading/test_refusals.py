@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from cases import exponential_mean, location_scale, normal_mean, poisson, zero
 from numpyro import handlers, sample
-from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
 
 import jaxintegral as ji
@@ -54,11 +53,6 @@ def with_factor(term):
     return program
 
 
-def scanned(y):
-    slope = mu()
-    scan(lambda last, now: (sample("y", dist.Normal(slope * last), obs=now), None), 0.0, y)
-
-
 def centred_hierarchy(y):
     effects = sample("effects", dist.Normal(0.0, sample("tau", ji.LogFlat())).expand([2]))
     observe(effects[G], y)
@@ -87,7 +81,7 @@ def host_callback(y):
     observe(jax.pure_callback(np.sin, shape, mu()), y)
 
 
-SERIES = "time series"
+LATER = "own or later responses"
 PROGRAMS = {
     "not a function": (3, "must be a function"),
     "nothing observed": (lambda y: mu(), "no observed site"),
@@ -96,13 +90,12 @@ PROGRAMS = {
     "factor of the response": (with_factor(lambda m, y: -jnp.sum((y - m) ** 2)), "'extra'"),
     "factor of a statistic": (with_factor(lambda m, y: m * y.mean()), "'extra'"),
     "factor of a closed-over response": (with_factor(lambda m, y: m * jnp.sum(Y * m)), "'extra'"),
-    "lag": (lambda y: observe(mu() * y[:-1], y[1:]), SERIES),
-    "lag in JAX": (lambda y: observe(mu() * jnp.roll(y, 3), jnp.asarray(y)), SERIES),
-    "closed-over lag": (lambda: observe(mu() * Y[:-1], Y[1:]), SERIES),
-    "running mean": (lambda y: observe(mu() * (np.cumsum(y) - y), y), SERIES),
+    "lead": (lambda y: observe(mu() * y[1:], y[:-1]), LATER),
+    "lag that wraps round": (lambda y: observe(mu() * jnp.roll(y, 3), jnp.asarray(y)), LATER),
+    "closed-over lead": (lambda: observe(mu() * Y[1:], Y[:-1]), LATER),
+    "running mean": (lambda y: observe(mu() * np.cumsum(y), y), LATER),
     "plug-in scale": (lambda y: sample("y", dist.Normal(mu(), y.std()), obs=y), "computed from"),
-    "scan": (scanned, SERIES),
-    "random walk": (lambda y: sample("y", dist.GaussianRandomWalk(1.0, 10), obs=y), SERIES),
+    "random walk": (lambda y: sample("y", dist.GaussianRandomWalk(1.0, 10), obs=y), "ties"),
     "multivariate": (
         lambda y: sample("y", dist.MultivariateNormal(mu(10), np.eye(10)), obs=y), "ties several"
     ),
@@ -213,20 +206,6 @@ def test_faulty_data(fault):
     program, data, cause = DATA[fault]
     with pytest.raises(ji.DataError, match=cause):
         ji.compare({"first": program, "second": program}, data)
-
-
-def test_a_lagged_covariate_is_a_time_series():
-    frame = pd.DataFrame({"y": Y}).assign(x=lambda frame: frame["y"].shift()).dropna()
-    with pytest.raises(ji.ModelError, match=SERIES):
-        ji.compare([line, zero], frame)
-
-
-def test_trials_from_the_previous_count_are_a_time_series():
-    def chain(y):
-        sample("y", dist.Binomial(y[:-1] + 5, sample("p", ji.Flat(0, 1))), obs=y[1:])
-
-    with pytest.raises(ji.ModelError, match=SERIES):
-        ji.compare({"a": chain, "b": chain}, {"y": COUNTS})
 
 
 def test_discrete_against_continuous():

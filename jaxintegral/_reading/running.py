@@ -1,0 +1,165 @@
+"""Run a user's program under the engine's handlers, which give each latent site its value.
+
+The data stay NumPy arrays, so a program may call `len(y)` or `np.unique(g)`.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from jaxintegral._errors import ModelError
+from jaxintegral._reading.staged import Piece, stage
+from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
+
+# Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
+current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
+
+
+class HasLoops(Exception):
+    """The program samples inside `scan` or `cond`, so its sites need values before it runs."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A program with its arguments, and how to run it."""
+
+    name: str
+    program: Callable[[], Any]
+    eager: bool  # whether JAX computes at once whatever depends on no site
+    looped: Mapping[str, tuple[int, ...]] | None  # the shapes of sites inside `scan` or `cond`
+
+
+class Recorder(Messenger):
+    """Gives each latent site a value, refuses what cannot be compared, and keeps the sites."""
+
+    def __init__(self, run: Run, value_for: Callable[[dict[str, Any]], Any]) -> None:
+        super().__init__()
+        self.run, self.value_for = run, value_for
+        self.sites: dict[str, dict[str, Any]] = {}
+
+    def refuse(self, message: dict[str, Any], problem: str) -> ModelError:
+        return ModelError(f"Model {self.run.name!r}, site {message.get('name')!r}: {problem}")
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        kind = message["type"]
+        if kind in ("param", "mutable"):
+            raise self.refuse(message, f"a `{kind}` has no prior. Use `numpyro.sample`.")
+        if kind == "control_flow" and self.run.looped is None:
+            raise HasLoops
+        if kind == "plate" and message["args"][1] not in (None, message["args"][0]):
+            raise self.refuse(message, "subsampling is not supported. Remove `subsample_size`.")
+        if kind != "sample":
+            return
+        if message["scale"] is not None and not _is_one(message["scale"]):
+            raise self.refuse(message, "`handlers.scale` and subsampling are not supported.")
+        if message["value"] is None:
+            _refuse_discrete(self.run.name, message)
+            message["value"] = self.value_for(message)
+
+    def postprocess_message(self, message: dict[str, Any]) -> None:
+        if message["type"] in ("sample", "deterministic"):
+            if message["name"] in self.sites:
+                raise self.refuse(message, "two sites have this name.")
+            self.sites[message["name"]] = message.copy()
+
+
+def _is_one(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and bool(np.all(np.equal(value, 1)))
+
+
+def _refuse_discrete(model: str, message: dict[str, Any]) -> None:
+    if message["fn"].support.is_discrete:
+        raise ModelError(
+            f"Model {model!r}, site {message['name']!r}: discrete latent sites are not supported. "
+            "Sum it out, for instance with `MixtureSameFamily`, or pass `obs=` for a response."
+        )
+
+
+def execute(run: Run, trace: Trace, *outer_first: Any) -> None:
+    """Run the program under some handlers."""
+    token = current_trace.set(trace)
+    try:
+        with contextlib.ExitStack() as stack:
+            if run.eager:
+                stack.enter_context(jax.ensure_compile_time_eval())
+            for handler in outer_first:
+                stack.enter_context(handler)
+            run.program()
+    finally:
+        current_trace.reset(token)
+
+
+def find_looped_sites(run: Run) -> dict[str, tuple[int, ...]]:
+    """The shape, over all steps, of each latent site that is sampled inside `scan` or `cond`."""
+    shapes: dict[str, tuple[int, ...]] = {}
+
+    def look(origin: Any) -> None:
+        inside, sites = set(), handlers.trace()
+
+        def any_value(message: dict[str, Any], looped: bool) -> Any:
+            if message["type"] != "sample" or message["value"] is not None:
+                return None
+            _refuse_discrete(run.name, message)
+            if looped:
+                inside.add(message["name"])
+            return jnp.broadcast_to(origin, site_shape(message))
+
+        # `substitute` follows the program into its loops; outside them the inner handler is first.
+        in_loops = handlers.substitute(substitute_fn=functools.partial(any_value, looped=True))
+        elsewhere = _OutsideLoops(functools.partial(any_value, looped=False))
+        execute(run, Trace(run.name), sites, in_loops, elsewhere)
+        shapes.update({k: jnp.shape(v["value"]) for k, v in sites.trace.items() if k in inside})
+
+    jax.make_jaxpr(look)(jax.ShapeDtypeStruct((), jnp.float64))
+    return shapes
+
+
+class _OutsideLoops(Messenger):
+    """Substitutes as `handlers.substitute` does, but is not carried into `scan` or `cond`."""
+
+    def __init__(self, value_for: Callable[[dict[str, Any]], Any]) -> None:
+        super().__init__()
+        self.value_for = value_for
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if (value := self.value_for(message)) is not None:
+            message["value"] = value
+
+
+def site_shape(message: dict[str, Any]) -> tuple[int, ...]:
+    return message["fn"].shape(message["kwargs"].get("sample_shape", ()))
+
+
+def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Piece:
+    """Every site as a function of the two words of a key, then of the sites in `given`."""
+    shapes = {latent.name: latent.shape for latent in latents if latent.name in given}
+
+    def draw_all(words: Any, *values: Any) -> list[Any]:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        drawn = dict(zip(shapes, values, strict=True))
+
+        def draw(message: dict[str, Any]) -> Any:
+            if message["name"] not in drawn:
+                shape = message["kwargs"].get("sample_shape", ())
+                value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
+                drawn[message["name"]] = value.astype(jnp.float64)
+            return drawn[message["name"]]
+
+        recorder = Recorder(run, draw)
+        in_loops = handlers.seed(rng_seed=jax.random.fold_in(key, len(latents)))
+        inner = [in_loops, handlers.substitute(data=dict(drawn))] if run.looped else []
+        execute(run, Trace(run.name), recorder, *inner)
+        return [recorder.sites[x.name]["value"].reshape(x.shape).astype(float) for x in latents]
+
+    return stage(
+        draw_all, KEY_WORDS, *(jax.ShapeDtypeStruct(s, jnp.float64) for s in shapes.values())
+    )
