@@ -64,8 +64,10 @@ class Data:
             )
         self._checked: dict[str, Any] = {}
 
-    def arguments(self, name: str, program: Callable[..., Any]) -> dict[str, Any]:
-        """The entries that the signature of the model `name` asks for."""
+    def arguments(
+        self, name: str, program: Callable[..., Any], complete: bool = True
+    ) -> dict[str, Any]:
+        """The entries that a model's signature asks for. Missing values pass unless `complete`."""
         bound = getattr(program, "keywords", {})  # what functools.partial has fixed stays fixed
         wanted = []
         for parameter in inspect.signature(program).parameters.values():
@@ -80,7 +82,9 @@ class Data:
                     f"Model {name!r} takes the argument {parameter.name!r}, but the data hold "
                     f"only {list(self._raw)}."
                 )
-        return {key: self._entry(name, key) for key in wanted}
+        return {
+            key: self._entry(name, key) if complete else _as_array(self._raw[key]) for key in wanted
+        }
 
     def _entry(self, name: str, key: str) -> Any:
         if key not in self._checked:

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._design.plan import Design, plan_design
-from jaxintegral._errors import DataError, ModelError, name_rows, warn
+from jaxintegral._errors import DataError, warn
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
-from jaxintegral._inputs.data import Data
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._problem.compact import Copy, make_copy
 from jaxintegral._problem.misleading import misleading
 from jaxintegral._problem.multinomial import check_multinomial_samples
 from jaxintegral._problem.unused_options import warn_of_unused_options
-from jaxintegral._reading.assembly import read_model
-from jaxintegral._reading.censoring import differing_rows
+from jaxintegral._reading.comparable import read_models
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
@@ -84,41 +82,9 @@ class Problem:
         return np.array(proper + [True] * (self.owners.size - len(proper)))
 
 
-def _check_comparable(models: list[Model]) -> None:
-    first = models[0]
-    for model in models[1:]:
-        pair = f"Models {first.name!r} and {model.name!r}"
-        if model.functions.discrete != first.functions.discrete:
-            raise ModelError(
-                f"{pair}: one is discrete and the other continuous, so their likelihoods are a "
-                "probability and a density and cannot be compared."
-            )
-        if model.y.size != first.y.size:
-            difference = f"{first.y.size} and {model.y.size} rows"
-        elif not np.array_equal(model.y, first.y):
-            difference = f"different values in {name_rows(model.y != first.y)}"
-        elif (unlike := differing_rows(first.censoring, model.censoring)).any():
-            raise ModelError(
-                f"{pair} censor {name_rows(unlike)} differently, so one has a probability where "
-                "the other has a density. Give both the same censoring."
-            )
-        else:
-            model.y = first.y  # one copy of a long response is enough
-            continue
-        raise ModelError(
-            f"{pair} observe {difference}, but all models must observe the same values in the same "
-            "order. To model log(y), observe y under a law such as LogNormal."
-        )
-
-
 def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
     """Every model at a generic point, and the rows that some model tells apart."""
-    entries = Data(data)
-    models = [
-        read_model(name, program, entries.arguments(name, program))
-        for name, program in programs.items()
-    ]
-    _check_comparable(models)
+    models = read_models(programs, data)
     check_multinomial_samples(models)
     if all(model.trials is not None for model in models):
         models = [model.with_one_trial() for model in models]

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,20 +21,15 @@ from jaxintegral._reading.staged import Piece, calls_host
 from jaxintegral._reading.trace import Trace
 
 
-def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
+def read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
+    """The latent sites, and the lower and upper bound of each coordinate."""
     touched = trace.uses(trace.keys("factor"))
     sites: list[Site] = []
     ends, start = ([np.zeros(0)], [np.zeros(0)]), 0
     for latent, in_factor in zip(trace.latents, touched, strict=True):
-        for side, found in zip(("low", "high"), ends, strict=True):
-            bound = trace.fixed((side, latent.name))
-            if bound is None:
-                raise ModelError(
-                    f"Model {trace.name!r}, site {latent.name!r}: its support depends on another "
-                    "site. Use `constraints.ordered_vector`, or a difference with a fixed bound."
-                )
+        for bound, found in zip(latent.ends, ends, strict=True):
             found.append(np.full(latent.shape, bound, float).ravel())
-        stop = start + math.prod(latent.shape)
+        stop = start + latent.size
         proper = not (latent.improper or in_factor)
         used = trace.uses([("prior", latent.name)]) if proper else []
         parents = frozenset().union(
@@ -50,7 +44,7 @@ def _read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
                 raise ModelError(
                     f"Model {trace.name!r}, site {site.name!r}: a model with improper priors needs "
                     f"a box of quantiles, and the support {site.joint_support} has no room for "
-                    "one. Use real, bounded or ordered sites."
+                    "one. Sample it outside `scan` and `cond`."
                 )
     return sites, np.concatenate(ends[0]), np.concatenate(ends[1])
 
@@ -137,7 +131,7 @@ def _check_support(model: Model) -> None:
 
 
 def _pieces(trace: Trace) -> dict[str, Piece]:
-    pieces = {"prior": trace.piece(trace.keys("prior") + trace.keys("factor"))}
+    pieces = {}
     if trace.law is not None:
         pieces["parameters"] = trace.piece(trace.keys("parameter"))
         if trace.keys("row_log_likelihood"):
@@ -153,6 +147,12 @@ def _pieces(trace: Trace) -> dict[str, Piece]:
             if trace.keys(name):
                 pieces[name] = trace.piece([(name,)], *inputs.get(name, []))
         pieces["support"] = trace.piece([("floor",), ("ceiling",)])
+    return shared_pieces(trace, pieces)
+
+
+def shared_pieces(trace: Trace, likelihood: dict[str, Piece]) -> dict[str, Piece]:
+    """The pieces of the likelihood, with those of the prior and the deterministic sites."""
+    pieces = {"prior": trace.piece(trace.keys("prior") + trace.keys("factor"))} | likelihood
     for key in trace.keys("deterministic"):
         pieces[deterministic_piece(key[1])] = trace.piece([key])
     if any(calls_host(piece.function.jaxpr) for piece in pieces.values()):
@@ -169,11 +169,11 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
 def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
     """The model of a traced program. `checked` says that its rows and indices are known sound."""
     name = reader.name
-    sites, low, high = _read_sites(trace)
+    sites, low, high = read_sites(trace)
     observed = _read_responses(trace)
     y, censored = _recorded(trace, observed)
     # The package's own builders vouch for their programs, which saves a second trace of each.
-    if not (checked or getattr(reader.program, "_built_in", False)):
+    if not (checked or reader.built_in):
         check_indices(trace)
         check_independence(reader, trace, observed, y)
 
@@ -213,9 +213,10 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         moving,
         functions,
         constants_of(pieces),
-        {key[1]: trace.outputs[key].aval.shape for key in trace.keys("deterministic")},
+        trace.deterministic_shapes(),
         trials=trace.fixed(("parameter", 0)) if isinstance(law, laws.Binomial) else None,
         censoring=censored,
+        notes=trace.notes,
     )
     _check_support(model)
     return model

@@ -1,5 +1,6 @@
 """What NumPyro's distribution objects and constraints mean, in the library's own terms."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,18 @@ def unwrap(distribution: Any) -> Any:
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
         distribution = distribution.base_dist
     return distribution
+
+
+def unmask(distribution: Any) -> tuple[Any, Any]:
+    """The distribution inside any masks, and which elements of a value they leave in."""
+    law, shown = unwrap(distribution), np.True_
+    while isinstance(law, dist.MaskedDistribution):
+        # The mask is not public, but is all that can make a normal's log density zero.
+        twin = copy.copy(law)
+        twin.base_dist = dist.Normal().expand(law.shape()).to_event(law.event_dim)
+        kept = twin.log_prob(jnp.zeros(law.shape())) != 0
+        law, shown = unwrap(law.base_dist), shown & kept.reshape(kept.shape + (1,) * law.event_dim)
+    return law, shown
 
 
 def parts(distribution: Any) -> Iterator[Any]:

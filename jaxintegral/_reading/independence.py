@@ -90,10 +90,10 @@ class _Comparer:
     def _own_responses(self) -> np.ndarray:
         return self._responses(self.trace)
 
-    def _laws(self, trace: Trace) -> np.ndarray:
+    def _laws(self, law: Piece) -> np.ndarray:
         """Numbers that identify each row's law, as (number, row)."""
-        at = [0.0] if trace.law else np.quantile(self.y, [0.1, 0.5, 0.9], method="lower")
-        found = [out for y in at for out in at_points(_law(trace), self._sites, np.float64(y))]
+        at = [0.0] if self.trace.law else np.quantile(self.y, [0.1, 0.5, 0.9], method="lower")
+        found = [out for y in at for out in at_points(law, self._sites, np.float64(y))]
         rows = [
             np.broadcast_to(out.reshape(len(out), -1), (len(out), self.y.size)) for out in found
         ]
@@ -101,7 +101,7 @@ class _Comparer:
 
     @functools.cached_property
     def _own_laws(self) -> np.ndarray:
-        return self._laws(self.trace)
+        return self._laws(_law(self.trace))
 
     def has_same_rows(self, other: Trace | None) -> bool:
         return other is not None and other.blocks == self.trace.blocks
@@ -123,8 +123,11 @@ class _Comparer:
     def moved_laws(self, other: Trace) -> np.ndarray:
         if [x.shape for x in other.latents] != [x.shape for x in self.trace.latents]:
             return np.ones(self.y.size, bool)
-        same = np.isclose(self._laws(other), self._own_laws, rtol=1e-13, atol=0, equal_nan=True)
-        return ~same.all(axis=0) | self._moved_trials(other)
+        return self.moved_by(_law(other)) | self._moved_trials(other)
+
+    def moved_by(self, law: Piece) -> np.ndarray:
+        same = np.isclose(self._laws(law), self._own_laws, rtol=1e-13, atol=0, equal_nan=True)
+        return ~same.all(axis=0)
 
 
 def _candidates(reader: Reader, observed: list[np.ndarray]) -> tuple[list[_Holder], bool]:
@@ -155,15 +158,26 @@ def _places(values: np.ndarray) -> list[int]:
 
 def _order_fault(reader: Reader, comparer: _Comparer, holder: _Holder) -> ModelError | None:
     """Some laws read these responses. Is each response read only by the rows after its own?"""
-    explained = False
-    for place in _places(holder.values):
+
+    @functools.cache
+    def first_moved(place: int) -> tuple[float, float]:
+        """The first row whose response moves with an element, and the first whose law does."""
         other = rerun(reader, holder.paths, functools.partial(with_one_altered, place=place))
         if other is None or not comparer.has_same_rows(other):
-            continue
-        responses, laws = comparer.moved_responses(other), comparer.moved_laws(other)
-        if responses.any() and laws[: np.argmax(responses) + 1].any():
-            return _refuse_law(reader.name, f"row {np.argmax(laws)} is computed from its own")
-        explained |= bool(laws.any())
+            return np.inf, np.inf
+        moved = comparer.moved_responses(other), comparer.moved_laws(other)
+        response, law = (int(np.argmax(rows)) if rows.any() else np.inf for rows in moved)
+        return response, law
+
+    places, unobserved = _places(holder.values), holder.values.size - comparer.y.size
+    for place in places:
+        row, law = first_moved(place)
+        if law <= row < np.inf:
+            # Where differences are observed, a starting value moves the first rows too.
+            newest = first_moved(int(row) + unobserved) if row + unobserved > place else (row, law)
+            if not row == newest[0] < newest[1]:
+                return _refuse_law(reader.name, f"row {law} is computed from its own")
+    explained = any(first_moved(place)[1] < np.inf for place in places)
     return None if explained else _refuse_law(reader.name)
 
 
@@ -183,35 +197,45 @@ def _faults(
             yield None if comparer.has_same_laws(other) else _order_fault(reader, comparer, holder)
 
 
-def _copies(array: np.ndarray, y: np.ndarray, leads: tuple[int, ...]) -> bool:
-    """Whether an array, or a column of one, is the response moved up by one of the leads."""
+def _copy_in(array: np.ndarray, y: np.ndarray, leads: tuple[int, ...] = _LEADS) -> int | None:
+    """The column of an array, if any, that is the response moved up by one of the leads."""
     if array.ndim not in (1, 2) or len(array) != y.size:
-        return False
+        return None
     columns = array.reshape(y.size, -1)
     for lead in (lead for lead in leads if lead < y.size):
         head = y[lead:][:64]
-        for column in columns.T[(columns[: head.size] == head[:, None]).all(axis=0)]:
-            if np.array_equal(column[: y.size - lead], y[lead:]):
-                return np.unique(np.diff(y)).size >= 5  # few or even values may match by chance
-    return False
+        for column in np.flatnonzero((columns[: head.size] == head[:, None]).all(axis=0)):
+            same = np.array_equal(columns[: y.size - lead, column], y[lead:])
+            if same and np.unique(np.diff(y)).size >= 5:  # few or even values may match by chance
+                return int(column)
+    return None
 
 
-def _check_copies(reader: Reader, comparer: _Comparer, observed: list[np.ndarray]) -> None:
-    """A closed-over response cannot be altered, and a copy of it may come as a covariate."""
-    trace, y = comparer.trace, comparer.y
+def _check_constants(comparer: _Comparer) -> None:
+    """A closed-over response cannot be altered in the program, but shows among its constants."""
+    trace, y, law = comparer.trace, comparer.y, _law(comparer.trace)
     for key in trace.keys("factor"):
-        if any(_copies(constant, y, (0,)) for constant in trace.piece([key]).constants):
+        if any(_copy_in(value, y, (0,)) is not None for value in trace.piece([key]).constants):
             raise _refuse_factor(trace.name, key[1])
-    if any(_copies(constant, y, _LEADS) for constant in _law(trace).constants):
-        raise _refuse_law(trace.name)
+    row = y.size // 2
+    for number, constant in enumerate(law.constants):
+        if (column := _copy_in(constant, y)) is not None:
+            constants = list(law.constants)
+            constants[number] = with_one_altered(constant, row * constant[0].size + column)
+            if comparer.moved_by(Piece(law.function, constants, law.used))[: row + 1].any():
+                raise _refuse_law(trace.name)
+
+
+def _check_covariates(reader: Reader, comparer: _Comparer, observed: list[np.ndarray]) -> None:
+    """A copy of the response, or of the next one, may come as a covariate."""
     for path, column in (c for array in arrays_in(reader.arguments) for c in columns_of(*array)):
         is_response = any(column.ctypes.data == values.ctypes.data for values in observed)
-        if not is_response and _copies(column, y, _LEADS):
+        if not is_response and _copy_in(column, comparer.y) is not None:
             other = rerun(reader, [path])
             if other is None or not comparer.has_same_rows(other):
                 continue
             if not (comparer.moved_responses(other).any() or comparer.has_same_laws(other)):
-                raise _refuse_law(trace.name)
+                raise _refuse_law(reader.name)
 
 
 def _check_hidden_responses(reader: Reader, trace: Trace, observed: list[np.ndarray]) -> None:
@@ -237,7 +261,8 @@ def _check_hidden_responses(reader: Reader, trace: Trace, observed: list[np.ndar
 def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.ndarray) -> None:
     """Raise a ModelError if a row reads its own or a later response, or a factor reads any."""
     comparer = _Comparer(trace, y)
-    _check_copies(reader, comparer, observed)
+    _check_constants(comparer)
+    _check_covariates(reader, comparer, observed)
     holders, certain = _candidates(reader, observed)
     fault = None
     for fault in _faults(reader, comparer, holders):

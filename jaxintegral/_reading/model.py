@@ -63,10 +63,16 @@ class Model:
     deterministic_shapes: dict[str, tuple[int, ...]]
     trials: np.ndarray | None = None  # of each row, under a binomial law with known numbers
     censoring: Censoring | None = None
+    notes: tuple[str, ...] = ()  # on how the program was read, for the printed result
 
     @property
     def law(self) -> laws.Law | None:
         return self.functions.law
+
+    @property
+    def has_rows(self) -> bool:
+        """False for a model that was read as one likelihood; `y` is then just what it observes."""
+        return self.law is not None or self.functions.has("log_prob")
 
     @property
     def size(self) -> int:

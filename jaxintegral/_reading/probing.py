@@ -51,6 +51,11 @@ def _log_density(functions: Functions, constants: Any, x: Any, y: Any) -> Any:
 
 
 @compiled(0)
+def _log_likelihood(functions: Functions, constants: Any, x: Any) -> Any:
+    return functions.row_log_likelihood(constants, x).sum()
+
+
+@compiled(0)
 def _fresh_scores(functions: Functions, constants: Any, x: Any, rows: Any, number: Any) -> Any:
     y = functions.simulate(constants, fold(np.uint64(1), number), x, rows)
     return jax.jacfwd(lambda x: functions.log_prob(constants, x, y, rows))(x)
@@ -84,7 +89,7 @@ class Probe:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        pieces = ("parameters", "log_prob", "sample")
+        pieces = ("parameters", "log_prob", "sample") if model.has_rows else ("row_log_likelihood",)
         self._functions = model.functions.only(*pieces)
         self._constants = model.constants_for(*pieces)
         per_row = any(constant.size > _FEW_ROWS for constant in self._constants.values())
@@ -125,7 +130,10 @@ class Probe:
         )
 
     def _look(self, x: np.ndarray) -> Any:
-        found = self._look_opaque(x) if self.model.law is None else self._look_named(x)
+        if not self.model.has_rows:
+            found = self._look_whole(x)
+        else:
+            found = self._look_opaque(x) if self.model.law is None else self._look_named(x)
         if found is None:
             return None
         classes, values, slopes = found
@@ -190,6 +198,12 @@ class Probe:
         table = np.column_stack([np.clip(values, -1e300, 1e300), slopes.reshape(len(slopes), -1)])
         merged = classes_of(table)
         return coarse.merged_by(merged), values[merged.first], slopes[merged.first]
+
+    def _look_whole(self, x: np.ndarray) -> Any:
+        if np.isnan(_log_likelihood(self._functions, self._constants, x)):
+            return None
+        one_class = RowClasses.from_codes(None, self.model.y.size)
+        return one_class, np.zeros((1, 0)), np.zeros((1, 1, x.size))
 
     def _look_opaque(self, x: np.ndarray) -> Any:
         model, y = self.model, self.model.y

@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,7 +15,13 @@ from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, tex
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._reading.isolation import isolated, with_fresh_arrays
 from jaxintegral._reading.recording import trace_once
-from jaxintegral._reading.running import HasLoops, Run, find_looped_sites, trace_prior_sampler
+from jaxintegral._reading.running import (
+    Describe,
+    HasLoops,
+    Run,
+    find_looped_sites,
+    trace_prior_sampler,
+)
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
 from jaxintegral._reading.staged import Piece, has_narrow_constants
 from jaxintegral._reading.trace import Latent, Trace
@@ -31,12 +38,17 @@ _NEEDS_VALUES = (
 class Reader:
     """A program with its arguments, and the way of running it that works."""
 
-    def __init__(self, name: str, program: Callable[..., Any], arguments: Mapping[str, Any]):
+    def __init__(
+        self,
+        name: str,
+        program: Callable[..., Any],
+        arguments: Mapping[str, Any],
+        whole: bool = False,
+        describe: Describe | None = None,
+    ) -> None:
         self.name, self.program, self.arguments = name, program, dict(arguments)
-        self._eager = False
-        self._looped: dict[str, tuple[int, ...]] | None = None
-        # Validation checks constant arguments, and masks each density outside its support.
-        self._validate = not getattr(program, "_built_in", False)
+        self.built_in: bool = getattr(program, "_built_in", False)  # so known to be valid
+        self._how = Run(name, program, False, None, whole, describe, {})
 
     def _readings(self, given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """The arguments as given, then with the changes that a failure may call for."""
@@ -71,7 +83,7 @@ class Reader:
             self.arguments = arguments
             # Calls such as jnp.unique(g) need values. Eager evaluation is slower, so it is second.
             for eager in (False, True):
-                self._eager, self._looped = eager, None
+                self._how = replace(self._how, eager=eager, looped=None, decided={})
                 try:
                     trace = self._trace_in_64_bits()
                 except Exception as error:
@@ -80,7 +92,7 @@ class Reader:
                         break
                     continue
                 for key, value in self.arguments.items():
-                    if value is not given[key]:
+                    if value is not given[key] and not self._how.whole:
                         check_complete(value, f"The data entry {key!r} of model {self.name!r}")
                 return trace
             errors.append(failure)
@@ -101,15 +113,16 @@ class Reader:
 
     def _run(self, replaced: Mapping[str, Any]) -> Run:
         program = functools.partial(self.program, **(self.arguments | dict(replaced)))
-        return Run(self.name, program, self._eager, self._looped)
+        return replace(self._how, program=program)
 
     def trace(self, replaced: Mapping[str, Any], with_priors: bool = False) -> Trace:
         """The program on its arguments, with some of them replaced."""
-        with isolated(self._validate):
+        # Validation checks constant arguments, and masks each density outside its support.
+        with isolated(validate=not self.built_in):
             try:
                 return trace_once(self._run(replaced), with_priors)
             except HasLoops:
-                self._looped = find_looped_sites(self._run(replaced))
+                self._how = replace(self._how, looped=find_looped_sites(self._run(replaced)))
             return trace_once(self._run(replaced), with_priors)
 
     def prior_sampler(self, latents: Sequence[Latent], given: Collection[str] = ()) -> Piece:

@@ -14,63 +14,99 @@ from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.isolation import validates, validation
 from jaxintegral._reading.priors import Flat, ImproperPrior
-from jaxintegral._reading.responses import read_block, stage_responses
+from jaxintegral._reading.responses import read_any_block, read_block, stage_responses
 from jaxintegral._reading.running import Recorder, Run, execute, site_shape
 from jaxintegral._reading.staged import inputs_used
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
 
-_OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling")
+_OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling", "shown", "flags")
+
+Site = dict[str, Any]  # NumPyro's message
+Found = dict[Any, Any]  # outputs of the trace, by meaning
 
 
-def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: Any) -> dict:
-    """Sort the sites by their meaning, and return every quantity that may be needed later."""
-    found: dict[Any, Any] = {"y": y, "key": key}
+def _record_latent(trace: Trace, recorder: Recorder, site: Site, placeholder: Any) -> Found:
+    name, law = site["name"], site["fn"]
+    inner, support = distributions.unwrap(law), distributions.base_support(law.support)
+    joint_support = support if support.event_dim else None
+    improper, looped = distributions.is_improper(law), name in (recorder.run.looped or ())
+    trace.latents.append(Latent(name, placeholder.shape, improper, joint_support, looped))
+    found: Found = {("site", name): placeholder}
+    if trace.with_priors:
+        if isinstance(inner, dist.MaskedDistribution) and not _masks_all(inner):
+            raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
+        found["prior", name] = _total_log_prob(law, site["value"])
+        found["low", name], found["high", name] = _ends(recorder, site)
+    return found
+
+
+def _record_rows(trace: Trace, recorder: Recorder, sites: list[Site], y: Any, key: Any) -> Found:
+    found: Found = {}
     observed = []
+    for site in sites:
+        name, law, inner = site["name"], site["fn"], distributions.unwrap(site["fn"])
+        if isinstance(inner, dist.MaskedDistribution):
+            raise recorder.refuse(site, "masks are not supported. Remove the masked rows instead.")
+        if isinstance(inner, dist.Unit):
+            found["factor", name] = _total_log_prob(law, site["value"])
+            continue
+        _ends(recorder, site)
+        block, found["observed", name] = read_block(trace.name, name, law, site["value"])
+        trace.blocks.append(block)
+        observed.append(inner)
+        if recorder.run.describe is not None:
+            for number, value in enumerate(recorder.run.describe(inner)):
+                found["described", name, number] = value
+    if not observed:
+        raise ModelError(
+            f"Model {trace.name!r} has no observed site. A likelihood written as a `factor` "
+            "cannot simulate training samples: use `numpyro.sample(..., obs=y)`."
+        )
+    values = [found["observed", block.name] for block in trace.blocks]
+    trace.law, staged = stage_responses(trace.blocks, observed, values, y, key)
+    return found | staged
+
+
+def _record_whole(trace: Trace, recorder: Recorder, sites: list[Site]) -> Found:
+    """Every observed site and every factor is a term of the likelihood."""
+    found: Found = {}
+    for site in sites:
+        name, law, value = site["name"], site["fn"], site["value"]
+        if not isinstance(distributions.unmask(law)[0], dist.Unit):
+            _ends(recorder, site)
+            block, facts = read_any_block(trace.name, name, law, value)
+            trace.blocks.append(block)
+            found |= facts
+            value = jnp.asarray(facts["observed", name])
+        weight = 1.0 if site["scale"] is None else site["scale"]
+        found["term", name] = jnp.ravel(weight * law.log_prob(value))
+    terms = [found["term", site["name"]] for site in sites]
+    return found | {("row_log_likelihood",): jnp.concatenate(terms, dtype=jnp.float64)}
+
+
+def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: Any) -> Found:
+    """Sort the sites by their meaning, and return every quantity that may be needed later."""
+    found: Found = {"y": y, "key": key}
+    observed, checks_arguments = [], trace.with_priors and validates()
     for name, site in recorder.sites.items():
         if site["type"] == "deterministic":
             if isinstance(site["value"], jax.Array | np.ndarray | np.number | float | int):
                 found["deterministic", name] = site["value"]
             continue
-        law, value = site["fn"], site["value"]
-        inner = distributions.unwrap(law)
-        masked = isinstance(inner, dist.MaskedDistribution)
-        if trace.with_priors and validates():
-            found |= _argument_checks(name, law)
+        if checks_arguments:
+            found |= _argument_checks(name, site["fn"])
         if name in placeholders:
-            support = distributions.base_support(law.support)
-            if masked and trace.with_priors and not _masks_all(inner):
-                raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
-            joint_support = support if support.event_dim else None
-            improper, looped = distributions.is_improper(law), name in (recorder.run.looped or ())
-            shape = placeholders[name].shape
-            trace.latents.append(Latent(name, shape, improper, joint_support, looped))
-            found["site", name] = placeholders[name]
-            if trace.with_priors:
-                found["prior", name] = _total_log_prob(law, value)
-                found["low", name], found["high", name] = _ends(recorder, site)
-        elif not site["is_observed"]:
-            continue  # a parameter that `handlers.substitute` has fixed
-        elif masked:
-            raise recorder.refuse(site, "masks are not supported. Remove the masked rows instead.")
-        elif isinstance(inner, dist.Unit):
-            found["factor", name] = _total_log_prob(law, value)
-        else:
-            _ends(recorder, site)
-            block, found["observed", name] = read_block(trace.name, name, law, value)
-            trace.blocks.append(block)
-            observed.append(inner)
+            found |= _record_latent(trace, recorder, site, placeholders[name])
+        elif site["is_observed"]:  # else `handlers.substitute` has fixed it
+            observed.append(site)
     if not observed:
-        hint = (
-            "A likelihood written as a `factor` cannot simulate training samples: use"
-            if any(key[0] == "factor" for key in found)
-            else "Check that the data hold the response, and use"
-        )
         raise ModelError(
-            f"Model {trace.name!r} has no observed site. {hint} `numpyro.sample(..., obs=y)`."
+            f"Model {trace.name!r} has no observed site. Check that the data hold the response, "
+            "and use `numpyro.sample(..., obs=y)`."
         )
-    values = [found["observed", block.name] for block in trace.blocks]
-    trace.law, staged = stage_responses(trace.blocks, observed, values, y, key)
-    return found | staged
+    if recorder.run.whole:
+        return found | _record_whole(trace, recorder, observed)
+    return found | _record_rows(trace, recorder, observed, y, key)
 
 
 def _total_log_prob(law: Any, value: Any) -> Any:

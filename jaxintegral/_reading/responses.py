@@ -1,7 +1,8 @@
 """The observed sites of a program, joined end to end into one vector of independent rows."""
 
 import contextlib
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
 from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._numerics.laws import Binomial, Law
-from jaxintegral._reading import categories, censoring, distributions
+from jaxintegral._reading import categories, censoring, distributions, supports
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,60 @@ class Block:
     intervals: bool = False  # whether each row is observed as a pair of bounds
 
 
-def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, Any]:
-    """Check that an observed site is a vector of independent rows; return it and its values."""
-    subject = f"Model {model!r}, site {name!r}"
+def _checked(subject: str, law: Any, value: Any) -> Any:
+    """The observed values as an array, if they and their law can make a likelihood at all."""
     if not isinstance(value, jax.core.Tracer):
         value = np.asarray(value)
         if value.dtype.kind not in "biuf":
             raise refuse_text(value, f"{subject}: the response")
+    if distributions.is_improper(law):
+        raise ModelError(
+            f"{subject}: an observed site needs a normalised distribution. To fix a parameter, "
+            "use `handlers.substitute`."
+        )
+    if value.size == 0:
+        raise DataError(f"{subject}: the sample is empty.")
+    return value
+
+
+def read_any_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, dict]:
+    """An observed site of any shape, and for each of its values what a comparison must know."""
+    subject, shape = f"Model {model!r}, site {name!r}", distribution.shape()
+    law, shown = distributions.unmask(distribution)
+    value = _checked(subject, law, value)
+    if value.shape == (*shape, 1):
+        value = value[..., 0]
+    if not all(own in (1, given) for own, given in _aligned(shape, value.shape)):
+        raise ModelError(
+            f"{subject}: the distribution has shape {shape}, but the response has shape "
+            f"{value.shape}. Give each value one distribution."
+        )
+    base, intervals = censoring.base_law(law), censoring.has_intervals(law)
+    flags, inside = censoring.flags(law), jnp.asarray(True)
+    if intervals:
+        flags = np.True_
+    else:
+        low, high = supports.ends(base)
+        inside = base.support(jnp.asarray(value))
+        inside = jnp.reshape(inside, jnp.shape(inside) + (1,) * base.support.event_dim)
+        inside &= (low <= jnp.asarray(value)) & (jnp.asarray(value) <= high)
+    facts = {"observed": value, "shown": shown, "flags": flags, "inside": inside}
+    discrete = bool(base.support.is_discrete)
+    block = Block(name, value.size, discrete, type(base).__name__, intervals)
+    return block, {(kind, name): fact for kind, fact in facts.items()}
+
+
+def _aligned(first: tuple[int, ...], second: tuple[int, ...]) -> Iterator[tuple[int, int]]:
+    """The lengths of the axes that broadcasting pairs."""
+    return itertools.zip_longest(reversed(first), reversed(second), fillvalue=1)
+
+
+def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, Any]:
+    """Check that an observed site is a vector of independent rows; return it and its values."""
+    subject = f"Model {model!r}, site {name!r}"
     inner = distributions.unwrap(distribution)
-    if value.size and categories.holds_samples(inner, value.shape):
+    value = _checked(subject, inner, value)
+    if categories.holds_samples(inner, value.shape):
         return Block(name, value.size, True, "Multinomial"), value.reshape(-1)
     intervals, whole = censoring.has_intervals(inner), value
     if intervals:
@@ -50,15 +96,8 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
         raise ModelError(
             f"{subject}: {type(inner).__name__} ties several responses together, as in a time "
             "series or a multivariate law. Rows must be single numbers that are independent "
-            "given the parameters."
+            "given the parameters, unless every model has only proper priors."
         )
-    if distributions.is_improper(inner):
-        raise ModelError(
-            f"{subject}: an observed site needs a normalised distribution. To fix a parameter, "
-            "use `handlers.substitute`."
-        )
-    if value.size == 0:
-        raise DataError(f"{subject}: the sample is empty.")
     if value.shape[1:] not in ((), (1,)):
         raise ModelError(
             f"{subject}: the response has shape {value.shape}, but each row must be one number. "
@@ -101,7 +140,7 @@ def stage_responses(
         raise ModelError("a multinomial site must be beside others of as many categories only.")
     censored, as_observed = any(map(censoring.is_censored, observed)), observed
     observed = [censoring.base_law(d) for d in observed]
-    ends = zip(*(distributions.bounds(d.support) for d in observed), strict=True)
+    ends = zip(*map(supports.ends, observed), strict=True)
     found: dict[Any, Any] = {
         (side,): _join(blocks, parts)
         for side, parts in zip(("floor", "ceiling"), ends, strict=True)
@@ -168,7 +207,7 @@ def _log_likelihood(distribution: Any, values: Any) -> Any:
 
 
 def _log_prob(distribution: Any, value: Any) -> Any:
-    """Validation is off, and without it NumPyro gives a density outside the support too."""
+    """Masked here too, since a law may have been built without validation."""
     value = jnp.asarray(value, jnp.float64)
     inside = distribution.support(value)
     if distribution.support.is_discrete:

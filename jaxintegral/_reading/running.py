@@ -17,11 +17,15 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from jaxintegral._errors import ModelError
+from jaxintegral._reading import distributions
 from jaxintegral._reading.staged import Piece, stage
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
 
 # Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
 current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
+
+
+Describe = Callable[[Any], Sequence[Any]]
 
 
 class HasLoops(Exception):
@@ -36,6 +40,9 @@ class Run:
     program: Callable[[], Any]
     eager: bool  # whether JAX computes at once whatever depends on no site
     looped: Mapping[str, tuple[int, ...]] | None  # the shapes of sites inside `scan` or `cond`
+    whole: bool  # whether to read one likelihood, and no rows
+    describe: Describe | None  # further outputs for each observed site
+    decided: dict[str, Any]  # what wrappers worked out on the first run, for the later ones
 
 
 class Recorder(Messenger):
@@ -59,11 +66,20 @@ class Recorder(Messenger):
             raise self.refuse(message, "subsampling is not supported. Remove `subsample_size`.")
         if kind != "sample":
             return
-        if message["scale"] is not None and not _is_one(message["scale"]):
+        weighs_likelihood = self.run.whole and message["is_observed"]
+        if not (message["scale"] is None or _is_one(message["scale"]) or weighs_likelihood):
             raise self.refuse(message, "`handlers.scale` and subsampling are not supported.")
         if message["value"] is None:
             _refuse_discrete(self.run.name, message)
+            if self.run.whole and self._completes_a_response(message["name"]):
+                # Its masked elements are never used, so they may keep their law.
+                masked = distributions.unwrap(message["fn"])
+                message["fn"] = masked.base_dist.expand(message["fn"].batch_shape)
             message["value"] = self.value_for(message)
+
+    def _completes_a_response(self, name: str) -> bool:
+        """Whether the site is the missing part that `obs_mask` adds."""
+        return name.endswith("_unobserved") and name.replace("_unobs", "_obs") in self.sites
 
     def postprocess_message(self, message: dict[str, Any]) -> None:
         if message["type"] in ("sample", "deterministic"):
@@ -86,6 +102,7 @@ def _refuse_discrete(model: str, message: dict[str, Any]) -> None:
 
 def execute(run: Run, trace: Trace, *outer_first: Any) -> None:
     """Run the program under some handlers."""
+    trace.decided = run.decided
     token = current_trace.set(trace)
     try:
         with contextlib.ExitStack() as stack:

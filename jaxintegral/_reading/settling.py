@@ -16,6 +16,7 @@ from jaxintegral._reading.trace import Latent, Trace
 from jaxintegral._reading.unconstrained import Unconstrained
 
 _SUM_TOLERANCE = 1e-6
+_OF_RESPONSES = ("observed", "floor", "ceiling", "shown", "flags", "inside")
 
 
 def _values(trace: Trace, key: Any) -> np.ndarray:
@@ -31,7 +32,7 @@ def _settle(trace: Trace, key: Any) -> np.ndarray:
     if len(values) > 1:
         defined = values[~np.isnan(values).reshape(len(values), -1).any(axis=1)]
         values = defined if len(defined) > 1 else values
-    if len(values) == 1 or np.all(values[1:] == values[0]):
+    if all(np.array_equal(other, values[0], equal_nan=True) for other in values[1:]):
         trace.concrete[key] = values[0]
     return values
 
@@ -76,7 +77,7 @@ def settle_sites(trace: Trace) -> dict[str, Unconstrained]:
 
 def settle_responses(trace: Trace) -> None:
     """Fix the observed values and their bounds, where only the trace makes them seem to move."""
-    for key in trace.keys("observed") + trace.keys("floor") + trace.keys("ceiling"):
+    for key in (key for kind in _OF_RESPONSES for key in trace.keys(kind)):
         if key not in trace.concrete:
             _settle(trace, key)
 

@@ -9,13 +9,14 @@ import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
 from jaxintegral._errors import ModelError
+from jaxintegral._reading.censoring import is_censored
 from jaxintegral._reading.distributions import base_support, bounds, unwrap
 
 
 def ends(distribution: Any) -> tuple[Any, Any]:
     """Bounds that every element of a value obeys."""
     law = unwrap(distribution)
-    if isinstance(law, dist.MaskedDistribution):
+    if isinstance(law, dist.MaskedDistribution) or is_censored(law):
         return ends(law.base_dist)
     folded = isinstance(law, dist.FoldedDistribution)
     # A subclass that declares its own support knows it.

@@ -40,10 +40,12 @@ class Trace:
     blocks: list[Block] = field(default_factory=list)
     law: Any = None
     jeffreys: bool = False
+    notes: tuple[str, ...] = ()
     with_priors: bool = True  # False where only the rows and the factors will be looked at
     concrete: dict[Any, Any] = field(default_factory=dict)
     outputs: dict[Any, Any] = field(default_factory=dict)
     closed: Any = None
+    decided: dict[str, Any] = field(default_factory=dict)  # see `Run`
 
     def piece(self, outputs: Sequence[Any], *extra_inputs: str) -> Piece:
         """The named outputs as a function of the latent sites, then of any extra inputs."""
@@ -58,6 +60,9 @@ class Trace:
 
     def keys(self, kind: str) -> list[Any]:
         return [key for key in self.outputs if key[0] == kind]
+
+    def deterministic_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {key[1]: self.outputs[key].aval.shape for key in self.keys("deterministic")}
 
     def fixed(self, key: Any) -> np.ndarray | None:
         """The value of an output, or None if it depends on a latent site."""

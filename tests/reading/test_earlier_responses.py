@@ -72,7 +72,7 @@ def by_conditioned_scan(order):
 )
 def test_lake_huron(spelling, data):
     result = ji.compare({"ar1": spelling(1), "ar2": spelling(2)}, data)
-    assert all(sampler.startswith("normal") for sampler in result.samplers.values())
+    assert all(sampler.startswith("exact") for sampler in result.samplers.values())
     assert_agrees(result, "lags/huron")
 
 

@@ -132,10 +132,6 @@ PROGRAMS = {
     "non-centred hierarchy": (non_centred_hierarchy, "tau.*hierarchical"),
     "unknown ends": (uniform, "support of the response moves"),
     "varying scale": (varying_scale, "scale varies"),
-    "flat scale": (
-        lambda y: sample("y", dist.Normal(0.0, sample("s", ji.Flat(low=0))), obs=y),
-        "training posterior is improper",
-    ),
     "scale on the whole line": (
         lambda y: sample("y", dist.Normal(0.0, sample("s", ji.Flat())), obs=y), "not valid"
     ),
