@@ -75,7 +75,7 @@ def box_of(member: Member) -> Box:
     }
 
 
-def _sentence(name: str | None, doubt: str) -> str:
+def sentence(name: str | None, doubt: str) -> str:
     return f"{doubt[0].upper()}{doubt[1:]}." if name is None else f"Model {name!r}: {doubt}."
 
 
@@ -98,5 +98,5 @@ def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Finding
         compact_sets={name: box_of(members[name]) for name in copied},
         rows_used=problem.members[0].model.y.size,
         notes=paragraphs + notes.about_boxes(problem, options, table["probability"]),
-        warnings=[_sentence(name, doubt) for name, doubt in outcome.doubts],
+        warnings=[sentence(name, doubt) for name, doubt in outcome.doubts],
     )

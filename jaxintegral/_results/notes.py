@@ -9,7 +9,7 @@ from jaxintegral._problem.problem import Member, Problem
 
 _NOTABLE_OVERFLOW = 0.001
 _WIDE_BOX = 10.0
-_MOST_BOXES = 20
+MOST_BOXES = 20
 
 
 def _describe_anchors(problem: Problem, options: Options) -> str:
@@ -44,7 +44,7 @@ def _describe_trained_priors(problem: Problem) -> str:
     )
 
 
-def _describe_overflow(shares: pd.Series) -> str:
+def describe_overflow(shares: pd.Series) -> str:
     if shares.max() < _NOTABLE_OVERFLOW:
         return ""
     return f" Up to {shares.max():.1%} of a model's draws overflowed, and have likelihood zero."
@@ -53,8 +53,8 @@ def _describe_overflow(shares: pd.Series) -> str:
 def about_priors(problem: Problem, options: Options, overflow: pd.Series) -> list[str]:
     """Paragraphs on what anchors the priors, and on what became of those that were written."""
     anchors = _describe_anchors(problem, options) + _describe_trained_priors(problem)
-    written = (note for member in problem.members for note in getattr(member.model, "notes", ()))
-    return [anchors + _describe_overflow(overflow), *dict.fromkeys(written)]
+    written = (note for member in problem.members for note in member.model.notes)
+    return [anchors + describe_overflow(overflow), *dict.fromkeys(written)]
 
 
 def _widths(member: Member, options: Options) -> dict[str, float]:
@@ -72,8 +72,13 @@ def _widths(member: Member, options: Options) -> dict[str, float]:
 def about_boxes(problem: Problem, options: Options, probabilities: pd.Series) -> list[str]:
     """A paragraph if a leading model's box is mostly far from its posterior."""
     order = np.argsort(-probabilities.to_numpy(), kind="stable")[: probabilities.count()]
-    leading = [problem.members[slot] for slot in order[:_MOST_BOXES]]
+    leading = [problem.members[slot] for slot in order[:MOST_BOXES]]
     widths = {m.model.name: _widths(m, options) for m in leading if m.copy and problem.has_copies}
+    return about_wide_boxes(widths)
+
+
+def about_wide_boxes(widths: dict[str, dict[str, float]]) -> list[str]:
+    """From the ratios of `_widths` by model, the best first."""
     wide = [name for name, own in widths.items() if max(own.values(), default=0.0) > _WIDE_BOX]
     if not wide:
         return []
