@@ -27,6 +27,10 @@ class UnidentifiedError(ModelError, DataError):
     """The rows do not identify the parameters: either the model or the data may be at fault."""
 
 
+class UnobservedError(ModelError):
+    """A program has no observed site."""
+
+
 def name_rows(faulty: Any, limit: int = 8) -> str:
     """Name the rows where a mask is true, counting from zero."""
     rows = np.flatnonzero(faulty)

@@ -1,6 +1,5 @@
 """Jeffreys' prior for the flat sites of a NumPyro program."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +11,11 @@ import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
-from jaxintegral._errors import ModelError
-from jaxintegral._inputs.data import name_of
+from jaxintegral._defaults.wrapping import check_is_program, named_after
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes
-from jaxintegral._reading import distributions
-from jaxintegral._reading.functions import log_root_determinant
+from jaxintegral._reading import distributions, supports
+from jaxintegral._reading.functions import log_root_determinant, with_moments
 from jaxintegral._reading.isolation import isolated, validation
 from jaxintegral._reading.running import current_trace
 from jaxintegral._reading.staged import inputs_used
@@ -46,10 +44,8 @@ def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
         >>> logistic.__name__
         'logistic'
     """
-    if not callable(model) or isinstance(model, type | dist.Distribution):
-        raise ModelError(f"jeffreys wraps a NumPyro program, but got {type(model).__name__}.")
+    check_is_program("jeffreys", model)
 
-    @functools.wraps(model)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         trace = current_trace.get(None)
         if trace is not None:  # the engine takes the information on whichever rows it needs
@@ -60,10 +56,7 @@ def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
         numpyro.factor("jeffreys", _log_density(lambda: model(*args, **kwargs), dict(sites)))
         return returned
 
-    if isinstance(model, functools.partial):
-        wrapped.__name__ = name_of(model)
-        wrapped.keywords = model.keywords  # type: ignore[attr-defined]
-    return wrapped
+    return named_after(model, wrapped)
 
 
 def _is_factor(site: dict[str, Any]) -> bool:
@@ -126,10 +119,11 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
         roots = jax.vmap(lambda own: family.root_information(tuple(own)))(parameters_at(x))
         return roots @ jax.jacfwd(parameters_at)(x)
 
-    moments = (law.mean, jnp.sqrt(law.variance), *distributions.bounds(law.support))
-    mean, deviation, low, high = (jax.lax.stop_gradient(per_row(value)) for value in moments)
+    moments = (law.mean, jnp.sqrt(law.variance), *supports.ends(law))
+    mean, deviation, low, high = with_moments(*(jax.lax.stop_gradient(per_row(v)) for v in moments))
     if law.support.is_discrete:
         nodes, width = jax.vmap(count_nodes, out_axes=1)(mean, deviation, low, high)
+        nodes = nodes.astype(int)
     else:
         fixed = law_at(jax.lax.stop_gradient(x))
         nodes, width = interval_nodes(fixed.log_prob, mean, deviation, low, high)

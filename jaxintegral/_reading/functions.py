@@ -145,7 +145,7 @@ class Functions:
     def _nodes(self, c: Any, x: Array, row: Array) -> tuple[Array, Array]:
         mean = self._for_row("mean", c, x, row)
         deviation = jnp.sqrt(self._for_row("variance", c, x, row))
-        summary = mean, deviation, *self._support(c, lax.stop_gradient(x), row)
+        summary = with_moments(mean, deviation, *self._support(c, lax.stop_gradient(x), row))
 
         def log_density(nodes: Array, x: Array = x) -> Array:
             return self.log_prob(c, x, nodes, jnp.full(nodes.shape, row))
@@ -155,6 +155,12 @@ class Functions:
         else:
             nodes, width = interval_nodes(lambda y: log_density(y, lax.stop_gradient(x)), *summary)
         return nodes, width * jnp.exp(log_density(nodes))
+
+
+def with_moments(mean: Any, deviation: Any, low: Any, high: Any) -> tuple[Array, Array, Any, Any]:
+    """Categories have no moments, so their nodes must span the whole support."""
+    lacking = jnp.isnan(mean) & jnp.isfinite(high - low)
+    return jnp.where(lacking, low, mean), jnp.where(lacking, high - low, deviation), low, high
 
 
 def log_root_determinant(roots: Array, counts: Array) -> Array:

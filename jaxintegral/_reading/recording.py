@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import constraints
 
-from jaxintegral._errors import ModelError
+from jaxintegral._errors import ModelError, UnobservedError
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.isolation import validates, validation
 from jaxintegral._reading.priors import Flat, ImproperPrior
@@ -100,7 +100,7 @@ def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: An
         elif site["is_observed"]:  # else `handlers.substitute` has fixed it
             observed.append(site)
     if not observed:
-        raise ModelError(
+        raise UnobservedError(
             f"Model {trace.name!r} has no observed site. Check that the data hold the response, "
             "and use `numpyro.sample(..., obs=y)`."
         )

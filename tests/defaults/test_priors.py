@@ -242,3 +242,21 @@ def test_jeffreys_beside_an_unknown_dispersion_runs_in_numpyro_mcmc():
     )
     found = jax.jit(lambda point: log_density(program, (counts,), {}, point)[0])(point)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_jeffreys_for_ordered_categories_which_have_no_moments():
+    cuts = np.array([-1.0, 0.5])
+
+    @ji.jeffreys
+    def program(y):
+        sample("y", dist.OrderedLogistic(sample("b", ji.Flat()) * X, cuts), obs=y)
+
+    y, below = np.arange(10) % 3, special.expit(cuts - 0.7 * X[:, None])
+    chances = np.diff(below, prepend=0.0, append=1.0)
+    slopes = X[:, None] * np.diff(below * (1 - below), prepend=0.0, append=0.0)
+    expected = np.log(np.sum(slopes**2 / chances)) / 2
+    with jax.enable_x64(True):
+        ours = probe_of(program, {"y": y}).model.log_prior(np.array([[0.7]]))
+    joint = jax.jit(lambda b: log_density(program, (y,), {}, {"b": b})[0])(0.7)
+    found = ours[0], joint - np.log(chances[np.arange(10), y]).sum()
+    np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -1,0 +1,117 @@
+"""A traced program on which to try values of the sites, and watch the roles respond."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxintegral._defaults.roles import Roles
+from jaxintegral._reading.generic import sites_at
+from jaxintegral._reading.reader import Reader
+from jaxintegral._reading.staged import Piece
+from jaxintegral._reading.trace import Latent, Trace
+
+Point = dict[str, np.ndarray]
+
+# Covariates in large units saturate a link unless the coefficients are small.
+_MAGNITUDES = 10.0 ** -np.arange(13)
+_WIDE = 4.0  # an interval longer than this is tried near its lower end, whatever its length
+_ROUNDING = 1e-9
+
+_evaluate = jax.jit(
+    lambda function, constants, *inputs: function(constants, *inputs), static_argnums=0
+)
+
+
+def _call(piece: Piece, *inputs: Any) -> list[np.ndarray]:
+    return [np.asarray(output) for output in _evaluate(piece.function, piece.constants, *inputs)]
+
+
+def is_unbounded(latent: Latent) -> bool:
+    return latent.joint_support is None and all(np.isinf(end).all() for end in latent.ends)
+
+
+def moved(change: np.ndarray, *values: np.ndarray) -> np.ndarray:
+    """Where a difference between some values is more than their rounding. NaN is not."""
+    largest = max(np.abs(part[np.isfinite(part)]).max(initial=0.0) for part in values)
+    return np.abs(change) > _ROUNDING * (1.0 + largest)
+
+
+class Experiment:
+    """The roles as functions of the sites, around a point at which no link is saturated."""
+
+    def __init__(self, reader: Reader, trace: Trace) -> None:
+        self.reader, self.trace = reader, trace
+        self.latents = {latent.name: latent for latent in trace.latents}
+        self._roles = trace.piece(trace.keys("described"))
+        self._generator = np.random.default_rng(0)
+        self._drawn: Piece | None = None
+        self._given = list(self.latents)
+        ordinary, self.other = self._generic(), self._generic()
+        unbounded = [name for name, latent in self.latents.items() if is_unbounded(latent)]
+        points = [ordinary | {k: size * ordinary[k] for k in unbounded} for size in _MAGNITUDES]
+        self.point = min(points, key=self._undefined)
+
+    def _generic(self) -> Point:
+        def narrowed(latent: Latent) -> Latent:
+            low, high = latent.ends
+            wide = np.isfinite(low) & (high - low > _WIDE)
+            return replace(latent, ends=(low, np.where(wide, np.inf, high)))
+
+        latents = [narrowed(latent) for latent in self.latents.values()]
+        free = self._generator.uniform(0.2, 0.9, (1, sum(latent.size for latent in latents)))
+        return {x.name: value[0] for x, value in zip(latents, sites_at(latents, free), strict=True)}
+
+    def _undefined(self, point: Point) -> int:
+        return int(np.count_nonzero(~np.isfinite(np.concatenate(self.roles(point)))))
+
+    def _sampler(self, drawn: Collection[str]) -> tuple[Piece, list[str]]:
+        given = [name for name in self.latents if name not in drawn]
+        return self.reader.prior_sampler(self.trace.latents, given), given
+
+    def non_centre(self, effects: Collection[str]) -> None:
+        """From now on, draw these sites with fixed noise, so that their parents move the rows."""
+        self._drawn, self._given = self._sampler(effects) if effects else (None, list(self.latents))
+
+    def roles(self, point: Point) -> Roles:
+        """Each role, over all the observed sites."""
+        values = [point[name] for name in self._given]
+        if self._drawn is not None:
+            values = _call(self._drawn, np.zeros(2, np.uint32), *values)
+        found, count = _call(self._roles, *values), len(Roles._fields)
+        return Roles(*(np.concatenate([v.ravel() for v in found[k::count]]) for k in range(count)))
+
+    def step(self, name: str) -> np.ndarray:
+        """A generic change of a site that keeps it valid and saturates no link."""
+        if not is_unbounded(self.latents[name]):
+            return self.other[name] - self.point[name]
+        usual = self._undefined(self.point)
+        for step in (size * self.other[name] for size in _MAGNITUDES):
+            if self._undefined(self.shifted(name, step)) <= usual:
+                break
+        return step
+
+    def shifted(self, name: str, step: np.ndarray, point: Point | None = None) -> Point:
+        point = self.point if point is None else point
+        return point | {name: point[name] + step}
+
+    def spread_parents(self, name: str) -> set[str]:
+        """The sites that change how far apart two draws from this site's prior lie."""
+        used = self.trace.uses([("prior", name)])
+        parents = [k for k, uses in zip(self.latents, used, strict=True) if uses and k != name]
+        if not parents or self.latents[name].improper:
+            return set()
+        (sampler, given), place = self._sampler([name]), list(self.latents).index(name)
+
+        def gap(point: Point) -> np.ndarray:
+            inputs = [point[other] for other in given]
+            first, second = (
+                _call(sampler, np.full(2, k, np.uint32), *inputs)[place] for k in (0, 1)
+            )
+            return first - second
+
+        usual = gap(self.point)
+        gaps = {parent: gap(self.point | {parent: self.other[parent]}) for parent in parents}
+        return {parent for parent, found in gaps.items() if moved(found - usual, usual).any()}
