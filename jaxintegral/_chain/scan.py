@@ -188,7 +188,8 @@ class _Step:
         )
         if output == "chib":
             pivots = self.constants.pivots[self.slots, : kernel.width]
-            return [weight, call(kernel.log_training_density, pivots, z) - marginal]
+            density = call(kernel.estimate_training_density, fold(self.keys, 4), pivots, z)
+            return [weight, density - marginal]
         return [weight, marginal if self.layout.keeps_draws else zeros]
 
 

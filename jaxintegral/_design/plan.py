@@ -1,6 +1,7 @@
 """Derive a model's training design from its scores."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,19 @@ from jaxintegral._numerics.slots import Table
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses, classes_of
 
+_SUPPORTED_EFFECTS = (
+    "beside improper priors, effects must be normal, have an unknown spread, and be added to the "
+    "mean, logit or log rate of normal, binomial or Poisson rows, a few to each row. Otherwise "
+    "give every site a proper prior."
+)
+
 
 @dataclass(frozen=True)
 class Design:
     """How the rows of a model's training samples are drawn."""
 
     scheme: Scheme
-    constants: Groups | Scores
+    constants: Any  # the scheme's record
     least: int  # the fewest rows that a sample can have; `scheme.size` is the most
     minimal: bool = True  # False if the user asked for more rows than the rule gives
     # The coordinates that a sample identifies. The others stay near their prior.
@@ -64,8 +71,7 @@ def _refuse_unidentified(probe: Probe, lacking: np.ndarray) -> Exception:
             f"Model {model.name!r}: no row's distribution depends directly on "
             f"{', '.join(trained[unused])}, so no training sample can make its improper prior "
             "proper. If it belongs to a group or a column without data, remove it. If it governs "
-            "latent effects, as in a hierarchical model, give every site a proper prior: a "
-            "training sample is defined for rows that are independent given the improper ones."
+            f"latent effects: {_SUPPORTED_EFFECTS}"
         )
     return UnidentifiedError(
         f"Model {model.name!r}: the rows cannot tell {involved} apart, so the posterior is "
@@ -91,10 +97,7 @@ def _refuse_latent_effects(probe: Probe) -> None:
             if len(spanned(np.column_stack([stretch, own]))[1]):
                 raise ModelError(
                     f"Model {model.name!r}: {site.name} governs the latent effects "
-                    f"{effects.name!r}, as in a hierarchical model. A few training rows cannot "
-                    "tell such effects from the improper parameters, so no reliable training "
-                    f"posterior follows. Fix {site.name} at a value, or give every site a "
-                    "proper prior."
+                    f"{effects.name!r}, but {_SUPPORTED_EFFECTS}"
                 )
 
 

@@ -1,7 +1,7 @@
 """Draw the rows of one training sample. Rows are numbered among the distinct rows; -1 is absent."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,18 @@ from jax import Array, lax
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, index_below, split, uniform
 
-_NEW_DIRECTION = 1e-7
-_MOST_PROPOSALS = 10_000_000
+NEW_DIRECTION = 1e-7
+MOST_PROPOSALS = 10_000_000
+
+
+class Scheme(Protocol):
+    """Hashable, and free of data."""
+
+    @property
+    def size(self) -> int:
+        """The most rows of a sample."""
+
+    def draw(self, c: Any, key: Array) -> Array: ...
 
 
 @record
@@ -66,11 +76,11 @@ class Partition:
         return jnp.where(count > 0, c.members[place], -1)
 
 
-def _extend(outside: Array, vector: Array) -> tuple[Array, Array]:
+def extend(outside: Array, vector: Array) -> tuple[Array, Array]:
     """Add a vector to a span, held as the projection onto its complement; say if it was new."""
     rest = jnp.sum(outside * vector[:, None], axis=0)
     length = jnp.sum(rest * rest)
-    new = length > _NEW_DIRECTION**2 * jnp.sum(vector * vector)
+    new = length > NEW_DIRECTION**2 * jnp.sum(vector * vector)
     return outside - (jnp.where(new, 1.0 / length, 0.0) * rest)[:, None] * rest, new
 
 
@@ -90,11 +100,11 @@ class RankRule:
             row = index_below(fold(own, 0), c.distinct)
             slopes = c.slopes[row]
             mixture = uniform(split(fold(own, 1), len(slopes))) - 0.5
-            outside, new = _extend(outside, jnp.sum(mixture[:, None] * slopes, axis=0))
+            outside, new = extend(outside, jnp.sum(mixture[:, None] * slopes, axis=0))
             return attempt + 1, rank + new, outside, self._put(rows, rank, row, new)
 
         def short(state: tuple[Array, ...]) -> Array:
-            return (state[1] < c.rank) & (state[0] < _MOST_PROPOSALS)
+            return (state[1] < c.rank) & (state[0] < MOST_PROPOSALS)
 
         start: tuple[Any, ...] = (
             jnp.int32(0),
@@ -127,11 +137,8 @@ class RankRule:
             )
             rows = self._put(rows, place, scales.groups.members[member], rows[place] < 0)
             mine = scales.group[rows[place]] == group
-            outside, new = _extend(outside, mine * scales.means[rows[place]])
+            outside, new = extend(outside, mine * scales.means[rows[place]])
             return place + 1, outside, rows, mine & ~new
 
         start: tuple[Any, ...] = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)
         return lax.while_loop(lambda state: ~state[3] & (state[0] < self.size), step, start)[2]
-
-
-Scheme = Partition | RankRule

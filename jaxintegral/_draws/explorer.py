@@ -27,14 +27,14 @@ _FEWEST_FOR_DENSITY = 50.0
 
 
 @compiled(0)
-def _log_density_sums(kernel: Any, stacked: Any, z: Sample, log_marginals: Any, points: Any) -> Any:
+def _log_density_sums(
+    kernel: Any, stacked: Any, keys: Any, z: Sample, log_marginals: Any, points: Any
+) -> Any:
     """At each point, the log sums of the training posteriors' densities and of their squares."""
+    density = functools.partial(kernel.estimate_training_density, select(stacked))
 
     def at(t: Any) -> Any:
-        terms = (
-            jax.vmap(lambda z: kernel.log_training_density(select(stacked), t, z))(z)
-            - log_marginals
-        )
+        terms = jax.vmap(density, (0, None, 0))(keys, t, z) - log_marginals
         terms = jnp.where(terms < jnp.inf, terms, -jnp.inf)
         return jax.nn.logsumexp(jnp.stack([terms, 2.0 * terms]), axis=1)
 
@@ -122,6 +122,11 @@ class Explorer:
             )
         return self._declared(np.concatenate(kept))
 
+    def named(self, count: int, given_data: bool) -> dict[str, np.ndarray]:
+        """Draws of the prior or the posterior, by site."""
+        points = self.posterior(count) if given_data else self.prior(count)
+        return self._family.named(points, given_data, self._generator)
+
     def flatten(self, points: Mapping[str, Any]) -> tuple[np.ndarray, tuple[int, ...]]:
         """Values by site as rows of declared coordinates, and the shape that they broadcast to."""
         model = self.member.model
@@ -153,8 +158,9 @@ class Explorer:
         stacked, sums = jax.device_put(stack([family.constants])), np.full((len(t), 2), -np.inf)
         for start in range(0, count, _DENSITY_SAMPLES):
             y, rows, marginals = (part[start : start + _DENSITY_SAMPLES] for part in padded)
+            keys = np.random.default_rng(start).integers(2**64, size=len(y), dtype=np.uint64)
             at = functools.partial(
-                _log_density_sums, family.kernel, stacked, Sample(y, rows), marginals
+                _log_density_sums, family.kernel, stacked, keys, Sample(y, rows), marginals
             )
             sums = np.logaddexp(sums, in_batches(at, t, _DENSITY_POINTS))
         return sums[:, 0] - np.log(count), np.nan_to_num(np.exp(2.0 * sums[:, 0] - sums[:, 1]))

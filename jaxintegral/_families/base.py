@@ -104,6 +104,10 @@ class Kernel(Generic[C]):
         """log f(z | t) + log prior(t)."""
         raise NotImplementedError
 
+    def estimate_training_density(self, c: C, key: Array, t: Array, z: Sample) -> Array:
+        """The same, or the logarithm of an unbiased estimate of it."""
+        return self.log_training_density(c, t, z)
+
     def log_training_marginal(self, c: C, z: Sample) -> Array:
         """log mN(z), the integral of the training density."""
         raise NotImplementedError
@@ -202,6 +206,12 @@ class Family:
         tables = Table(points), Table(self.log_prior(points))
         pool = PosteriorPool(*tables, np.int32(size), posterior.log_marginal)
         self.constants = replace(self.constants, pool=pool)
+
+    def named(
+        self, points: np.ndarray, given_data: bool, generator: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Declared draws as {site: array}, with any latent effects drawn to go with them."""
+        return self.model.named(points)
 
     def lengthen_inner_runs(self) -> bool:
         """Double the steps of each inner run, and say whether the family has any."""

@@ -51,6 +51,28 @@ def solve_lower(lower: Array, right: Array) -> Array:
     return _repeat(right.shape[0], substitute, jnp.zeros_like(right))
 
 
+def least_squares(response: Array, design: Array) -> tuple[Array, Array]:
+    """Coefficients and residuals. A column of zeros gets a coefficient of zero."""
+    if not design.shape[1]:
+        return jnp.zeros(0), response
+    lower = triangle(jnp.column_stack([response, design]))
+    fit = solve_lower(lower[1:, 1:], lower[1:, 0])
+    return fit, response - jnp.sum(design * fit, axis=1)
+
+
+def whiten(covariance: Array, table: Array) -> tuple[Array, Array]:
+    """The table times the inverse of a Cholesky factor, and that factor's log determinant."""
+    size = len(covariance)
+    places = jnp.arange(size)
+
+    def eliminate(k: Any, rest: Array) -> Array:
+        return rest - jnp.where(places > k, rest[:, k] / rest[k, k], 0.0)[:, None] * rest[k]
+
+    rest = _repeat(size - 1, eliminate, jnp.hstack([covariance, table]))
+    pivots = jnp.diagonal(rest)
+    return rest[:, size:] * lax.rsqrt(pivots)[:, None], 0.5 * jnp.sum(jnp.log(pivots))
+
+
 def inverse_root(matrix: Array) -> Array:
     """A triangular W with W W' the inverse of a symmetric matrix, made definite where it is not.
 

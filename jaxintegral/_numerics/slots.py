@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 T = TypeVar("T")
 Numbers = Any  # a field of a record: a NumPy array or number on the host, a JAX array when traced
+_SMALL = 256
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -42,7 +43,9 @@ class Table:
 
 def _padded(*parts: Any) -> NDArray[Any]:
     arrays = [np.asarray(part) for part in parts]
-    if len(arrays) == 1:
+    # Models often share a large constant, which no lane should then have to gather.
+    shared = arrays[0].size > _SMALL and all(np.array_equal(arrays[0], a) for a in arrays[1:])
+    if len(arrays) == 1 or shared:
         return arrays[0][None]
     shape = np.max([array.shape for array in arrays], axis=0).astype(int)
     stacked = np.zeros((len(arrays), *shape), np.result_type(*{array.dtype for array in arrays}))

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxintegral._effects.family import MixedFamily
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Functions
-from jaxintegral._reading.model import Model, Site
+from jaxintegral._reading.model import Site
 
 _LARGE_COUNT = 5.0
 _DRAWS = 256
@@ -43,8 +44,11 @@ def _simulate(functions: Functions, constants: Any, points: Any, rows: Any) -> A
     return jax.vmap(lambda key, x: functions.simulate(constants, key, x, rows))(keys, points)
 
 
-def prior_draws(model: Model, centre: np.ndarray, count: int) -> np.ndarray:
+def _prior_draws(family: Family, centre: np.ndarray, count: int) -> np.ndarray:
     """Declared points with the improper sites of `centre`, and the proper ones from their prior."""
+    if isinstance(family, MixedFamily):
+        return family.prior_draws(centre, count)
+    model = family.model
     words = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
     values = model.functions.sites(centre)
     given = [value for site, value in zip(model.sites, values, strict=True) if not site.proper]
@@ -52,11 +56,13 @@ def prior_draws(model: Model, centre: np.ndarray, count: int) -> np.ndarray:
     return np.hstack(_draw_proper(functions, constants, words, given))
 
 
-def _scatter(setting: Setting, points: np.ndarray) -> np.ndarray:
+def _scatter(setting: Setting, family: Family, points: np.ndarray) -> np.ndarray:
     """The interquartile range of some rows over the points, on the scale of their predictor."""
     model, probe = setting.model, setting.probe
     chosen = np.linspace(0, probe.classes.first.size - 1, _ROWS).astype(int)
-    if model.law is None:
+    if isinstance(family, MixedFamily):
+        values = family.predictors(points, _ROWS)
+    elif model.law is None:
         functions, constants = model.functions.only("sample"), model.constants_for("sample")
         values = np.asarray(_simulate(functions, constants, points, probe.classes.first[chosen]))
         values = np.log(values + model.functions.discrete) if np.all(model.floor >= 0) else values
@@ -79,14 +85,14 @@ def _vague_sites(setting: Setting, family: Family) -> list[tuple[Site, float]]:
     if not (loose and design.minimal and model.functions.has("draw_prior")):
         return []
     centre = family.axes.declared(family.quantiles(np.array([0.5])))
-    drawn, points = prior_draws(model, centre[0], _DRAWS), np.repeat(centre, _DRAWS, axis=0)
+    drawn, points = _prior_draws(family, centre[0], _DRAWS), np.repeat(centre, _DRAWS, axis=0)
     found = []
     with np.errstate(all="ignore"):
-        usual = _scatter(setting, points)
+        usual = _scatter(setting, family, points)
         for site in loose:
             moved = points.copy()
             moved[:, site.span] = drawn[:, site.span]
-            found.append((site, float(np.median(_scatter(setting, moved) / usual))))
+            found.append((site, float(np.median(_scatter(setting, family, moved) / usual))))
     return [(site, ratio) for site, ratio in found if ratio > _VAGUE]
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._design.plan import Design, plan_design
+from jaxintegral._effects.family import MixedPlan
+from jaxintegral._effects.reading import EffectsModel, read_model
 from jaxintegral._errors import DataError, warn
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
@@ -84,7 +86,7 @@ class Problem:
 
 def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
     """Every model at a generic point, and the rows that some model tells apart."""
-    models = read_models(programs, data)
+    models = read_models(programs, data, read_model)
     check_multinomial_samples(models)
     if all(model.trials is not None for model in models):
         models = [model.with_one_trial() for model in models]
@@ -92,6 +94,9 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
     distinct = probes[0].classes
     for probe in probes[1:]:
         distinct = distinct.refined_by(probe.classes)
+    for model in models:
+        if isinstance(model, EffectsModel):
+            distinct = distinct.refined_by(model.effects.classes)
     for model in models:
         if model.functions.jeffreys:
             counts = model.training_rows_in(distinct)
@@ -140,17 +145,29 @@ def _window(
     return window
 
 
+class _Plan:
+    """A model without latent effects, read as far as its training design."""
+
+    def __init__(self, probe: Probe, distinct: RowClasses, options: Options) -> None:
+        self._sampler = options.sampler_for(probe.model.name)
+        size = getattr(self._sampler, "size", None)
+        self.design = None if probe.model.proper else plan_design(probe, distinct, size)
+
+    def family(self, setting: Setting) -> Family:
+        return choose_family(setting, self._sampler)
+
+
 def build_problem(
     programs: Mapping[str, Program], data: Any, options: Options, generator: np.random.Generator
 ) -> Problem:
     """Read the programs and do all the work that does not need the chain."""
     probes, distinct = read_probes(programs, data)
     models = [probe.model for probe in probes]
-    choices = [options.sampler_for(model.name) for model in models]
-    designs = [
-        None if probe.model.proper else plan_design(probe, distinct, getattr(choice, "size", None))
-        for probe, choice in zip(probes, choices, strict=True)
+    plans = [
+        (MixedPlan if isinstance(probe.model, EffectsModel) else _Plan)(probe, distinct, options)
+        for probe in probes
     ]
+    designs = [plan.design for plan in plans]
     constraint, anchored = _constraint(options, models[0].y), any(m.proper for m in models)
     needs_copies = options.copies == "always" or not anchored
     warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
@@ -167,11 +184,10 @@ def build_problem(
         )
 
     members = []
-    for probe, design, choice, support, window in zip(
-        probes, designs, choices, supports, windows, strict=True
-    ):
+    for probe, plan, support, window in zip(probes, plans, supports, windows, strict=True):
+        design = plan.design
         setting = Setting(probe, distinct, design, options.effort, generator)
-        family, copy = choose_family(setting, choice), None
+        family, copy = plan.family(setting), None
         if design and needs_copies:
             given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
             copy = make_copy(family, options.alpha, given, setting.points, generator)

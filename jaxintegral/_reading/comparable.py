@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, listed, name_rows
 from jaxintegral._inputs.data import Data
-from jaxintegral._reading.assembly import read_model
 from jaxintegral._reading.censoring import differing_rows
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
@@ -131,7 +130,7 @@ def _read_whole(programs: Programs, entries: Data) -> list[Model] | None:
     return [whole.model for whole in wholes]
 
 
-def read_models(programs: Programs, data: Any) -> list[Model]:
+def read_models(programs: Programs, data: Any, read_model: Callable[..., Model]) -> list[Model]:
     """The models as rows, or else, if all are proper, each as one likelihood."""
     entries = Data(data)
     try:

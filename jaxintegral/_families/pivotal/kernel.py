@@ -34,15 +34,6 @@ class PivotalConstants(ProgramConstants):
     gain: Numbers  # log sigma over its working coordinate
 
 
-def _fit(response: Array, design: Array) -> tuple[Array, Array]:
-    """Least-squares coefficients and residuals."""
-    if not design.shape[1]:
-        return jnp.zeros(0), response
-    lower = linalg.triangle(jnp.column_stack([response, design]))
-    fit = linalg.solve_lower(lower[1:, 1:], lower[1:, 0])
-    return fit, response - jnp.sum(design * fit, axis=1)
-
-
 @dataclass(frozen=True)
 class PivotalKernel(ProgramKernel):
     """The working coordinates are the program's."""
@@ -71,7 +62,7 @@ class PivotalKernel(ProgramKernel):
         self, c: PivotalConstants, key: Array, z: Sample, successes: int
     ) -> tuple[Array, Array, Array]:
         """Attempts until so many give a positive sigma: their number, and the last one's errors."""
-        residuals = _fit(*self._equations(c, z))[1]
+        residuals = linalg.least_squares(*self._equations(c, z))[1]
 
         def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, found, _, _ = state
@@ -94,13 +85,13 @@ class PivotalKernel(ProgramKernel):
         else:
             t, errors = self._errors(c, key, z.rows)
         if self.scale is not None:
-            residuals = _fit(response, design)[1]
+            residuals = linalg.least_squares(response, design)[1]
             if self.remedy != "redraw":
                 mended = -errors if self.remedy == "negate" else errors[::-1]
                 errors = jnp.where(jnp.sum(residuals * errors) > 0, errors, mended)
             stretch = jnp.sum(residuals**2) / jnp.sum(residuals * errors)
             t, errors = t.at[self.scale].add(jnp.log(stretch) / c.gain), stretch * errors
-        t = t.at[np.array(self.shifts, int)].add(_fit(response - errors, design)[0])
+        t = t.at[np.array(self.shifts, int)].add(linalg.least_squares(response - errors, design)[0])
         return Trained(self.with_proper_drawn(c, fold(key, 0), t) if self.conditional else t)
 
     def log_training_density(self, c: ProgramConstants, t: Array, z: Sample) -> Array:

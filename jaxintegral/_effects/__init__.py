@@ -1,0 +1,1 @@
+"""Models with latent effects, from reading their programs to training them."""

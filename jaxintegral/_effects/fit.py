@@ -1,0 +1,158 @@
+"""The default posterior of a mixed model given the data, with its effects integrated out."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special
+
+from jaxintegral._effects.counts import CountLikelihood
+from jaxintegral._effects.linear import LinearLikelihood
+from jaxintegral._effects.mixed import Mixed
+from jaxintegral._effects.scales import Scales
+from jaxintegral._errors import DataError
+from jaxintegral._families.base import Setting
+from jaxintegral._posterior.importance import LogDensity, Posterior, importance_posterior
+
+_STARTS = 128
+_STEP = 0.02  # of differences, in units that make the posterior about as wide as one
+_WORK = 2**29  # numbers that the integration may touch, before it settles for fewer points
+_FEWEST_POINTS = 2048
+_NO_NOISE = 1e-6  # of the spread of the data
+
+
+def _normal_approximation(
+    log_density: LogDensity, centre: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode and a root of the covariance there, by differences along the columns of a guess."""
+    width = centre.size
+    steps = _STEP * np.concatenate([np.eye(width), -np.eye(width)])
+
+    def slopes(points: np.ndarray) -> np.ndarray:
+        found = log_density(centre + (points[:, None] + steps).reshape(-1, width) @ root.T)
+        found = np.maximum(np.nan_to_num(found, nan=-np.inf), -1e100).reshape(len(points), 2, width)
+        return np.column_stack([found.mean(axis=(1, 2)), (found[:, 0] - found[:, 1]) / (2 * _STEP)])
+
+    def falling(point: np.ndarray) -> tuple[float, np.ndarray]:
+        found = -slopes(point[None])[0]
+        return found[0], found[1:]
+
+    options = {"maxiter": 200, "gtol": 1e-2, "ftol": 1e-12}
+    mode = optimize.minimize(
+        falling, np.zeros(width), jac=True, method="L-BFGS-B", options=options
+    ).x
+    around = slopes(mode + steps)[:, 1:]
+    curvature = (around[width:] - around[:width]) / (2 * _STEP)
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    return centre + root @ mode, root @ vectors / np.sqrt(np.maximum(np.abs(values), 0.04))
+
+
+def _points(setting: Setting, cost: int) -> int:
+    affordable = max(_FEWEST_POINTS, _WORK // max(cost, 1))
+    return min(setting.effort, 1 << (affordable.bit_length() - 1))
+
+
+def fit_linear(
+    setting: Setting, mixed: Mixed, scales: Scales, likelihood: LinearLikelihood
+) -> Posterior:
+    """The coefficients are integrated out too, and then drawn given each value of v."""
+    generator = setting.generator
+
+    def log_density(v: np.ndarray) -> np.ndarray:
+        priors = mixed.priors(v)
+        log_prior = priors.proper + (0.0 if scales.pivotal else priors.improper)
+        return np.nan_to_num(likelihood.log_marginal(v) + log_prior, nan=-np.inf, neginf=-np.inf)
+
+    exact_fit = DataError(
+        f"Model {mixed.model.name!r}: the posterior is improper, because the model with its "
+        "effects fits the data exactly. Nothing is left to estimate the noise scale."
+    )
+    if (
+        scales.has_noise
+        and likelihood.spread <= 64 * np.finfo(float).eps * np.abs(mixed.model.y).max()
+    ):
+        raise exact_fit
+    base = mixed.parts(scales.base)
+    loadings = np.abs(mixed.effects.weights @ scales.steps.T).max(axis=(0, 1))
+    sizes = np.append(base.log_noise[: int(scales.has_noise)], np.log(loadings))
+    wanted = (
+        np.log(likelihood.spread or 1.0)
+        - sizes
+        + generator.normal(-1.0, 1.5, (_STARTS, sizes.size))
+    )
+    starts = np.tile(scales.base, (_STARTS, 1))
+    starts[:, scales.coordinates] += wanted @ np.linalg.inv(scales.gains).T
+    starts = mixed.with_proper_drawn(starts, generator)
+    # Proper coefficients may be in any units, and their prior shows which.
+    unbounded = mixed.axes.kind[: mixed.width] == 0
+    units = np.where(unbounded, np.abs(starts - np.median(starts, axis=0)).mean(axis=0), 1.0)
+    centre, root = starts[np.argmax(log_density(starts))], np.diag(units / 2)
+    for _ in range(2):
+        centre, root = _normal_approximation(log_density, centre, root)
+    if scales.has_noise and mixed.parts(centre).log_noise[0] < np.log(
+        _NO_NOISE * likelihood.spread
+    ):
+        raise exact_fit
+    count = _points(setting, likelihood.cost)
+    posterior = importance_posterior(log_density, centre, 1.2 * root, count, generator)
+    standard = generator.normal(size=(len(posterior.points), mixed.design.shape[1]))
+    return replace(posterior, points=likelihood.with_coefficients(posterior.points, standard))
+
+
+def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np.ndarray:
+    """Jeffreys' prior on the real rows with the effects at zero, less a constant."""
+    own = mixed.probe.classes
+    trials = mixed.model.training_rows_in(own) * mixed.dispersion
+    table = np.column_stack([mixed.offset, mixed.known_design, mixed.design])
+    basis, width = np.linalg.qr(mixed.design)[0], mixed.design.shape[1]
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+    found = []
+    for vectors in np.array_split(likelihood.coefficients(t)[0], 1 + len(t) * len(table) // 2**21):
+        log_information = predictor = vectors @ table.T
+        if not likelihood.has_rate:
+            log_information = special.log_expit(predictor) + special.log_expit(-predictor)
+        top = log_information.max(axis=1, keepdims=True)
+        information = (trials * np.exp(log_information - top)) @ products
+        sign, log_determinant = np.linalg.slogdet(information.reshape(-1, width, width))
+        found.append(np.where(sign > 0, 0.5 * (log_determinant + width * top[:, 0]), -np.inf))
+    return np.concatenate(found)
+
+
+def fit_counts(
+    setting: Setting, mixed: Mixed, scales: Scales, likelihood: CountLikelihood
+) -> Posterior:
+    """Around the mode of the Laplace approximation, weighted by the accurate likelihood."""
+    generator, width = setting.generator, mixed.width
+
+    def log_prior(t: np.ndarray) -> np.ndarray:
+        return mixed.priors(t[:, :width]).proper + log_jeffreys(mixed, likelihood, t)
+
+    def approximate(t: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(likelihood.log_laplace(t) + log_prior(t), nan=-np.inf, neginf=-np.inf)
+
+    # Start from the coefficients that best give every row the overall mean.
+    successes, trials = likelihood.successes.sum() + 0.5, likelihood.trials
+    offset, design = likelihood.table[:, 0], likelihood.table[:, -mixed.design.shape[1] :]
+    rest = trials @ np.exp(offset) if likelihood.has_rate else trials.sum() + 1.0 - successes
+    level = np.log(successes / rest) - (0.0 if likelihood.has_rate else offset)
+    basis, upper = np.linalg.qr(design / np.sqrt(len(design)))
+    beta = np.linalg.solve(upper, basis.T @ np.broadcast_to(level, offset.shape)) / np.sqrt(
+        len(design)
+    )
+    v = mixed.with_proper_drawn(np.tile(scales.base, (_STARTS // 4, 1)), generator)
+    starts = np.hstack([np.vstack([v, scales.base]), np.tile(beta, (len(v) + 1, 1))])
+    centre, root = starts[np.argmax(approximate(starts))], np.eye(starts.shape[1]) / 2
+    root[width:, width:] = np.linalg.inv(upper) / 2
+    for _ in range(2):
+        centre, root = _normal_approximation(approximate, centre, root)
+    likelihood.prepare(
+        np.vstack([centre, centre + generator.normal(size=(23, centre.size)) @ root.T])
+    )
+    posterior = importance_posterior(
+        lambda t: likelihood.log_likelihood(t) + log_prior(t),
+        centre,
+        1.1 * root,
+        _points(setting, 4 * likelihood.cost),
+        generator,
+    )
+    posterior.doubts += likelihood.doubts
+    return posterior

@@ -1,0 +1,197 @@
+"""Tell latent effects from other sites, and find how they load on the rows. All by values."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg
+
+from jaxintegral._effects.response import Response, differ, predictor_index
+from jaxintegral._errors import ModelError
+from jaxintegral._reading.rows import RowClasses, classes_of
+from jaxintegral._reading.slicing import evaluate_rows
+from jaxintegral._reading.staged import Piece
+from jaxintegral._reading.trace import Trace
+
+_MOST_TERMS_IN_A_SITE = 16
+_MOST_FACTORS = 64
+_RANK_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Term:
+    """Elements of one standard normal site, of which each row uses at most one."""
+
+    site: str
+    chosen: np.ndarray  # a mask in the shape of the site
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Row i gains the sum over terms k of (weights[i, k] @ factors) * standard[elements[i, k]].
+
+    The factors are a few functions of the governing sites, such as one scale for each term.
+    """
+
+    shapes: dict[str, tuple[int, ...]]  # of the standard sites, whose elements are numbered in turn
+    terms: list[Term]
+    elements: np.ndarray  # (row, term); -1 where a row uses none
+    weights: np.ndarray  # (row, term, factor)
+    governing: list[str]
+    pivots: list[tuple[int, Term]]  # each factor is the loading of one term on one row
+    parameters: Piece
+    predictor: int  # among those parameters
+    rest: dict[str, np.ndarray]  # a harmless value for each site
+
+    @property
+    def classes(self) -> RowClasses:
+        """The rows that have the same effects with the same loadings."""
+        groups = RowClasses.from_equal(list(self.elements.T), len(self.elements))
+        return groups.refined_by(classes_of(self.weights.reshape(len(self.weights), -1)))
+
+    def factors(self, sites: Mapping[str, Any]) -> Any:
+        """Traceable, from the values of the governing sites."""
+        values = self.rest | {name: sites[name] for name in self.governing}
+
+        def loading(row: int, term: Term) -> Any:
+            def predictor(own: Any) -> Any:
+                inputs = [*self.parameters.constants, *(values | {term.site: own}).values()]
+                found = evaluate_rows(self.parameters.function.jaxpr, inputs, jnp.array([row]))
+                return found[self.predictor].reshape(())
+
+            whole = jnp.ones(term.chosen.shape)
+            along = whole if term.chosen.all() else whole * term.chosen
+            return jax.jvp(predictor, (jnp.zeros_like(whole),), (along,))[1]
+
+        return jnp.stack([loading(*pivot) for pivot in self.pivots])
+
+
+def _changes(response: Response, direction: np.ndarray, varied: Collection[str]) -> np.ndarray:
+    """The response at a generic point, and with some sites moved as far as no link saturates."""
+    generator = np.random.default_rng(4)
+    start = response.generic([], generator)
+    return response(np.stack([start, response.moved_in(start, varied, generator, 1e-3)]), direction)
+
+
+def latent_effects(response: Response, candidates: Collection[str]) -> list[str]:
+    """The candidates that enter linearly, reach only some rows each, and have a governed spread."""
+    found, generator = [], np.random.default_rng(3)
+    for name in candidates:
+        size = response.spans[name].stop - response.spans[name].start
+        direction = response.direction(name, generator.uniform(0.5, 1.5, size))
+        own = _changes(response, direction, [name])[0]
+        others, log_noise, _ = _changes(response, direction, set(response.spans) - {name})
+        first = response(
+            response.generic([], generator), response.direction(name, np.arange(size) == 0)
+        )
+        # A spread that only follows the noise scale is an ordinary prior, as in a g-prior.
+        governed = differ(*others) and differ(*(others * np.exp(-log_noise)))
+        if governed and not differ(*own) and not np.all(first[0]):
+            found.append(name)
+    return found
+
+
+def _partitions(name: str, shape: tuple[int, ...]) -> Iterator[list[Term]]:
+    """The site whole, then sliced along each of its short axes."""
+    yield [Term(name, np.ones(shape, bool))]
+    for axis in np.argsort(shape):
+        if 1 < shape[axis] <= _MOST_TERMS_IN_A_SITE:
+            places = np.indices(shape)[axis]
+            yield [Term(name, places == place) for place in range(shape[axis])]
+
+
+def _elements(response: Response, point: np.ndarray, term: Term) -> np.ndarray | None:
+    """The element of its site that each row uses in a term; None if some row uses several."""
+    numbers = np.arange(term.chosen.size).reshape(term.chosen.shape)
+    marks = np.random.default_rng(5).uniform(0.5, 1.5, numbers.shape)
+    directions = [response.direction(term.site, term.chosen * x) for x in (1.0, numbers, marks)]
+    loadings, numbered, marked = response(point, np.stack(directions))[0]
+    used = loadings != 0
+    found = np.rint(numbered / np.where(used, loadings, 1.0))
+    if not np.all((found >= 0) & (found < numbers.size)):
+        return None
+    found = np.where(used, found, -1).astype(int)
+    return None if differ(marked, loadings * marks.ravel()[found]) else found
+
+
+def _refusal(trace: Trace, problem: str) -> ModelError:
+    return ModelError(
+        f"Model {trace.name!r}: {problem}. Latent effects must be added to the mean or the linear "
+        "predictor, as in `mu + tau * z[group]`; otherwise give every site a proper prior."
+    )
+
+
+def _terms(
+    trace: Trace, response: Response, point: np.ndarray, shapes: dict[str, tuple[int, ...]]
+) -> tuple[list[Term], np.ndarray]:
+    terms, columns, start = [], [], 0
+    for name, shape in shapes.items():
+        for partition in _partitions(name, shape):
+            found = [_elements(response, point, term) for term in partition]
+            if all(own is not None for own in found):
+                break
+        else:
+            raise _refusal(trace, f"a row uses several of the effects {name!r} in one term")
+        for term, own in zip(partition, found, strict=True):
+            if own is not None and np.any(own >= 0):
+                terms.append(term)
+                columns.append(np.where(own >= 0, own + start, -1))
+        start += math.prod(shape)
+    return terms, np.column_stack(columns)
+
+
+def _factorise(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few columns that span the others, and each column's weights on those."""
+    norms = np.linalg.norm(table, axis=0)
+    unit = table / np.where(norms > 0, norms, 1.0)
+    upper, order = linalg.qr(unit, mode="r", pivoting=True)
+    pivots = np.sort(order[: np.count_nonzero(np.abs(np.diag(upper)) > _RANK_TOLERANCE)])
+    weights = np.linalg.pinv(unit[:, pivots]) @ unit
+    weights[np.abs(weights) < 1e-11] = 0.0
+    return pivots, (weights * norms / norms[pivots, None]).T
+
+
+def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> Effects:
+    """The structure of the standard normal sites in `names`, confirmed at a fresh point."""
+    generator = np.random.default_rng(6)
+    shapes = {x.name: x.shape for x in trace.latents if x.name in names}
+    along = sum(response.direction(x, generator.normal(size=s)) for x, s in shapes.items())
+    assert isinstance(along, np.ndarray)
+    governing = [name for name in response.read if differ(*_changes(response, along, [name])[0])]
+    if joined := [name for name in governing if name in shapes]:
+        raise _refusal(trace, f"the effects {joined[0]!r} multiply other effects")
+    terms, elements = _terms(trace, response, response.generic(governing, generator), shapes)
+
+    directions = np.stack([response.direction(term.site, term.chosen) for term in terms])
+    table = np.zeros((0, elements.size))
+    pivots = np.zeros(0, int)
+    while len(table) < pivots.size + 3:
+        if pivots.size > _MOST_FACTORS:
+            raise _refusal(trace, "the spread of its effects varies from row to row")
+        points = [response.generic(governing, generator) for _ in range(len(table) + 12)]
+        table = np.stack([response(point, directions)[0].T.ravel() for point in points])
+        pivots, weights = _factorise(table)
+
+    loadings = table[-1].reshape(elements.shape)
+    point = response.moved_in(points[-1], shapes, generator, 1.0 / np.abs(loadings).max())
+    found, _, in_noise = response(point, along)[:, 0]
+    standard = np.concatenate([along[response.spans[name]] for name in shapes])
+    expected = np.sum(loadings * standard[elements], axis=1)
+    if np.any(in_noise) or not np.allclose(found, expected, 0.0, 1e-6 * np.abs(expected).max()):
+        raise _refusal(trace, "its effects do not enter linearly")
+    rest = response.generic([], generator)
+    return Effects(
+        shapes,
+        terms,
+        elements,
+        weights.reshape(*elements.shape, -1),
+        governing,
+        [(int(pivot) // len(terms), terms[pivot % len(terms)]) for pivot in pivots],
+        trace.piece(trace.keys("parameter")),
+        predictor_index(trace.law),
+        {x.name: rest[response.spans[x.name]].reshape(x.shape) for x in trace.latents},
+    )

@@ -1,0 +1,134 @@
+"""How the linear predictor of a traced program responds to its standard normal sites."""
+
+import itertools
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxintegral._numerics.axes import IDENTITY, Axes
+from jaxintegral._numerics.batches import in_batches
+from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.laws import Law, LocationScale
+from jaxintegral._reading.staged import Staged, cut
+from jaxintegral._reading.trace import Trace
+
+Shapes = tuple[tuple[int, ...], ...]
+_LANES = 16
+_NEARLY_ZERO = 1e-9  # saturates no link, yet lets a product show that it depends on the site
+_ROUNDING = 1e-6
+
+
+def predictor_index(law: Law) -> int:
+    """The parameter of a law to which effects are added."""
+    return 0 if isinstance(law, LocationScale) else -1
+
+
+def _split(flat: Any, shapes: Shapes) -> list[Any]:
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    return [
+        flat[start:stop].reshape(s) for start, stop, s in zip(ends, ends[1:], shapes, strict=False)
+    ]
+
+
+def _bounds(trace: Trace, side: str) -> np.ndarray:
+    ends = [np.full(x.shape, trace.fixed((side, x.name)), float) for x in trace.latents]
+    return np.concatenate([end.ravel() for end in ends])
+
+
+@compiled(0, 1)
+def _evaluate(function: Staged, shapes: Shapes, constants: Any, inputs: Any) -> Any:
+    return jax.vmap(lambda flat: jnp.stack(function(constants, *_split(flat, shapes))))(inputs)
+
+
+class Response:
+    """Derivatives along the sites in `moved`, at points that lay all the sites end to end.
+
+    Attributes:
+        spans: Where each site lies in a point. A direction is laid out alike.
+        read: The sites on which the derivatives may depend.
+    """
+
+    def __init__(self, trace: Trace, moved: Collection[str]) -> None:
+        latents, self.rows = trace.latents, sum(block.size for block in trace.blocks)
+        ends = np.cumsum([0, *(math.prod(latent.shape) for latent in latents)])
+        self.spans = {x.name: slice(*ends[k : k + 2]) for k, x in enumerate(latents)}
+        self.size = int(ends[-1])
+        self._axes = Axes.unbounded(_bounds(trace, "low"), _bounds(trace, "high"))
+
+        # Sites that play no part are left out, so models that differ in them compile once.
+        chosen = [latent for latent in latents if latent.name in moved]
+        examples = [jax.ShapeDtypeStruct(x.shape, jnp.float64) for x in (*latents, *chosen)]
+        closed = jax.make_jaxpr(lambda *a: self._along(trace, moved, a))(*examples)
+        inputs, outputs = closed.jaxpr.invars, closed.jaxpr.outvars
+        kept = cut(closed, inputs, outputs).used[: len(latents)] + [True] * len(chosen)
+        self._piece = cut(closed, list(itertools.compress(inputs, kept)), outputs)
+        self._shapes = tuple(x.shape for x in itertools.compress(examples, kept))
+        self.read = [x.name for x in itertools.compress(latents, kept)]
+        self._moved = [latent.name for latent in chosen]
+
+    def _along(self, trace: Trace, moved: Collection[str], arguments: Sequence[Any]) -> list[Any]:
+        piece, names = trace.piece(trace.keys("parameter")), list(self.spans)
+        sites = dict(zip(names, arguments, strict=False))
+
+        def parameters(*own: Any) -> list[Any]:
+            changed = dict(zip((name for name in names if name in moved), own, strict=True))
+            return piece.function(piece.constants, *(sites | changed).values())
+
+        start = tuple(sites[name] for name in names if name in moved)
+        values, slopes = jax.jvp(parameters, start, tuple(arguments[len(names) :]))
+        scaled = isinstance(trace.law, LocationScale)
+        found = [
+            slopes[predictor_index(trace.law)],
+            *((values[1], slopes[1]) if scaled else (0.0, 0.0)),
+        ]
+        return [jnp.broadcast_to(part, self.rows) for part in found]
+
+    def __call__(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The predictor's derivative, the log noise scale and its derivative: (3, lane, row)."""
+        points, directions = np.broadcast_arrays(np.atleast_2d(points), np.atleast_2d(directions))
+        columns = [points[:, self.spans[name]] for name in self.read]
+        inputs = np.hstack(columns + [directions[:, self.spans[name]] for name in self._moved])
+        piece = self._piece
+
+        def evaluate(batch: np.ndarray) -> Any:
+            return _evaluate(piece.function, self._shapes, piece.constants, batch)
+
+        return in_batches(evaluate, inputs, _LANES).swapaxes(0, 1)
+
+    def generic(self, varied: Collection[str], generator: np.random.Generator) -> np.ndarray:
+        """A point with the sites in `varied` at random, and any other unbounded ones near zero."""
+        free = np.where(self._axes.kind == IDENTITY, _NEARLY_ZERO, 0.3)
+        return self.moved_in(self._axes.declared(free), varied, generator)
+
+    def moved_in(
+        self,
+        point: np.ndarray,
+        varied: Collection[str],
+        generator: np.random.Generator,
+        by: float = 1.0,
+    ) -> np.ndarray:
+        """The point with fresh values in some sites."""
+        fresh, point = (
+            self._axes.declared(by * generator.uniform(-1.0, 1.0, self.size)),
+            point.copy(),
+        )
+        for name in varied:
+            point[self.spans[name]] = fresh[self.spans[name]]
+        return point
+
+    def direction(self, name: str, values: Any) -> np.ndarray:
+        direction = np.zeros(self.size)
+        direction[self.spans[name]] = np.ravel(values)
+        return direction
+
+
+def differ(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two derivatives differ by more than rounding, where neither has overflowed."""
+    with np.errstate(all="ignore"):
+        seen = np.isfinite(first) & np.isfinite(second)
+        apart = np.abs(first - second) > _ROUNDING * (np.abs(first) + np.abs(second))
+    return bool(np.any(apart & seen))

@@ -1,0 +1,65 @@
+"""Rewrite normal sites as functions of standard normal ones, so that all spellings read alike."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from jaxintegral._reading.distributions import unwrap
+
+
+def _from_standard(law: Any) -> Callable[[Any], Any] | None:
+    """The map that takes standard normal draws to draws of `law`, if it is normal at heart."""
+    law = unwrap(law)
+    if type(law) is dist.Normal:
+        return lambda draws: law.loc + law.scale * draws
+    if type(law) is dist.MultivariateNormal:
+        return lambda draws: law.loc + jnp.sum(law.scale_tril * draws[..., None, :], axis=-1)
+    transformed = type(law) in (dist.TransformedDistribution, dist.LogNormal)
+    if transformed and (base := _from_standard(law.base_dist)):
+        return lambda draws: dist.transforms.ComposeTransform(law.transforms)(base(draws))
+    return None
+
+
+def _is_standard(law: Any) -> bool:
+    law = unwrap(law)
+    if type(law) is not dist.Normal or any(
+        isinstance(value, jax.core.Tracer) for value in (law.loc, law.scale)
+    ):
+        return False
+    return bool(np.all(np.equal(law.loc, 0)) and np.all(np.equal(law.scale, 1)))
+
+
+class Standardised:
+    """A program in which each of the named sites, if it is normal, is a standard one rescaled.
+
+    Attributes:
+        standard: After a run, the name of the standard normal site behind each of those.
+    """
+
+    def __init__(self, program: Callable[..., Any], names: Collection[str]) -> None:
+        self._program, self._names = program, names
+        self.standard: dict[str, str] = {}
+
+    def __call__(self, **arguments: Any) -> Any:
+        return handlers.reparam(self._program, self._rewriting)(**arguments)
+
+    def _rewriting(self, site: dict[str, Any]) -> Any:
+        name, law = site["name"], site["fn"]
+        if name not in self._names or (rescale := _from_standard(law)) is None:
+            return None
+        if _is_standard(law):
+            self.standard[name] = name
+            return None
+        self.standard[name] = f"{name} (standard)"
+        unit = dist.Normal().expand(law.shape()).to_event(law.event_dim)
+        shape = site["kwargs"].get("sample_shape", ())
+        return lambda *_: (
+            None,
+            rescale(numpyro.sample(self.standard[name], unit, None, None, shape)),
+        )
