@@ -18,59 +18,14 @@ from jaxintegral._families.dirichlet import DirichletFamily
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import dirichlet
 from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.share_proposal import ShareProposal
 from jaxintegral._numerics.training_tables import TrainingTables
 from jaxintegral._problem.problem import Problem
 
-_PILOT, _MOST_ADAPTATIONS = 2048, 20
-_CELLS_BUDGET = 10**8  # draws times categories
-_WIDE_DRAWS = 0.4  # how many shares of a draw come from their wide law, on average
+_PILOT, _MOST_ADAPTATIONS = 1024, 24
+_CELLS_BUDGET = 5 * 10**7  # draws times categories
+_EFFECTIVE_FOR_EACH_PARAMETER = 15
 _WEIGHTED_FOR_EACH_DRAW = 8
-
-
-@dataclass(frozen=True)
-class _Proposal:
-    """Independent gamma variables, which give the shares when divided by their block's total.
-
-    Now and then one has the shape of its prior, whose spike at zero the posterior keeps.
-    """
-
-    prior: np.ndarray
-    block: np.ndarray
-    means: np.ndarray
-    shapes: np.ndarray
-
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Log shares, and the log of the prior's density over the proposal's."""
-        wide_shapes = np.minimum(self.prior, self.shapes)
-        chance = min(_WIDE_DRAWS / self.block.size, 0.1)
-        wide = generator.random((count, self.block.size)) < chance
-        shapes = np.where(wide, wide_shapes, self.shapes)
-        logs = dirichlet.draw_log_gammas(shapes, generator) + np.log(self.means / shapes)
-        own = np.logaddexp(
-            np.log1p(-chance) + _log_gamma_density(logs, self.shapes, self.means),
-            np.log(chance) + _log_gamma_density(logs, wide_shapes, self.means),
-        )
-        # The totals play no part, so the target gives them any law: the one that suits the draws.
-        totals, sizes = dirichlet.log_totals(logs, self.block), np.bincount(self.block, self.means)
-        shares = logs - totals[:, self.block]
-        target = shares @ self.prior - float(dirichlet.log_integral(self.prior, self.block))
-        target += _log_gamma_density(totals, sizes, sizes).sum(axis=1)
-        return shares, target - own.sum(axis=1)
-
-    def fitted(self, log_shares: np.ndarray, weights: np.ndarray) -> Self:
-        first, second = weights @ np.exp(log_shares), weights @ np.exp(2.0 * log_shares)
-        spread = np.bincount(self.block, first - second) / np.bincount(
-            self.block, second - first**2
-        )
-        sizes = spread[self.block]  # of the Dirichlet laws that are as concentrated
-        means, squares = sizes * first, sizes * (sizes + 1.0) * second
-        return type(self)(self.prior, self.block, means, means**2 / (squares - means**2))
-
-
-def _log_gamma_density(logs: np.ndarray, shape: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """That of the logarithm of a gamma variable."""
-    standard = logs + np.log(shape / mean)
-    return shape * standard - np.exp(standard) - special.gammaln(shape)
 
 
 class _Parent:
@@ -81,16 +36,32 @@ class _Parent:
     ) -> None:
         self._family, self._tables, self._generator = family, tables, generator
         c, total = family.constants, tables.counts.sum()
-        start = c.prior + c.data * tables.trials / (2.0 * (total + tables.trials))
-        self._proposal = _Proposal(c.prior, c.shares.block, start, start)
-        for step in range(_MOST_ADAPTATIONS if c.prior.size else 0):
+        if c.prior.size:
+            counts = c.data * tables.trials / (2.0 * (total + tables.trials))
+            self._proposal = ShareProposal.around(c.prior, counts, c.shares.block)
+            self._adapt()
+
+    def _adapt(self) -> None:
+        """Refit to all pilots so far, each by its effective size, until they are enough."""
+        wanted = _EFFECTIVE_FOR_EACH_PARAMETER * self._proposal.parameters
+        points, masses = [], []
+        for _ in range(_MOST_ADAPTATIONS):
             log_shares, log_weights = self._draw(_PILOT)
+            # Very uneven weights are tempered, and then serve for one step only.
             for power in 0.5 ** np.arange(20):
                 weights = weighting.normalised(power * log_weights)
-                if 1.0 / np.sum(weights**2) > _PILOT / 10:
+                if (ess := 1.0 / np.sum(weights**2)) > _PILOT / 25:
                     break
-            self._proposal = self._proposal.fitted(log_shares, weights)
-            if power == 1.0 and step:
+            points.append(log_shares)
+            masses.append(ess * weights)
+            mass = np.concatenate(masses)
+            picked = weighting.resample(mass, 4 * _PILOT, self._generator)
+            chosen, repeats = np.unique(picked, return_counts=True)
+            pooled = np.concatenate(points)[chosen]
+            self._proposal = self._proposal.fitted(pooled, repeats / picked.size, self._generator)
+            if power < 1.0:
+                del points[-1], masses[-1]
+            elif mass.sum() > wanted:
                 break
 
     def _draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:

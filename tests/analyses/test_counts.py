@@ -105,14 +105,22 @@ def test_a_real_table_transposed_and_relabelled():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("total", [300, 10**11])
-def test_a_table_of_ten_by_ten(total):
-    generator = np.random.default_rng(0)
-    chances = np.outer(*generator.dirichlet(np.full(10, 3.0), 2))
-    table = generator.multinomial(total, chances.ravel()).reshape(10, 10)
-    result = ji.contingency(table, tol=0.03)
-    assert result.probabilities["independent"] > 0.5
-    assert_same(result, ji.contingency(table.T[::-1], tol=0.03, seed=1))
+def test_a_sparse_table_of_ten_by_ten():
+    table = np.random.default_rng(0).poisson(0.5 + 3 * np.eye(10))
+    assert_same(ji.contingency(table), ji.contingency(table.T[::-1], seed=1))
+
+
+@pytest.mark.slow
+def test_a_diagonal_of_ten_counts_near_a_billion():
+    """Only diagonal training tables matter, and their sum is a convolution."""
+    x, z = 10.0**9 + 10**7 * np.arange(10), np.arange(100)
+    sums = np.where(z == 0, 0.0, -np.inf)
+    for count in x:
+        terms = np.cumsum(np.log(np.r_[1.0, (count + 0.5 + z) * (0.5 + z) / (1.0 + z)]))
+        sums = np.array([special.logsumexp(sums[: n + 1] + terms[n::-1]) for n in z])
+    constant = np.sum(np.log((1.0 + z) * (50.0 + z) / (5.0 + z) ** 2 / (x.sum() + 50.0 + z))[:99])
+    default = log_orders(x) + log_beta(0.5 + np.diag(x).ravel()) - log_beta(np.full(100, 0.5))
+    assert_near(ji.contingency(np.diag(x)), "dependent", default + constant + sums[99])
 
 
 @pytest.mark.parametrize(
