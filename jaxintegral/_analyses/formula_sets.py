@@ -7,20 +7,23 @@ from typing import Any
 from jaxintegral._analyses import frames, tables
 from jaxintegral._analyses.coding import Coding, code_together
 from jaxintegral._analyses.description import describe, warn_of_binary_response
-from jaxintegral._analyses.formulas import Formula, parse, union
+from jaxintegral._analyses.formulas import Formula, Subset, parse, union
+from jaxintegral._analyses.prediction import Regressions
 from jaxintegral._analyses.response import FAMILIES, LOG_LINEAR
 from jaxintegral._compare import run
 from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import check_choice
 from jaxintegral._inputs.options import Options
-from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import SiteLayout
 
 
-class FormulaComparison(Comparison):
+class FormulaComparison(Regressions):
     """A `Comparison` whose models are formulas."""
 
     _codings: dict[str, Coding]
+
+    def _model(self, name: str) -> tuple[Coding, Subset]:
+        return self._codings[name], self._codings[name].every_term
 
     def _sites(self, name: str) -> dict[str, SiteLayout]:
         sites, coding = super()._sites(name), self._codings[name]
@@ -103,7 +106,7 @@ def compare_formulas(
         **options: The keywords of `compare`.
 
     Returns:
-        The `Comparison`.
+        The `Comparison`, which adds `predict(frame)`.
 
     Example:
         >>> import numpy as np

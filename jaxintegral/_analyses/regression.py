@@ -5,25 +5,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from jaxintegral._analyses import formulas, frames, tables
-from jaxintegral._analyses.allocation import FEW_MODELS, ProbabilityTolerance
 from jaxintegral._analyses.coding import Coding, code
 from jaxintegral._analyses.description import describe, warn_of_binary_response
 from jaxintegral._analyses.effects import subject_terms
-from jaxintegral._analyses.formulas import Subsets
+from jaxintegral._analyses.formulas import MOST_MODELS, Formula, term_name
+from jaxintegral._analyses.masked import MOST_ENUMERATED, compare_masked
 from jaxintegral._analyses.response import FAMILIES
 from jaxintegral._analyses.selection import Selection
-from jaxintegral._compare import run
-from jaxintegral._errors import DataError
-from jaxintegral._evidence.goals import Goal
-from jaxintegral._evidence.rounds import EXACT_BUDGET
+from jaxintegral._analyses.traced import check_traceable, compare_traced, names_of
+from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import check_choice, is_number, require
 from jaxintegral._inputs.options import Options
+from jaxintegral._search.space import Space
 
-_BUDGETS_IN_ALL = 8  # all models together get this many times the budget of one
-MOST_CELLS = 2**26  # models x distinct rows x coefficients, which the engine holds several times
+MOST_TERMS = 100
 
 
 def _beta_binomial(model_prior: Any) -> tuple[float, float] | None:
@@ -36,34 +33,55 @@ def _beta_binomial(model_prior: Any) -> tuple[float, float] | None:
     return float(pair[0]), float(pair[1])
 
 
-def _prior_by_size(subsets: Subsets, a: float, b: float) -> np.ndarray:
-    """Beta-binomial in the number of optional terms, and equal among the models of one size."""
-    optional = subsets.holds[:, ~subsets.holds.all(axis=0)]
-    sizes = optional.sum(axis=1)
-    return stats.betabinom.pmf(sizes, optional.shape[1], a, b) / np.bincount(sizes)[sizes]
-
-
-def _check_memory(subsets: Subsets, coding: Coding) -> None:
-    if "x" not in coding.data:
-        return
-    models, x = len(subsets.by_name), coding.data["x"]
-    per_row = models * (x.shape[1] + 1)
-    if per_row * len(x) > MOST_CELLS and per_row * (rows := len(np.unique(x, axis=0))) > MOST_CELLS:
-        raise DataError(
-            f"{models:,} models of {rows:,} distinct rows and up to {x.shape[1] + 1} coefficients "
-            f"would need too much memory: the limit on the product is {MOST_CELLS:,}. Remove "
-            "terms, or fix some in every model with select_variables(..., keep=[...])."
+def _space(formula: Formula, keep: Any) -> Space:
+    kept, places = formulas.kept_terms(formula, keep), range(len(formula.terms))
+    if (optional := len(places) - len(kept)) > MOST_TERMS:
+        raise ModelError(
+            f"The formula has {optional} optional terms, and a search takes at most {MOST_TERMS}. "
+            "Remove terms, or fix some in every model with select_variables(..., keep=[...])."
         )
+    margins = np.array([np.isin(places, list(formula.margins(place))) for place in places])
+    return Space(list(map(term_name, formula.terms)), margins, np.isin(places, list(kept)))
+
+
+def _need_for_programs(coding: Coding, options: Options) -> str | None:
+    """What only the general engine can do, if anything."""
+    needs = {
+        "random effects": bool(coding.effects),
+        f"family={coding.family!r}": coding.family not in MOST_ENUMERATED,
+        "the option sampler": not isinstance(options.sampler, str) or options.sampler != "auto",
+        "the option estimator": options.estimator not in ("auto", "conditional"),
+        "the option constrain": bool(options.constrain),
+        "the option compact_sets": options.compact_sets is not None,
+    }
+    return next((cause for cause, needed in needs.items() if needed), None)
 
 
 def _compare_subsets(
-    subsets: Subsets, coding: Coding, options: Options, goal: Goal | None
+    space: Space,
+    coding: Coding,
+    options: Options,
+    beta_binomial: tuple[float, float] | None,
+    each_evidence: bool,
 ) -> Selection:
-    coding.check_size()
-    _check_memory(subsets, coding)
-    models = {name: coding.program(subset) for name, subset in subsets.by_name.items()}
-    result = run(models, [coding.data], options, Selection, goal)[0]
-    result._add_terms(subsets, coding)
+    """`each_evidence` makes `tol` bound every log evidence, and not the probabilities."""
+    if cause := _need_for_programs(coding, options):
+        check_traceable(space, coding, cause)
+    elif options.prior_probs is not None and space.size > MOST_ENUMERATED[coding.family]:
+        raise ValueError(
+            f"prior_probs needs a number for each model, but {space.described()} models are too "
+            "many to list. Use model_prior in select_variables."
+        )
+    if space.size <= MOST_MODELS:
+        masks = space.listed()
+        if beta_binomial:
+            chances = np.exp(space.log_prior(beta_binomial)[space.sizes(masks)])
+            options = replace(options, prior_probs=chances)
+        options.check_names(names_of(space, masks))
+    if cause:
+        result = compare_traced(space, coding, options, each_evidence)
+    else:
+        result = compare_masked(space, coding, options, beta_binomial, each_evidence)
     describe(result, [coding])
     return result
 
@@ -99,11 +117,13 @@ def anova(formula: str, frame: Any, *, subject: str | None = None, **options: An
     """
     settings = Options.from_keywords(options, anova)
     parsed = formulas.parse(formula, tables.column_names(frame), subject=subject)
-    subsets = formulas.subsets(parsed, formulas.kept_terms(parsed, ()))
+    space = _space(parsed, ())
     variables = frames.read_variables(parsed, frame, "normal", all_factors=True)
     if subject is not None:
         parsed = replace(parsed, random=[*subject_terms(parsed, variables), *parsed.random])
-    return _compare_subsets(subsets, code(parsed, variables, "normal"), settings, None)
+    return _compare_subsets(
+        space, code(parsed, variables, "normal"), settings, None, each_evidence=True
+    )
 
 
 def select_variables(
@@ -119,9 +139,10 @@ def select_variables(
 ) -> Selection:
     """Which of a formula's terms belong in a regression?
 
-    The models are all subsets of the terms, 4,096 at most; a factor enters as a whole, and an
-    interaction only with its margins. The inclusion probability of a term is the sum of the
-    posterior probabilities of the models that hold it.
+    The models are all subsets of up to 100 terms; a factor enters as a whole, and an interaction
+    only with its margins. A small space is enumerated and a large one searched, under the integral
+    priors of the whole space. The inclusion probability of a term is the sum of the posterior
+    probabilities of the models that hold it.
 
     Args:
         formula: Such as "y ~ x1 + log(x2) + group", or "y ~ ." for every other column. It is
@@ -141,8 +162,9 @@ def select_variables(
 
     Returns:
         A `Comparison` whose models are named by their terms, as in "1" and "x1 + x2". It adds
-        `inclusion` and `inclusion_mcse`, by term, and the model-averaged `coefficients` and
-        `coefficient_draws(num_draws)`, in the units of the frame.
+        `inclusion` and `inclusion_mcse`, by term; `best_model`, `median_model` and
+        `listed_probability`; and the model-averaged `coefficients`, `coefficient_draws(num_draws)`
+        and `predict(frame)`, in the units of the frame.
 
     Example:
         >>> import numpy as np
@@ -160,21 +182,8 @@ def select_variables(
     if shape and settings.prior_probs is not None:
         raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")
     parsed = formulas.parse(formula, tables.column_names(frame), trials=trials, exposure=exposure)
-    subsets = formulas.subsets(parsed, formulas.kept_terms(parsed, keep))
+    space = _space(parsed, keep)
     variables = frames.read_variables(parsed, frame, family, all_factors=False)
     coding = code(parsed, variables, family)
     warn_of_binary_response(coding)
-
-    if len(subsets.by_name) > FEW_MODELS:
-        settings = settings.for_many_models()
-    if shape:
-        settings = replace(settings, prior_probs=_prior_by_size(subsets, *shape))
-    settings.check_names(list(subsets.by_name))
-    goal = ProbabilityTolerance(
-        settings.tol,
-        _BUDGETS_IN_ALL * max(settings.max_draws or 0, EXACT_BUDGET),
-        settings.log_prior_probs(list(subsets.by_name)),
-        subsets.holds,
-        np.array([coding.log_fit(subset) for subset in subsets.by_name.values()]),
-    )
-    return _compare_subsets(subsets, coding, settings, goal)
+    return _compare_subsets(space, coding, settings, shape, each_evidence=False)

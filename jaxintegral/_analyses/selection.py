@@ -1,83 +1,110 @@
 """The result of a comparison among the subsets of a formula's terms."""
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxintegral._analyses.allocation import event_errors
 from jaxintegral._analyses.coding import Coding
-from jaxintegral._analyses.formulas import Subsets
-from jaxintegral._draws.averaging import averaged_draws
+from jaxintegral._analyses.formulas import MOST_MODELS, Subset
+from jaxintegral._analyses.prediction import Regressions
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._inputs.checks import check_count
-from jaxintegral._results.comparison import Comparison
-from jaxintegral._results.engine import SiteLayout
-from jaxintegral._results.report import Report, as_factor, as_probability
+from jaxintegral._results.engine import SiteLayout, unknown_model
+from jaxintegral._results.report import Cells, Report, as_factor, as_probability
+from jaxintegral._search.space import Space
 
 _SUMMARY_DRAWS = 4000
-_KINDS = {"normal": "Normal linear", "binomial": "Logistic", "poisson": "Poisson log-linear"}
+_MOST_TERMS_PRINTED, _LONGEST_NAME = 25, 48
 
 
-class Selection(Comparison):
-    """A `Comparison` that also speaks of terms and coefficients.
+@dataclass(frozen=True)
+class TermFindings:
+    """What a run says of the terms."""
+
+    masks: np.ndarray  # of the listed models
+    prior: np.ndarray
+    inclusion: np.ndarray
+    errors: np.ndarray
+    listed_mass: float = 1.0
+
+
+def subset_of(mask: np.ndarray) -> Subset:
+    return tuple(np.flatnonzero(mask).tolist())
+
+
+class Selection(Regressions):
+    """A `Comparison` that also speaks of terms and coefficients, and predicts.
 
     Attributes:
         inclusion: By term, the posterior probability that the model holds it.
         inclusion_mcse: The Monte Carlo standard error of each.
+        best_model: The name of the most probable model that was found.
+        median_model: The name of the model with the terms whose inclusion is above one half.
+        listed_probability: The posterior probability of the models in `probabilities` together.
+            It is below 1 after a search.
+        terms: By listed model and term, whether the one holds the other.
         diagnostics: Has the further column "supported", which is False for a model with too few
             effective draws for its own `log_evidence` and `mcse` to be quoted.
     """
 
-    def _add_terms(self, subsets: Subsets, coding: Coding) -> None:
-        self._subsets, self._coding = subsets, coding
-        self._subject = f"{_KINDS[coding.family]} models of {coding.response!r}."
-        if "1" in subsets.by_name:
-            self._subject += " The model '1' has only an intercept."
-        p, index = self.probabilities.fillna(0.0).to_numpy(), pd.Index(subsets.terms, name="term")
-        self._prior_inclusion = self._table["prior_probability"].to_numpy() @ subsets.holds
-        self.inclusion = pd.Series(np.minimum(p @ subsets.holds, 1.0), index, name="inclusion")
-        errors = event_errors(p, self.mcse.fillna(0.0).to_numpy(), subsets.holds)
-        self.inclusion_mcse = pd.Series(errors, index, name="inclusion_mcse")
+    def _add_terms(self, space: Space, coding: Coding, found: TermFindings) -> None:
+        self._space, self._coding, self._prior_inclusion = space, coding, found.prior
+        index = pd.Index(space.terms, name="term")
+        self.inclusion = pd.Series(found.inclusion, index, name="inclusion")
+        self.inclusion_mcse = pd.Series(found.errors, index, name="inclusion_mcse")
+        self.terms = pd.DataFrame(found.masks, self._table.index, index)
+        self.best_model = self.probabilities.fillna(-1.0).idxmax()
+        self.median_model = space.name(found.inclusion > 0.5)
+        self.listed_probability = float(found.listed_mass)
         self.diagnostics["supported"] = self._table["supported"]
 
+    def _model(self, name: str) -> tuple[Coding, Subset]:
+        if (mask := self._space.mask(name)) is None:
+            raise unknown_model(name, list(self._table.index))
+        return self._coding, subset_of(mask)
+
     def _sites(self, name: str) -> dict[str, SiteLayout]:
-        sites = super()._sites(name)
-        labels = self._coding.element_names(self._subsets.by_name[name])
+        coding, subset = self._model(name)
         return {
-            k: replace(site, labels=labels) if site.shape else site for k, site in sites.items()
+            site: replace(own, labels=coding.element_names(subset, site)) if own.shape else own
+            for site, own in super()._sites(name).items()
         }
+
+    def _warn_if_unsupported(self, a: str, b: str) -> None:
+        if a != b and (noisy := self._unsupported([a, b])):
+            remedy = "Pass num_draws."
+            if self._space.size <= MOST_MODELS:
+                remedy = (
+                    "Pass num_draws, or run compare(result.models, result.data), which makes every "
+                    "model's evidence precise."
+                )
+            warn(
+                f"Do not trust this Bayes factor: the evidence of {' and '.join(map(repr, noisy))} "
+                f"rests on too few effective draws. {remedy}",
+                AccuracyWarning,
+            )
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
-        noisy = self._unsupported([a, b])
-        if noisy and a != b:
-            warn(
-                f"Do not trust this Bayes factor: the evidence of {' and '.join(map(repr, noisy))} "
-                "rests on too few effective draws. Pass num_draws, or run "
-                "compare(result.models, result.data), which makes every model's evidence precise.",
-                AccuracyWarning,
-            )
+        self._warn_if_unsupported(a, b)
         return super().log_bayes_factor(a, b)
 
     def summary(self) -> pd.DataFrame:
         """The table, best model first. Quote a model's evidence only where it is "supported"."""
         return super().summary().assign(supported=self.diagnostics["supported"])
 
-    def _averaged(self, count: int, seed: Any) -> tuple[pd.DataFrame, float]:
-        engine = self._engine
-        generator = engine.generator("coefficients", seed=seed)
-        with jax.enable_x64(True):
-            found = averaged_draws(
-                engine.problem, engine.options, engine.outcome.estimates, count, generator
-            )
-        subsets = list(self._subsets.by_name.values())
-        parts = [self._coding.in_user_units(subsets[slot], x) for slot, x in found.points.items()]
-        draws = generator.permutation(np.concatenate(parts))
-        return pd.DataFrame(draws, columns=self._coding.to_user.index), found.ess
+    def _coefficients(self, count: int, seed: Any) -> tuple[pd.DataFrame, float]:
+        averaged, to_user = self._averaged(count, seed), self._coding.to_user
+        parts = []
+        for part in averaged.parts:
+            columns = np.append(True, np.isin(self._coding.owners, part.subset))
+            own = self._coding.coefficients(part.subset, part.draws)
+            parts.append(own @ to_user.to_numpy()[:, columns].T)
+        draws = self._engine.generator("order", seed=seed).permutation(np.concatenate(parts))
+        return pd.DataFrame(draws, columns=to_user.index), averaged.ess
 
     def coefficient_draws(self, num_draws: int = 4000, *, seed: Any = None) -> pd.DataFrame:
         """Model-averaged posterior draws of the coefficients, one draw a row.
@@ -85,24 +112,50 @@ class Selection(Comparison):
         They apply to the predictors as given, not centred. A factor has one effect for each level,
         and a coefficient is 0 in a model that lacks it.
         """
-        return self._averaged(check_count("num_draws", num_draws), seed)[0]
+        return self._coefficients(check_count("num_draws", num_draws), seed)[0]
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
         """A summary of `coefficient_draws`, with the error of each mean; computed on first use."""
-        draws, ess = self._averaged(_SUMMARY_DRAWS, None)
+        draws, ess = self._coefficients(_SUMMARY_DRAWS, None)
         ends = {"2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
         sd = draws.std()
         return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
+
+    def _against_best(self, name: str) -> str:
+        own, best = self.terms.loc[name], self.terms.loc[self.best_model]
+        changes = [f"+ {term}" for term in own.index[own & ~best]]
+        return " ".join(["best", *changes, *(f"- {term}" for term in own.index[best & ~own])])
+
+    def _term_table(self) -> list[str | Cells]:
+        """In the formula's order, or, of many terms, the most probable."""
+        table = pd.DataFrame(
+            {"prior": self._prior_inclusion, "p": self.inclusion, "error": self.inclusion_mcse}
+        )
+        rest: list[str | Cells] = []
+        if len(table) > _MOST_TERMS_PRINTED:
+            table = table.sort_values("p", ascending=False, kind="stable")
+            shown = max(_MOST_TERMS_PRINTED - 5, int((table["p"] > 0.5).sum()))
+            table, hidden = table[:shown], table["p"][shown:]
+            if len(hidden):
+                rest = [f"{len(hidden)} more terms have at most {hidden.max():.3f}; see inclusion."]
+        cells = [["term", "prior inclusion", "posterior inclusion"]] + [
+            [term, f"{prior:.3f}", as_probability(p, error)]
+            for term, prior, p, error in table.itertuples()
+        ]
+        same = self.median_model == self.best_model
+        median = "the best one" if same else repr(self.median_model)
+        return [cells, *rest, f"The median probability model is {median}."]
 
     def _report(self) -> Report:
         summary = self.summary()
         verdict, models, *rest = super()._report().parts
         assert not isinstance(models, str)
         noisy = ~summary["supported"].to_numpy()
+        long = max(len(row[0]) for row in models) > _LONGEST_NAME and len(summary) > len(models)
+        for row, name, marked in zip(models[1:], summary.index, noisy, strict=False):
+            row[0] = (self._against_best(name) if long else row[0]) + " (!)" * bool(marked)
         if noisy.any():
-            for row, marked in zip(models[1:], noisy, strict=False):
-                row[0] += " (!)" * bool(marked)
             rest.append(
                 f"{noisy.sum():,} models, with the probability "
                 f"{summary['probability'][noisy].sum():.3f} in all, had too few draws for their "
@@ -115,16 +168,5 @@ class Selection(Comparison):
         if smallest not in summary.index[:2] and not self._unsupported([best, smallest]):
             factor = as_factor(self.log_bayes_factor(best, smallest))
             verdict = f"{verdict} Against the smallest model, {smallest!r}, it is {factor}."
-        if len(self._table) == 2:
-            return Report([verdict, models, *rest])
-        terms = [["term", "prior inclusion", "posterior inclusion"]] + [
-            [term, f"{before:.3f}", as_probability(after, error)]
-            for term, before, after, error in zip(
-                self.inclusion.index,
-                self._prior_inclusion,
-                self.inclusion,
-                self.inclusion_mcse,
-                strict=True,
-            )
-        ]
-        return Report([verdict, models, *rest, terms])
+        terms = self._term_table() if len(self._table) > 2 else []
+        return Report([verdict, models, *rest, *terms])

@@ -23,8 +23,8 @@ FRAME = random_frame()
 
 
 def names(text, keep=()):
-    formula = formulas.parse(text, list(FRAME))
-    return list(formulas.subsets(formula, formulas.kept_terms(formula, keep)).by_name)
+    space = regression._space(formulas.parse(text, list(FRAME)), keep)
+    return list(map(space.name, space.listed()))
 
 
 def coded(text, frame=FRAME):
@@ -46,15 +46,15 @@ def test_kept_terms_are_in_every_model_with_their_margins():
 
 
 def test_the_limit_counts_only_optional_terms():
-    terms = [f"x{k}" for k in range(40)]
-    assert len(names("y ~ " + " + ".join(terms), terms[12:])) == formulas.MOST_MODELS
+    terms = [f"x{k}" for k in range(120)]
+    assert len(names("y ~ " + " + ".join(terms), terms[12:])) == 2**12
 
 
 def test_the_beta_binomial_prior_is_over_sizes():
-    formula = formulas.parse("y ~ u + v + w", [])
-    subsets = formulas.subsets(formula, {1})
-    np.testing.assert_allclose(regression._prior_by_size(subsets, 1, 1), np.array([2, 1, 1, 2]) / 6)
-    inclusion = regression._prior_by_size(subsets, 1, 3) @ subsets.holds
+    space = regression._space(formulas.parse("y ~ u + v + w", []), "v")
+    chances = np.exp(space.log_prior((1, 1))[space.sizes(space.listed())])
+    np.testing.assert_allclose(chances, np.array([2, 1, 1, 2]) / 6)
+    inclusion = space.holding @ np.exp(space.log_prior((1, 3)))
     np.testing.assert_allclose(inclusion, [0.25, 1.0, 0.25])
 
 
@@ -147,4 +147,4 @@ def test_an_empty_cell_is_named():
 def test_a_problem_too_large_for_memory_is_refused():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 13))).add_prefix("x")
     with pytest.raises(ji.DataError, match="4,096 models of 20,000 distinct rows"):
-        ji.select_variables("x0 ~ .", frame)
+        ji.select_variables("x0 ~ .", frame, sampler="nuts")

@@ -282,7 +282,9 @@ def test_counts_near_a_billion():
     assert abs(result.log_evidence["poisson"] - expected) < 4 * result.mcse["poisson"]
 
 
-def test_forty_predictors_are_refused_before_any_model_is_built():
+def test_forty_predictors_are_refused_before_any_model_is_traced():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 41))).add_prefix("x")
-    with pytest.raises(ji.ModelError, match=r"2\^40 models, and the limit is 4,096.*keep="):
-        ji.select_variables("x0 ~ .", frame)
+    with pytest.raises(
+        ji.ModelError, match=r"sampler.*1.1e.12 models, and the limit is 4,096.*keep="
+    ):
+        ji.select_variables("x0 ~ .", frame, sampler="nuts")

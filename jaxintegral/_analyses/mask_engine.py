@@ -1,0 +1,240 @@
+"""What stands behind a result of the route over masks: any model's program and draws on demand."""
+
+import functools
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from jaxintegral._analyses import traced
+from jaxintegral._analyses.coding import Coding
+from jaxintegral._analyses.selection import subset_of
+from jaxintegral._errors import AccuracyWarning, warn
+from jaxintegral._evidence.estimators import Estimate
+from jaxintegral._evidence.rounds import Outcome
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import Problem, build_problem
+from jaxintegral._results.engine import Draws, Engine, Kind, SiteLayout, unknown_model
+from jaxintegral._results.findings import Box
+from jaxintegral._search import draws as search_draws
+from jaxintegral._search.regression import Points
+from jaxintegral._search.sampler import ModelSampler
+from jaxintegral._search.space import Space
+
+Value = TypeVar("Value")
+_FEWEST_EFFECTIVE, _FEWEST_FOR_DENSITY = 200, 50.0
+_MOST_BUILT_AT_ONCE = 64
+
+
+class ByModel(Mapping[str, Value], Generic[Value]):
+    """Iterates over the listed models, and builds a value for any model of the space."""
+
+    def __init__(
+        self, space: Space, names: list[str], build: Callable[[np.ndarray], Value]
+    ) -> None:
+        self._space, self._names, self._build = space, names, build
+        self._built: dict[str, Value] = {}
+
+    def __getitem__(self, name: str) -> Value:
+        if name not in self._built:
+            if (mask := self._space.mask(name)) is None:
+                raise unknown_model(name, self._names)
+            self._built[name] = self._build(mask)
+        return self._built[name]
+
+    def __contains__(self, name: object) -> bool:
+        return self._space.mask(name) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __or__(self, other: Mapping[str, Value]) -> dict[str, Value]:
+        return {**self, **other}
+
+    def __ror__(self, other: Mapping[str, Value]) -> dict[str, Value]:
+        return {**other, **self}
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} models by name, each built on demand>"
+
+
+def by_model(
+    space: Space, names: list[str], build: Callable[[np.ndarray], Value]
+) -> Mapping[str, Value]:
+    """A plain dictionary if the space is small."""
+    lazy = ByModel(space, names, build)
+    return dict(lazy) if len(names) == space.size <= _MOST_BUILT_AT_ONCE else lazy
+
+
+class MaskEngine(Engine):
+    """Rival methods and repeated comparisons read programs, so for them the models are traced."""
+
+    def __init__(
+        self,
+        sampler: ModelSampler,
+        coding: Coding,
+        options: Options,
+        estimates: Mapping[str, Estimate],
+        each_evidence: bool,
+    ) -> None:
+        self.sampler, self._coding, self._each_evidence = sampler, coding, each_evidence
+        self._space, self._family = sampler.chain.space, sampler.chain.regression
+        self._names, self._estimates = list(estimates), dict(estimates)
+        models = by_model(self._space, self._names, lambda mask: coding.program(subset_of(mask)))
+        super().__init__(models, coding.data, options)
+
+    @property
+    def problem(self) -> Problem:
+        if self._problem is None:
+            cause = "rival methods and for plots that run the chain again"
+            traced.check_traceable(self._space, self._coding, cause)
+            options = traced.traced_options(self._space, self.options, self._each_evidence)
+            with jax.enable_x64(True):
+                self._problem = build_problem(
+                    self.models, self.data, options, self.generator("traced")
+                )
+        return self._problem
+
+    @functools.cached_property
+    def outcome(self) -> Outcome:
+        estimates = [self._estimates[member.model.name] for member in self.problem.members]
+        goal = traced.goal_of(self._space, self._coding, self.options, self._each_evidence)
+        return Outcome(estimates, [{} for _ in estimates], [], goal)
+
+    def check_inputs_unchanged(self) -> None:
+        self.problem  # noqa: B018  # refuses a space that is too large before any model is read
+        super().check_inputs_unchanged()
+
+    def _mask(self, name: str) -> np.ndarray:
+        if (mask := self._space.mask(name)) is None:
+            raise unknown_model(name, self._names)
+        return mask
+
+    def _generator(self, purpose: str, name: str, seed: Any = None) -> np.random.Generator:
+        return self.generator(purpose, zlib.crc32(name.encode()), seed)
+
+    def shapes(self, mask: np.ndarray) -> dict[str, tuple[int, ...]]:
+        """The program's sites, in the order of the model's columns and then the scale."""
+        size = int(self._family.design.columns(mask).sum())
+        shapes: dict[str, tuple[int, ...]] = {"intercept": ()}
+        if "group" in self.data:
+            shapes = {"mu": (size,) if mask.any() else ()}
+        elif size > 1:
+            shapes["beta"] = (size - 1,)
+        return shapes | ({"sigma": ()} if self._family.has_scale else {})
+
+    def sites(self, name: str) -> dict[str, SiteLayout]:
+        layouts = {}
+        for site, shape in self.shapes(self._mask(name)).items():
+            high = np.full(shape or 1, np.inf)
+            layouts[site] = SiteLayout(shape, (np.zeros(1) if site == "sigma" else -high, high))
+        return layouts
+
+    def named(self, mask: np.ndarray, points: Points) -> Draws:
+        """Working points of one model, by site."""
+        columns = self._family.design.columns(mask)
+        declared, found, start = self._family.declared(points, columns), {}, 0
+        with np.errstate(over="ignore"):
+            flat = np.column_stack([declared.coefficients[:, columns], np.exp(declared.log_scale)])
+        for site, shape in self.shapes(mask).items():
+            stop = start + int(np.prod(shape))
+            found[site], start = flat[:, start:stop].reshape(-1, *shape), stop
+        return found
+
+    def box(self, mask: np.ndarray) -> Box:
+        corners = self.named(mask, self._family.box(mask))
+        return {site: (low, high) for site, (low, high) in corners.items()}
+
+    def _budget(self, count: int) -> int:
+        return search_draws.budget(self.sampler, count, self.options.max_draws)
+
+    def resampled(
+        self, choice: search_draws.Choice, count: int, subject: str, generator: np.random.Generator
+    ) -> search_draws.Draws:
+        """Posterior draws, with a warning about `subject` if they rest on too little."""
+        with jax.enable_x64(True):
+            found = search_draws.posterior(
+                self.sampler, choice, count, self._budget(count), generator
+            )
+        if found.ess < min(count / 4, _FEWEST_EFFECTIVE):
+            warn(
+                f"{subject} rest on only {found.ess:.0f} effective draws. Raise max_draws above "
+                f"{self._budget(count):,}.",
+                AccuracyWarning,
+            )
+        return found
+
+    def draws(self, kind: Kind, name: str, count: int, seed: Any = None) -> Draws:
+        mask, generator = self._mask(name), self._generator(kind, name, seed)
+        if kind == "prior":
+            with jax.enable_x64(True):
+                return self.named(mask, self.sampler.chain.prior(mask, count, generator))
+        subject = f"The posterior draws of model {name!r}"
+        found = self.resampled(search_draws.one_model(mask), count, subject, generator)
+        return self.named(mask, found.points)
+
+    def _fresh_estimate(self, name: str) -> Estimate:
+        mask, generator = self._mask(name), self._generator("evidence", name)
+        with jax.enable_x64(True):
+            return search_draws.evidence(self.sampler, mask, self._budget(1), generator)
+
+    def estimate(self, name: str) -> Estimate:
+        """A model's evidence: that of the table, or else from draws of its own."""
+        if name not in self._estimates:
+            self._estimates[name] = self._fresh_estimate(name)
+        return self._estimates[name]
+
+    def _flattened(self, name: str, points: Any) -> tuple[np.ndarray, Sequence[int]]:
+        """Values by site as rows, and the shape that they broadcast to."""
+        shapes = self.shapes(self._mask(name))
+        if not isinstance(points, Mapping) or set(points) != set(shapes):
+            raise ValueError(
+                f"points must map each site of model {name!r}, {list(shapes)}, to values."
+            )
+        values = []
+        for site, shape in shapes.items():
+            value = np.asarray(points[site], float)
+            if value.shape[value.ndim - len(shape) :] != shape:
+                raise ValueError(f"points[{site!r}] must end in the shape {shape}.")
+            values.append(value if shape else value[..., None])
+        outer = np.broadcast_shapes(*(value.shape[:-1] for value in values))
+        flat = np.concatenate([np.broadcast_to(v, outer + v.shape[-1:]) for v in values], axis=-1)
+        return flat.reshape(-1, flat.shape[-1]), outer
+
+    def density(self, name: str, points: Any, count: int, given_data: bool) -> np.ndarray:
+        """Of the integral prior or posterior, at `{site: values}`."""
+        (flat, shape), mask, family = self._flattened(name, points), self._mask(name), self._family
+        columns = family.design.columns(mask)
+        scale = flat[:, -1] if family.has_scale else np.ones(len(flat))
+        inside = np.isfinite(flat).all(axis=1) & (scale > 0)
+        if not inside.any():
+            return np.zeros(shape)
+        coefficients = np.zeros((inside.sum(), columns.size))
+        coefficients[:, columns] = flat[inside, : columns.sum()]
+        declared = Points(coefficients, np.log(scale[inside]), np.zeros(len(coefficients)))
+        working, generator = family.working(declared, columns), self._generator("density", name)
+        with jax.enable_x64(True):
+            logs, effective = search_draws.log_prior_density(
+                self.sampler, mask, working, count, generator
+            )
+        if given_data:
+            own = self.estimate(name)
+            own = own if own.ess >= 1000 else self._fresh_estimate(name)
+            logs += family.log_likelihood(working) - own.log_evidence
+            effective = np.minimum(effective, own.ess)
+        # A point whose density is too small to see beside the others may be as rough as it likes.
+        rough = (effective < _FEWEST_FOR_DENSITY) & (logs >= logs.max() - np.log(100.0))
+        if rough.any():
+            warn(
+                f"The density of model {name!r} rests on as few as {effective[rough].min():.0f} "
+                f"effective training samples at {rough.sum()} of the points. Raise num_draws.",
+                AccuracyWarning,
+            )
+        found = np.zeros(len(flat))
+        found[inside] = np.exp(logs)
+        return found.reshape(shape)

@@ -1,0 +1,196 @@
+"""A formula's models on the route over masks: from a coding to its result."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxintegral._analyses.coding import Coding
+from jaxintegral._analyses.mask_engine import MaskEngine, by_model
+from jaxintegral._analyses.prediction import Averaged, ModelDraws
+from jaxintegral._analyses.selection import Selection, TermFindings
+from jaxintegral._analyses.traced import names_of
+from jaxintegral._errors import counted, warn, warn_of_doubts
+from jaxintegral._inputs.checks import check_count
+from jaxintegral._inputs.options import Options
+from jaxintegral._results import notes
+from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
+from jaxintegral._results.report import as_probability
+from jaxintegral._search import counts, draws
+from jaxintegral._search.chain import MaskChain
+from jaxintegral._search.glm import GlmRegression
+from jaxintegral._search.normal import NormalRegression
+from jaxintegral._search.regression import Design, Regression
+from jaxintegral._search.rounds import Rounds
+from jaxintegral._search.sampler import LogPrior, ModelSampler
+from jaxintegral._search.space import Space, identify
+from jaxintegral._search.tally import Tally
+
+# The most models that are enumerated, by family. Each gets a fit, and at least two draws.
+MOST_ENUMERATED = {"normal": 2**15, "binomial": 2**12, "poisson": 2**12}
+
+
+class MaskSelection(Selection):
+    """A `Selection` that answers for every model of its space, listed or not."""
+
+    _engine: MaskEngine
+
+    def _unsupported(self, names: list[str]) -> list[str]:
+        return [name for name in names if not self._engine.estimate(name).supported]
+
+    def log_bayes_factor(self, a: str, b: str) -> float:
+        """The log Bayes factor in favour of `a`, with a warning if either had too few draws.
+
+        The evidence of a model that a search did not list is estimated on demand.
+        """
+        self._warn_if_unsupported(a, b)
+        return float(self._engine.estimate(a).log_evidence - self._engine.estimate(b).log_evidence)
+
+    def _density(self, name: str, points: Any, num_draws: int, given_data: bool) -> np.ndarray:
+        return self._engine.density(name, points, check_count("num_draws", num_draws), given_data)
+
+    def _of_all_models(self, count: int, seed: Any) -> draws.Draws:
+        engine, p = self._engine, self.probabilities.to_numpy()
+        choice = draws.all_models(engine.sampler, p, self.listed_probability)
+        generator = engine.generator("coefficients", seed=seed)
+        return engine.resampled(choice, count, "The averaged coefficients", generator)
+
+    def _draw_average(self, count: int, seed: Any) -> Averaged:
+        """As draws of the largest model, with 0 for each coefficient that a model lacks."""
+        found, coding = self._of_all_models(count, seed), self._coding
+        every, family = np.ones(found.masks.shape[1], bool), self._engine.sampler.chain.regression
+        sites = self._engine.named(every, family.design.in_largest(found.points))
+        part = ModelDraws(coding, coding.every_term, sites)
+        return Averaged([part], 1.0 / (1.0 / max(found.ess, 1.0) + 1.0 / count))
+
+    def averaged_posterior(
+        self, site: str, num_draws: int = 4000, *, absent: float | None = None, seed: Any = None
+    ) -> np.ndarray:
+        """Posterior draws of a site, from each model in proportion to its probability.
+
+        See `Comparison.averaged_posterior`; for slopes, use `coefficient_draws`.
+        """
+        ends = self._space.kept, np.ones_like(self._space.kept)
+        smallest, largest = (self._engine.shapes(mask).get(site) for mask in ends)
+        if smallest != largest or largest is None:
+            return super().averaged_posterior(site, num_draws, absent=absent, seed=seed)
+        (part,) = self._averaged(check_count("num_draws", num_draws), seed).parts
+        return part.draws[site].copy()
+
+
+def _regression(coding: Coding, options: Options) -> Regression:
+    if "group" in coding.data:
+        design = Design.of_groups(coding.data["group"])
+    else:
+        design = Design.with_intercept(coding.x, coding.owners)
+    y = coding.y.astype(float)
+    if coding.family == "normal":
+        return NormalRegression(design, y, options.alpha)
+    law = counts.Binomial() if coding.family == "binomial" else counts.Poisson()
+    trials = np.ones(y.size) if coding.trials is None else coding.trials.astype(float)
+    offset = np.zeros(y.size) if coding.offset is None else coding.offset
+    settings = options.alpha, options.effort, options.entropy()
+    return GlmRegression(design, law, y, trials, offset, *settings)
+
+
+def _model_prior(
+    space: Space, options: Options, beta_binomial: tuple[float, float] | None
+) -> tuple[LogPrior, np.ndarray]:
+    """The log prior of masks, and the prior probability of each term."""
+    if options.prior_probs is None:
+        by_size = space.log_prior(beta_binomial)
+        return lambda masks: by_size[space.sizes(masks)], space.holding @ np.exp(by_size)
+    listed = space.listed()
+    logs, order = options.log_prior_probs(names_of(space, listed)), np.argsort(identify(listed))
+    keys = identify(listed)[order]
+    return lambda masks: logs[order[np.searchsorted(keys, identify(masks))]], np.exp(logs) @ listed
+
+
+def _describe(coding: Coding, family: Regression, mask: np.ndarray) -> str:
+    size = int(family.design.columns(mask).sum())
+    if coding.family == "normal":
+        model = f"normal linear model with {counted(size, 'coefficient')}, unknown scale"
+    else:
+        link = "logit" if coding.family == "binomial" else "log"
+        law = "binomial" if coding.family == "binomial" else "Poisson"
+        model = f"{law} regression with a {link} link under Jeffreys' prior"
+    return f"exact: {model}; trained on {counted(size + family.has_scale, 'row')}"
+
+
+def _box_widths(engine: MaskEngine, mask: np.ndarray) -> dict[str, float]:
+    """Each side of the box, over the posterior's width along it when the others are held."""
+    root = engine.sampler.chain.regression.covariance_root(mask)
+    ratios = np.linalg.norm(root, axis=1) * np.linalg.norm(np.linalg.inv(root), axis=0)
+    labels = [
+        f"{site}[{place}]" if shape else site
+        for site, shape in engine.shapes(mask).items()
+        for place in range(shape[0] if shape else 1)
+    ]
+    return dict(zip(labels, ratios, strict=False))
+
+
+def _notes(engine: MaskEngine, tally: Tally, names: list[str], overflow: pd.Series) -> list[str]:
+    sampler, space = engine.sampler, engine.sampler.chain.space
+    found = [
+        "The integral priors are anchored by a compact copy of each improper model "
+        f"(alpha = {engine.options.alpha:g}).{notes.describe_overflow(overflow)}"
+    ]
+    if sampler.searches:
+        mass = as_probability(tally.listed_mass, tally.listed_mass_error)
+        found.append(
+            f"{space.described()} models were searched, and the {len(names):,} that are listed "
+            f"hold the probability {mass}. The priors and the inclusion probabilities are those "
+            "of all models."
+        )
+    leading = np.argsort(-tally.probabilities)[: notes.MOST_BOXES]
+    widths = {names[place]: _box_widths(engine, sampler.masks[place]) for place in leading}
+    return found + notes.about_wide_boxes(widths)
+
+
+def compare_masked(
+    space: Space,
+    coding: Coding,
+    options: Options,
+    beta_binomial: tuple[float, float] | None,
+    each_evidence: bool,
+) -> Selection:
+    """`each_evidence` makes `tol` bound every log evidence, and not the probabilities."""
+    if options.num_draws and options.max_draws:
+        warn("max_draws had no effect: num_draws fixes the number of draws.")
+    log_prior, prior_inclusion = _model_prior(space, options, beta_binomial)
+    family, generator = _regression(coding, options), np.random.default_rng(options.entropy())
+    searched = space.size > MOST_ENUMERATED[coding.family]
+    with jax.enable_x64(True):
+        chain = MaskChain(family, space, options.chosen_devices())
+        sampler = ModelSampler(chain, log_prior, searched, generator)
+        names, rounds = names_of(space, sampler.masks), Rounds(sampler, options, each_evidence)
+        tally = rounds.run(generator)
+    estimates = tally.estimates(np.arange(len(names)))
+    by_name = dict(zip(names, estimates, strict=True))
+    engine = MaskEngine(sampler, coding, options, by_name, each_evidence)
+    table = tabulate(names, estimates, sampler.log_prior).assign(
+        probability=tally.probabilities, probability_mcse=tally.probability_errors
+    )
+    figures = {
+        "draws": tally.draws,
+        "ess": tally.ess,
+        "pareto_k": [own.pareto_k for own in estimates],
+        "overflow": sampler.parents.overflow,
+        "acceptance": np.nan,
+    }
+    diagnostics = pd.DataFrame(figures, model_index(names))
+    findings = Findings(
+        table=table,
+        diagnostics=diagnostics,
+        samplers=by_model(space, names, lambda mask: _describe(coding, family, mask)),
+        compact_sets=by_model(space, names, engine.box),
+        rows_used=coding.y.size,
+        notes=_notes(engine, tally, names, diagnostics["overflow"]),
+        warnings=[sentence(name, doubt) for name, doubt in rounds.doubts(tally, names)],
+    )
+    result = MaskSelection(findings, engine)
+    found = tally.inclusion, tally.inclusion_errors, tally.listed_mass
+    result._add_terms(space, coding, TermFindings(sampler.masks, prior_inclusion, *found))
+    warn_of_doubts("Do not trust this result.", result.warnings)
+    return result

@@ -1,0 +1,143 @@
+"""Prediction for new rows, from the posterior averaged over a formula analysis's models."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxintegral._analyses.coding import Coding, Rows
+from jaxintegral._analyses.formulas import Subset
+from jaxintegral._analyses.frames import Factor
+from jaxintegral._draws.averaging import averaged_draws
+from jaxintegral._inputs.checks import check_count, is_share, require
+from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import Draws
+
+_CELLS_AT_ONCE = 2**21
+_LARGEST_POISSON_RATE = 1e18  # NumPy's limit; beyond it the noise is lost in rounding
+
+
+@dataclass(frozen=True)
+class ModelDraws:
+    """One model's share of the averaged posterior."""
+
+    coding: Coding
+    subset: Subset
+    draws: Draws
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """Equally weighted draws, and their effective number in all."""
+
+    parts: list[ModelDraws]
+    ess: float
+
+
+def _some(rows: Rows, span: slice) -> Rows:
+    effects = [
+        replace(own, groups=Factor(own.groups.codes[span], own.groups.levels), z=own.z[span])
+        for own in rows.effects
+    ]
+    trials, offset = (None if own is None else own[span] for own in (rows.trials, rows.offset))
+    return replace(rows, x=rows.x[span], trials=trials, offset=offset, effects=effects)
+
+
+def _simulate(
+    part: ModelDraws, rows: Rows, scores: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """By (draw, row), the mean and one response. `scores` are the draws' standard normal errors."""
+    predictor, family = part.coding.predictor(part.subset, part.draws, rows), part.coding.family
+    if family == "normal":
+        return predictor, predictor + (part.draws["sigma"] * scores)[:, None]
+    if family == "binomial":
+        trials = 1 if rows.trials is None else rows.trials.astype(np.int64)
+        chances = special.expit(predictor)
+        return trials * chances, generator.binomial(trials, chances)
+    with np.errstate(over="ignore"):
+        rate = mean = np.exp(predictor)
+    if family == "negative_binomial":
+        dispersion = part.draws["dispersion"][:, None]
+        rate = mean * generator.gamma(1.0 / dispersion, dispersion, mean.shape)
+    moderate = rate < _LARGEST_POISSON_RATE
+    return mean, np.where(moderate, generator.poisson(np.where(moderate, rate, 0.0)), rate)
+
+
+class Regressions(Comparison):
+    """A `Comparison` whose models come from formulas, and so can code new rows."""
+
+    def _model(self, name: str) -> tuple[Coding, Subset]:
+        raise NotImplementedError
+
+    def _draw_average(self, count: int, seed: Any) -> Averaged:
+        engine = self._engine
+        generator = engine.generator("coefficients", seed=seed)
+        with jax.enable_x64(True):
+            found = averaged_draws(
+                engine.problem, engine.options, engine.outcome.estimates, count, generator
+            )
+            models = [engine.problem.members[slot].model for slot in found.points]
+            parts = [
+                ModelDraws(*self._model(model.name), model.named(points))
+                for model, points in zip(models, found.points.values(), strict=True)
+            ]
+        return Averaged(parts, found.ess)
+
+    def _averaged(self, count: int, seed: Any) -> Averaged:
+        """The last set under the result's own seed is kept, since predictions come in series."""
+        if seed is not None:
+            return self._draw_average(count, seed)
+        if vars(self).get("_last_count") != count:
+            self._last_average, self._last_count = self._draw_average(count, None), count
+        return self._last_average
+
+    def predict(
+        self, frame: Any, *, level: float = 0.95, num_draws: int = 4000, seed: Any = None
+    ) -> pd.DataFrame:
+        """The model-averaged mean of the response in new rows, and a predictive interval.
+
+        Args:
+            frame: A data frame or a mapping with the predictors' columns, and those of `trials`
+                or `exposure`. Its rows are coded as the old were; an unseen level is an error.
+            level: The probability of the central interval. It is for one new response, so it holds
+                the noise too; for counts it has whole ends, and at least this probability.
+            num_draws: The number of posterior draws behind the result.
+            seed: In place of the comparison's own.
+
+        Returns:
+            A row for each of the frame's, with the columns "mean", "lower" and "upper", and the
+            Monte Carlo error "mcse" of the mean.
+        """
+        require(is_share(level), "level", "between 0 and 1", level)
+        count = check_count("num_draws", num_draws, 2)
+        first = self._model(self.probabilities.idxmax())[0]
+        coded = {id(first): first.new_rows(frame)}  # faulty rows are refused before any draw
+        averaged, generator = (
+            self._averaged(count, seed),
+            self._engine.generator("predict", seed=seed),
+        )
+        for part in averaged.parts:
+            if id(part.coding) not in coded:
+                coded[id(part.coding)] = part.coding.new_rows(frame)
+        # Evenly spread errors make the ends of a normal interval far more precise.
+        scores = generator.permutation(special.ndtri((np.arange(count) + 0.5) / count))
+        sizes = [len(next(iter(part.draws.values()))) for part in averaged.parts]
+        shares = np.split(scores, np.cumsum(sizes)[:-1])
+        blocks, step = [], max(_CELLS_AT_ONCE // count, 1)
+        for start in range(0, len(coded[id(first)].x), step):
+            rows = {key: _some(own, slice(start, start + step)) for key, own in coded.items()}
+            found = [
+                _simulate(part, rows[id(part.coding)], own, generator)
+                for part, own in zip(averaged.parts, shares, strict=True)
+            ]
+            means, responses = map(np.concatenate, zip(*found, strict=True))
+            ends = np.quantile(
+                responses, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf"
+            )
+            errors = means.std(axis=0) / np.sqrt(averaged.ess)
+            blocks.append(np.column_stack([means.mean(axis=0), *ends, errors]))
+        index = frame.index if isinstance(frame, pd.DataFrame) else None
+        return pd.DataFrame(np.concatenate(blocks), index, ["mean", "lower", "upper", "mcse"])

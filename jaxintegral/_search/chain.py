@@ -1,0 +1,149 @@
+"""The chain over a space of masks: training steps, and the compiled kernels fed in chunks."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from jaxintegral._search import kernels
+from jaxintegral._search.paths import Paths, draw_paths
+from jaxintegral._search.regression import Points, Regression, TrainingRows
+from jaxintegral._search.space import Space, TiltedLaw
+
+_WIDTHS = (20, 32, 48, 72)  # each costs a compilation, and padding costs its square
+_NUMBERS_AT_ONCE = 2**22
+
+
+class MaskChain:
+    """The models of a space, and their copies, as the nodes of one chain."""
+
+    def __init__(self, regression: Regression, space: Space, devices: Sequence[jax.Device]) -> None:
+        self.regression, self.space, self.uniform = regression, space, TiltedLaw(space)
+        self.widest = int(regression.design.columns(np.ones(len(space.terms), bool)).sum())
+        # Chunks go to the devices in turn. Each process draws them all, to the same result.
+        local = [device for device in devices if device in jax.local_devices()]
+        table = regression.distinct, regression.offset
+        self._tables = [jax.device_put(table, device) for device in local or jax.local_devices()]
+        self._turns = itertools.count()
+
+    def _chunks(self, masks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Lanes of like size, the last repeated to fill a chunk, and their padded columns."""
+        columns = self.regression.design.columns(masks)
+        sizes = columns.sum(axis=1)
+        order, start = np.argsort(-sizes, kind="stable"), 0
+        listed = np.argsort(~columns, axis=1, kind="stable").astype(np.int32)
+        listed[np.arange(listed.shape[1]) >= sizes[:, None]] = -1
+        while start < order.size:
+            fitting = (own for own in _WIDTHS if sizes[order[start]] <= own < 0.8 * self.widest)
+            width = next(fitting, self.widest)
+            count = 128 if width <= _WIDTHS[0] else 32
+            lanes = order[np.minimum(np.arange(start, start + count), order.size - 1)]
+            yield lanes, listed[lanes, :width]
+            start += count
+
+    def table(self) -> tuple[jax.Array, jax.Array]:
+        return self._tables[next(self._turns) % len(self._tables)]
+
+    def weigh(
+        self,
+        masks: np.ndarray,
+        own: Points,
+        parents: Points,
+        allowed: np.ndarray,
+        generator: np.random.Generator,
+    ) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """Start `kernels.weigh` on fresh training rows. The function returned waits for it."""
+        family, started = self.regression, []
+        for lanes, columns in self._chunks(masks):
+            table = self.table()
+            rows = kernels.training_rows(table[0], columns, _key(generator))
+            counted = allowed[lanes] & (np.diff(lanes, prepend=-1) != 0)[:, None]
+            arguments = table, rows, own.take(lanes), parents, counted
+            started.append((lanes, kernels.weigh(family.log_density, family.has_scale, *arguments)))
+
+        def finish() -> tuple[np.ndarray, np.ndarray]:
+            by_point, by_parent = np.empty(own.log_weight.shape), np.full(allowed.shape[1], -np.inf)
+            for lanes, (points, totals) in started:
+                count = np.unique(lanes).size
+                by_point[lanes[:count]] = np.asarray(points)[:count]
+                by_parent = np.logaddexp(by_parent, np.asarray(totals))
+            return by_point, by_parent
+
+        return finish
+
+    def designs(
+        self, masks: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, TrainingRows]:
+        """Each lane's columns and training rows, all padded to one width."""
+        started = [
+            (lanes, columns, kernels.training_rows(self.table()[0], columns, _key(generator)))
+            for lanes, columns in self._chunks(masks)
+        ]
+        shape = len(masks), max(columns.shape[1] for _, columns, _ in started) + 1
+        padded = np.full((shape[0], shape[1] - 1), -1)
+        found = TrainingRows(np.full(shape, -1), np.zeros(shape[0]), np.zeros(shape))
+        for lanes, columns, own in started:
+            count, width = np.unique(lanes).size, columns.shape[1]
+            cells = lanes[:count, None], np.append(np.arange(width), -1)
+            padded[lanes[:count], :width] = columns[:count]
+            rows, log_determinant, null = (np.asarray(part)[:count] for part in own)
+            found.rows[cells], found.null[cells] = rows, null
+            found.log_determinant[lanes[:count]] = log_determinant
+        return padded, found
+
+    def _step(
+        self,
+        columns: np.ndarray,
+        rows: TrainingRows,
+        parents: Points,
+        generator: np.random.Generator,
+    ) -> Points:
+        """The parents simulate training samples, and each lane draws from its posterior."""
+        family, used, numbers = self.regression, columns >= 0, rows.rows[:, :-1]
+        with np.errstate(all="ignore"):
+            predictors, log_scale = family.train(rows, parents, generator)
+            right = np.where(used, predictors[:, :-1] - family.offset[numbers], 0.0)
+        square = family.distinct[numbers[..., None], columns[:, None]]
+        square = np.where(used[..., None] & used[:, None], square, np.eye(used.shape[1]))
+        coefficients = np.zeros((len(columns), family.distinct.shape[1] + 1))  # padding falls last
+        np.put_along_axis(
+            coefficients, columns, np.linalg.solve(square, right[..., None])[..., 0], 1
+        )
+        return Points(coefficients[:, :-1], log_scale, parents.log_weight)
+
+    def run(self, paths: Paths, anchors: Points, generator: np.random.Generator) -> Points:
+        """The parameters at the head of each path, from those of the copy at its end."""
+        heads = Points(*(part.copy() for part in anchors))
+        long = np.flatnonzero(paths.lengths)
+        for part in np.array_split(long, 1 + long.size * self.widest**2 // _NUMBERS_AT_ONCE):
+            if not part.size:
+                continue
+            own, levels = np.nonzero(np.arange(paths.masks.shape[1]) < paths.lengths[part, None])
+            columns, rows = self.designs(paths.masks[part[own], levels], generator)
+            for level in range(levels.max(), -1, -1):
+                nodes = np.flatnonzero(levels == level)
+                lanes, sample = part[own[nodes]], TrainingRows(*(p[nodes] for p in rows))
+                drawn = self._step(columns[nodes], sample, heads.take(lanes), generator)
+                heads.coefficients[lanes], heads.log_scale[lanes] = drawn[:2]
+        return heads
+
+    def prior(self, mask: np.ndarray, count: int, generator: np.random.Generator) -> Points:
+        """Independent draws of a model's integral prior."""
+        parts: list[Points] = []
+        while (lacking := count - sum(part.log_weight.size for part in parts)) > 0:
+            trained = generator.random(3 * lacking + 16) < 0.5
+            paths = draw_paths(self.space, self.uniform, trained, generator)
+            accepted = 2.0 * generator.random(trained.size) < np.exp(paths.log_weight)
+            paths = paths.take(np.flatnonzero(accepted & paths.allow(mask[None])[0])[:lacking])
+            if not (found := paths.lengths.size):
+                continue
+            masks = np.concatenate([np.tile(mask, (found, 1, 1)), paths.masks], axis=1)
+            whole = Paths(masks, paths.lengths + 1, paths.barred, paths.log_weight)
+            anchors = self.regression.copies(self.uniform.draw(found, generator), generator)
+            parts.append(self.run(whole, anchors, generator))
+        return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _key(generator: np.random.Generator) -> np.uint64:
+    return generator.integers(2**64, dtype=np.uint64)

@@ -1,0 +1,118 @@
+"""Binomial and Poisson rows under their canonical links, and Jeffreys' training posteriors.
+
+A training sample has a row for each coefficient, so the rows' means are independent given their
+responses: Beta(z + 1/2, 3/2 - z) for one trial, or Gamma(z + 1/2). The sum of either density over
+the response z that a parent simulates has a closed form.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxintegral._search.regression import Pairing
+
+_LARGEST_POISSON_RATE = 1e18  # NumPy's limit; beyond it the noise is lost in rounding
+
+
+class CountLaw(ABC):
+    """A row of `total` events in `size` trials has the log mass total * eta - size * b(eta)."""
+
+    log_density: Callable[[Pairing], Array]  # see `Regression`
+
+    @abstractmethod
+    def cumulant(self, eta: np.ndarray) -> np.ndarray:
+        """b(eta)."""
+
+    @abstractmethod
+    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first three derivatives of b."""
+
+    @abstractmethod
+    def log_variance(self, eta: np.ndarray) -> np.ndarray:
+        """The log of the second, which stays finite where that underflows."""
+
+    @abstractmethod
+    def empirical(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """A finite linear predictor that fits each row by itself."""
+
+    @abstractmethod
+    def log_constant(self, y: np.ndarray, sizes: np.ndarray) -> float:
+        """What the log likelihood has beyond its terms in eta."""
+
+    @abstractmethod
+    def train(self, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """Simulate one response at each predictor, and draw a predictor from its posterior."""
+
+
+def _binomial_log_density(pairing: Pairing) -> Array:
+    own, parent = jax.nn.sigmoid(pairing.own), pairing.parent
+    agreement = own * jax.nn.sigmoid(parent) + jax.nn.sigmoid(-pairing.own) * jax.nn.sigmoid(
+        -parent
+    )
+    log_root = -0.5 * (jax.nn.softplus(pairing.own) + jax.nn.softplus(-pairing.own))
+    # A product that underflows would have had no weight, and one logarithm is far cheaper.
+    product = jnp.prod(jnp.where(pairing.present, agreement, 1.0), axis=0)
+    return jnp.log(product) + jnp.sum(pairing.present * (log_root + np.log(2.0 / np.pi)), axis=0)
+
+
+def _poisson_log_density(pairing: Pairing) -> Array:
+    own, parent = jnp.exp(0.5 * pairing.own), jnp.exp(0.5 * pairing.parent)
+    terms = 0.5 * pairing.own - (own - parent) ** 2 - 0.5 * np.log(4.0 * np.pi)
+    mirrored = jnp.where(pairing.present, 1.0 + jnp.exp(-4.0 * own * parent), 1.0)
+    return jnp.sum(jnp.where(pairing.present, terms, 0.0), axis=0) + jnp.log(mirrored.prod(axis=0))
+
+
+class Binomial(CountLaw):
+    log_density = staticmethod(_binomial_log_density)
+
+    def cumulant(self, eta: np.ndarray) -> np.ndarray:
+        return np.maximum(eta, 0.0) + np.log(1.0 + np.exp(-np.abs(eta)))
+
+    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        p, tail = special.expit(eta), np.exp(-np.abs(eta))
+        variance = tail / (1.0 + tail) ** 2
+        return p, variance, variance * (1.0 - 2.0 * p)
+
+    def log_variance(self, eta: np.ndarray) -> np.ndarray:
+        return eta - 2.0 * self.cumulant(eta)
+
+    def empirical(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.log((totals + 0.5) / (sizes - totals + 0.5))
+
+    def log_constant(self, y: np.ndarray, sizes: np.ndarray) -> float:
+        return float(-np.sum(np.log1p(sizes) + special.betaln(y + 1.0, sizes - y + 1.0)))
+
+    def train(self, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        z = generator.random(eta.shape) < special.expit(eta)
+        return np.log(generator.gamma(z + 0.5) / generator.gamma(1.5 - z))
+
+
+class Poisson(CountLaw):
+    log_density = staticmethod(_poisson_log_density)
+
+    def cumulant(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta)
+
+    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rate = np.exp(eta)
+        return rate, rate, rate
+
+    def log_variance(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    def empirical(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.log((totals + 0.5) / sizes)
+
+    def log_constant(self, y: np.ndarray, sizes: np.ndarray) -> float:
+        return float(-special.gammaln(y + 1.0).sum())
+
+    def train(self, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        rate = np.exp(eta)
+        moderate = rate < _LARGEST_POISSON_RATE
+        drawn = np.log(generator.gamma(generator.poisson(np.where(moderate, rate, 0.0)) + 0.5))
+        return np.where(moderate, drawn, np.where(rate < np.inf, eta, np.nan))
