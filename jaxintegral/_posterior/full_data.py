@@ -20,7 +20,7 @@ from jaxintegral._posterior.second_estimate import second_estimate
 
 _EFFICIENT, _USABLE = 0.25, 0.05  # shares of effective points in a pilot
 _NESTED_STARTS = 4
-_MOST_REFINING_POINTS = 2**14
+_REFINEMENTS, _MOST_REFINING_POINTS = 3, 2**14
 _POPULATION = 256
 _MOST_STAGES = 512
 _GRADIENTS_PER_POINT = 128  # the budget of annealing, for each point that was asked for
@@ -86,7 +86,8 @@ class _Integration:
         count, generator, search = self.count, self.generator, self.search
         direct, reached = None, 0.0
         if search.modes:
-            direct, reached = Direct(self.density, search.mixture()).adapted(generator)
+            direct = self._reaching(Direct(self.density, search.mixture()))
+            direct, reached = direct.adapted(generator)
         # Searches that ran away have seen a funnel, whose neck a pilot can miss without a sign.
         funnel = latent.any() and len(search.runaways) > 0 and len(search.rivals) < 2
         easy = reached > _EFFICIENT and not funnel
@@ -98,14 +99,23 @@ class _Integration:
         if nested and nested[1] > _USABLE:
             yield _Plan(nested[0], max(count // 8, 2048), 2 * count)
         if direct and reached > _USABLE / 2:
-            direct = direct.refined(min(count, _MOST_REFINING_POINTS), generator)
-            yield self._direct(direct)
+            for _ in range(_REFINEMENTS):
+                if (seen := self.population) is not None:
+                    even = np.full(len(seen), 1 / len(seen))
+                    direct = direct.extended(seen, even, direct.weigh(seen, generator))
+                direct = direct.refined(min(count, _MOST_REFINING_POINTS), generator)
+                yield self._direct(direct)
         best = nested[0] if nested and nested[1] >= reached else direct
         if self.population is None and best:
             self._remember(best)
         yield self._annealing(starts)
 
+    def _reaching(self, direct: Direct) -> Direct:
+        log_mass = np.logaddexp.reduce([mode.log_mass for mode in self.search.modes])
+        return direct.reaching([mark.law for mark in self.search.landmarks()], log_mass)
+
     def _direct(self, direct: Direct) -> _Plan:
+        direct = self._reaching(direct)
         transition = Hamiltonian.untuned(self.density, direct.mixture)
         return _Plan(direct, self.count, 8 * self.count, transition)
 
@@ -137,14 +147,19 @@ class _Integration:
         sample = posterior.resample(generator, 4 * _POPULATION)
         transition = plan.transition or Hamiltonian.untuned(self.density, self._fitted(sample))
         chains = int(np.clip(self.count // 64, 32, 128))
-        second = second_estimate(plan.sampler, draws, posterior, transition, chains, generator)
+        # Either the weights are uneven, or it took more than one law for each mode to even them.
+        thorough = posterior.ess < 0.4 * len(draws.points)
+        thorough |= len(transition.mixture.components) > max(len(self.search.rivals), 1)
+        second = second_estimate(
+            plan.sampler, draws, posterior, transition, chains, thorough, generator
+        )
         posterior.doubts += second.doubts
         posterior.checks["r_hat"] = second.r_hat
         if self._misses_a_mode(plan.sampler, draws, posterior.log_marginal):
             posterior.doubts.append(
                 "its posterior has several separate modes, and some were missed"
             )
-        self.population = np.concatenate([sample, np.repeat(second.ends, 4, axis=0)])
+        self.population = np.concatenate([sample, second.draws])
         return posterior
 
 
@@ -163,7 +178,8 @@ def integrate(
     integration, tried = _Integration(density, search, count, generator), []
     for plan in integration.plans(starts, latent):
         tried.append(integration.attempt(plan))
-        if not tried[-1].doubts and tried[-1].error < 1.4 * count**-0.5:
+        good = not tried[-1].doubts and tried[-1].error < 1.4 * count**-0.5
+        if good or not search.complete:  # no sampler makes up for modes that were not found
             break
     best = min(tried, key=lambda p: (np.isnan(p.error), bool(p.doubts), p.error))
     for other in itertools.filterfalse(lambda p: p is best, tried):

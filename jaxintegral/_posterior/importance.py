@@ -12,6 +12,8 @@ from jaxintegral._posterior.rounding import LogDensity, log_ratios
 
 _BLOCKS = 4  # of `REPLICATES` each: an error from fewer replicates is itself too uncertain
 _FEWEST_EFFECTIVE = 20.0
+_MOST_LANDMARKS = 16
+_RARE = 3.0  # a log weight this far above the mean
 _MOST_REFINEMENTS, _REFINING_COMPONENTS = 6, 6
 
 
@@ -71,6 +73,20 @@ class Direct:
         )
         return Direct(self.log_density, mixture), reached
 
+    def reaching(self, laws: list[Student], log_mass: float) -> "Direct":
+        """The sampler with those of the laws added at whose centres it would draw too rarely."""
+        centres, mixture = np.array([law.centre for law in laws]), self.mixture
+        heights, added = self.log_density(centres), np.zeros(len(laws), bool)
+        for _ in range(_MOST_LANDMARKS):
+            excess = heights - mixture.log_density(centres) - log_mass
+            excess[added] = -np.inf
+            if not excess[worst := int(np.argmax(excess))] > _RARE:
+                break
+            added[worst] = True
+            shares = np.append(0.97 * mixture.shares, 0.03)
+            mixture = Mixture((*mixture.components, laws[worst]), shares)
+        return Direct(self.log_density, mixture)
+
     def refined(self, count: int, generator: np.random.Generator) -> "Direct":
         """The sampler with components for the rare large weights that only many points reveal."""
         sampler, reached = self, [0.0, 0.0]
@@ -82,9 +98,12 @@ class Direct:
                 reached[-3:-1]
             ):
                 break
-            mixture = sampler.mixture.extended(points, flattened(log_weights), _REFINING_COMPONENTS)
-            sampler = Direct(self.log_density, mixture)
+            sampler = sampler.extended(points, flattened(log_weights), log_weights)
         return sampler
+
+    def extended(self, points: np.ndarray, weights: np.ndarray, log_ratios: np.ndarray) -> "Direct":
+        mixture = self.mixture.extended(points, weights, log_ratios, _REFINING_COMPONENTS)
+        return Direct(self.log_density, mixture)
 
 
 @dataclass(frozen=True)
@@ -118,7 +137,8 @@ class Draws:
             usable = np.isfinite(log_weights) if summary.ess else np.ones(count, bool)
             return Posterior(self.points, usable / usable.sum(), np.nan, np.nan, 0.0, [doubt])
         weights = weighting.normalised(log_weights)
-        error = relative_error(weights.reshape(self.log_weights.shape))
+        # Even spacing does not tame rare large weights, which the runs may all have missed.
+        error = max(relative_error(weights.reshape(self.log_weights.shape)), summary.error / 2)
         posterior = Posterior(self.points, weights, summary.log_mean, error, summary.ess)
         share = summary.ess / count
         if share < 0.05 or (summary.pareto_k > weighting.HEAVY_TAIL and share < 0.2):

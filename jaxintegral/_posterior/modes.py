@@ -20,6 +20,7 @@ _MOST_STEPS, _MOST_IDLE_STEPS, _MOST_BLOCKED_STEPS = 100, 6, 3
 _RESOLUTION = 1e-13  # a spread this small beside its coordinate is lost in rounding
 _SAME_MODE = 3.0  # in standard deviations
 NEGLIGIBLE = 10.0  # in log mass
+_FAINTEST_CREST = 7.0
 _MINOR = 0.002  # a mode with less than this share is no reason to search further
 _MOST_ROUNDS, MOST_MODES = 6, 128
 
@@ -30,7 +31,7 @@ class Mode:
 
     law: Student
     height: float
-    settled: bool  # False if the density still rose, as it does without limit in a funnel
+    settled: bool  # False if the density rose until arithmetic failed, as it does in a funnel
 
     @property
     def log_mass(self) -> float:
@@ -81,39 +82,49 @@ def _line_search(
     return trials[lanes, reached.argmax(axis=1)], reached.max(axis=1), blocked
 
 
-def climb(density: Differentiable, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
-    """One search from each start, all in step. `root` is a first guess of the spread."""
+def climb(
+    density: Differentiable, starts: np.ndarray, root: np.ndarray
+) -> tuple[list[Mode], list[Mode]]:
+    """One search from each start, all in step: their ends, and the crests that they passed.
+
+    `root` is a first guess of the spread.
+    """
     points, (count, width) = starts.copy(), starts.shape
     roots, heights = np.tile(root, (count, 1, 1)), np.full(count, -np.inf)
-    idle, settled, active = np.zeros(count, int), np.zeros(count, bool), np.arange(count)
-    blocks = np.zeros(count, int)
+    idle, settled, active = np.zeros(count, int), np.ones(count, bool), np.arange(count)
+    blocks, crests = np.zeros(count, int), []
     for _ in range(_MOST_STEPS):
         values, gradients, changes = _whiten(density, points[active], roots[active])
         roots[active] = own = roots[active] @ changes
         steps = np.einsum("kij,kj->ki", own, np.einsum("ki,kij->kj", gradients, own))
         onward, reached, blocked = _line_search(density, points[active], steps)
         gains = reached - values
+        measured = np.abs(np.log(np.sum(changes**2, axis=1))).max(axis=1)
+        # A small gain where the curvature is known means a ridge, along which the search creeps.
+        for lane in np.flatnonzero((gains > 0.005) & (gains < 1.0) & (measured < 3.0)):
+            law = Student(points[active[lane]].copy(), own[lane].copy())
+            crests.append((active[lane], Mode(law, float(values[lane]), False)))
         points[active[gains > 0]] = onward[gains > 0]
         heights[active] = np.maximum(values, reached)
         blocks[active] += blocked
 
         idle[active] = np.where(gains > 0.005, 0, idle[active] + 1)
-        steady = np.abs(np.log(np.sum(changes**2, axis=1))).max(axis=1) < 0.7
-        done = (idle[active] > 0) & steady | (idle[active] >= _MOST_IDLE_STEPS)
+        done = (idle[active] > 0) & (measured < 0.7) | (idle[active] >= _MOST_IDLE_STEPS)
         spreads = np.abs(own).max(axis=2)
         lost = ~np.all((spreads > _RESOLUTION * np.abs(points[active])) & (spreads < 1e150), axis=1)
         lost |= ~np.isfinite(values) | (np.linalg.slogdet(own)[1] < -300.0 * width)
         lost |= blocked & (done | (blocks[active] > _MOST_BLOCKED_STEPS))
-        settled[active] = done & ~lost
+        settled[active] = ~lost
         if not (active := active[~done & ~lost]).size:
             break
     # A root that has become singular belongs to a search that fell down a funnel.
     balanced = np.nan_to_num(roots / np.abs(roots).max(axis=2, keepdims=True))
     settled &= np.linalg.cond(balanced) < 0.1 / _RESOLUTION
-    return [
+    ends = [
         Mode(Student(point, own), float(height), bool(ok))
         for point, own, height, ok in zip(points, roots, heights, settled, strict=True)
     ]
+    return ends, [crest for lane, crest in crests if settled[lane]]
 
 
 class ModeSearch:
@@ -123,6 +134,7 @@ class ModeSearch:
         self._density = density
         self.modes: list[Mode] = []
         self.runaways: list[Mode] = []
+        self.crests: list[Mode] = []  # points on ridges, with the curvature there
         self.complete = True  # False if new modes were still turning up at the end
         self._add(starts, np.eye(starts.shape[1]))
 
@@ -131,7 +143,8 @@ class ModeSearch:
 
     def _add(self, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
         """Search from more starts, and return the new modes that matter."""
-        found, new = climb(self._density, starts, root), []
+        (found, crests), new = climb(self._density, starts, root), []
+        self.crests += crests
         self.runaways += [mode for mode in found if not mode.settled]
         for mode in sorted((m for m in found if m.settled), key=lambda mode: -mode.height):
             if not self._known(mode.law.centre):
@@ -175,6 +188,11 @@ class ModeSearch:
             if quiet >= min(len(self.rivals), 2):
                 return
         self.complete = not self.modes or (quiet > 0 and len(self.rivals) <= MOST_MODES)
+
+    def landmarks(self) -> list[Mode]:
+        """Modes and crests around which there is mass that any proposal must reach."""
+        least = self.modes[0].log_mass - _FAINTEST_CREST
+        return self.rivals + [crest for crest in self.crests if crest.log_mass > least]
 
     def mixture(self) -> Mixture:
         rivals = self.rivals[:MOST_MODES]

@@ -135,11 +135,13 @@ class Mixture:
             components.append(component.fitted(points, part / part.sum()) if enough else component)
         return Mixture.of(components, parts.sum(axis=1))
 
-    def extended(self, points: np.ndarray, weights: np.ndarray, count: int = 1) -> "Mixture":
-        """With more components, where the weights are largest and so points are scarcest."""
+    def extended(
+        self, points: np.ndarray, weights: np.ndarray, log_ratios: np.ndarray, count: int = 1
+    ) -> "Mixture":
+        """Refitted with more components, put where the target most exceeds this law."""
         mixture, before = self, self.log_density(points)
         for _ in range(count):
-            heaviest = np.nanargmax(np.log(weights) + before - mixture.log_density(points))
+            heaviest = np.nanargmax(log_ratios + before - mixture.log_density(points))
             owner = self.components[np.argmax(self.responsibilities(points[heaviest, None]))]
             added, share = Student(points[heaviest], 0.7 * owner.root), 0.25 / count
             shares = np.append((1.0 - share) * mixture.shares, share)
@@ -188,5 +190,5 @@ def adapt(
         weights = flattened(log_weights)
         mixture = mixture.fitted(points, weights)
         if stalled and len(mixture.components) < most and reached * count > 4 * mixture.width:
-            mixture = mixture.extended(points, weights)
+            mixture = mixture.extended(points, weights, log_weights)
     return best, highest

@@ -10,13 +10,12 @@ import numpy as np
 from numpyro import diagnostics
 from scipy import special
 
-from jaxintegral._posterior.hamiltonian import Hamiltonian
+from jaxintegral._posterior.hamiltonian import Annealed, Hamiltonian
 from jaxintegral._posterior.importance import Draws, Posterior, Sampler, relative_error
 
-_MOVES = 12
-_KEPT = slice(5, None, 2)
+_FEWEST_MOVES, _MOST_MOVES = 12, 96
 _DISAGREEMENT = 4.5  # in standard errors
-_MOST_UNREACHED = 0.02
+_MOST_UNREACHED = 0.005
 _GROUPS = 4
 
 
@@ -52,9 +51,9 @@ def _r_hat(states: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class SecondEstimate:
-    """Where the chains ended, and what speaks against the first estimate."""
+    """The draws of the chains, and what speaks against the first estimate."""
 
-    ends: np.ndarray
+    draws: np.ndarray
     r_hat: float
     doubts: list[str]
 
@@ -65,14 +64,21 @@ def second_estimate(
     posterior: Posterior,
     transition: Hamiltonian,
     chains: int,
+    thorough: bool,
     generator: np.random.Generator,
 ) -> SecondEstimate:
+    """Chains run longer if `thorough`: a posterior that is far from normal may have long arms."""
     starts = generator.choice(posterior.points, chains, p=posterior.weights)
-    states = transition.run(starts, _MOVES, generator)[0]
-    kept = states[_KEPT]
-    at_draws = sampler.weigh(kept.reshape(-1, starts.shape[1]), generator).reshape(-1, chains).T
+    moves = _MOST_MOVES if thorough else _FEWEST_MOVES
+    states = transition.run(starts, moves, generator)[0]
+    kept = states[moves // 3 + 1 :: 2].reshape(-1, starts.shape[1])
+    if isinstance(sampler, Annealed):  # which is slow to weigh
+        kept = kept[-2 * chains :]
+    at_draws = sampler.weigh(kept, generator).reshape(-1, chains).T
     estimate, error = bridge(at_draws, draws.log_weights)
-    unreached = np.mean(at_draws > draws.log_weights.max() + 1.0)
+    # Mass with weights above any that was drawn is missing from the first estimate. One chain
+    # that lingers there is no evidence of it.
+    unreached = np.sort(np.mean(at_draws > draws.log_weights.max(), axis=1))[:-1].sum() / chains
     doubts = []
     if not abs(estimate - posterior.log_marginal) < _DISAGREEMENT * np.hypot(
         error, posterior.error
@@ -81,9 +87,9 @@ def second_estimate(
             f"two estimates of its integral over the data disagree: {posterior.log_marginal:.2f} "
             f"by importance sampling and {estimate:.2f} by bridge sampling"
         )
-    elif unreached > _MOST_UNREACHED:
+    elif unreached > _MOST_UNREACHED + posterior.error:
         doubts.append(
             f"its posterior given the data is hard to integrate: {unreached:.0%} of the draws of "
             "Markov chains lie where importance sampling did not reach"
         )
-    return SecondEstimate(states[-1], _r_hat(states), doubts)
+    return SecondEstimate(kept, _r_hat(states), doubts)

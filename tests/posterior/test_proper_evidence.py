@@ -101,6 +101,30 @@ def test_all_24_labellings_of_four_clusters_count():
         assert_evidence(result, "four", expected)
 
 
+@slow
+def test_too_many_labellings_warn_and_an_order_mends_it():
+    def ordered(y):
+        prior = dist.Normal(0.0, 30.0).expand([6])
+        law = dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())
+        parts = dist.Categorical(jnp.ones(6) / 6)
+        components = dist.Normal(numpyro.sample("means", law), 1.0)
+        numpyro.sample("y", dist.MixtureSameFamily(parts, components), obs=y)
+
+    centres = 12.0 * np.arange(6) - 30.0
+    data = {"y": np.concatenate([sample_with(8, centre) for centre in centres])}
+    models = {"six": functools.partial(clusters, count=6), "standard": standard}
+    with pytest.warns(ji.AccuracyWarning, match="separate modes.*OrderedTransform"):
+        ji.compare(models, data, tol=0.05)
+
+    # The prior is on the first mean and the logarithms of the gaps.
+    means = centres + np.random.default_rng(0).normal(size=(100_000, 6)) / np.sqrt(8)
+    log_gaps = np.log(np.diff(means))
+    log_prior = stats.norm.logpdf(np.column_stack([means[:, 0], log_gaps]), 0, 30).sum(axis=1)
+    flat = stats.norm.logpdf(sample_with(8, 0.0)).sum() + np.log(2 * np.pi / 8) / 2
+    expected = np.log(np.exp(log_prior - log_gaps.sum(axis=1)).mean()) + 6 * flat - 48 * np.log(6)
+    assert_evidence(ji.compare([ordered, standard], data, tol=0.05), "ordered", expected)
+
+
 def test_modes_that_are_no_copies_of_each_other():
     def squared(y):
         numpyro.sample(
@@ -117,7 +141,8 @@ def test_modes_that_are_no_copies_of_each_other():
 
 
 @slow
-def test_a_curved_ridge():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curved_ridge(seed):
     def product(y):
         a, b = (numpyro.sample(name, dist.Normal(0.0, 3.0)) for name in "ab")
         numpyro.sample("y", dist.Normal(a * b, 1.0), obs=y)
@@ -127,7 +152,7 @@ def test_a_curved_ridge():
         return stats.norm.logpdf(y, mean[:, None]).sum(axis=1) + np.log(prior)
 
     y = sample_with(100, 2.0)
-    result = ji.compare([product, standard], {"y": y}, tol=0.02)
+    result = ji.compare([product, standard], {"y": y}, tol=0.02, seed=seed)
     assert_evidence(result, "product", log_integral(log_joint, np.linspace(1, 3, 2001)))
 
 
