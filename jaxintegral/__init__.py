@@ -11,6 +11,7 @@ from jaxintegral._analyses.proportions import proportions
 from jaxintegral._analyses.regression import anova, select_variables
 from jaxintegral._analyses.ttest import ttest
 from jaxintegral._compare import compare, compare_many
+from jaxintegral._defaults.default_priors import default_priors
 from jaxintegral._defaults.jeffreys import jeffreys
 from jaxintegral._errors import AccuracyWarning, DataError, ModelError
 from jaxintegral._inputs.training_sampler import TrainingSampler
@@ -39,6 +40,7 @@ __all__ = [
     "compare_many",
     "contingency",
     "datasets",
+    "default_priors",
     "jeffreys",
     "load",
     "proportions",

@@ -21,6 +21,13 @@ Programs = Mapping[str, Callable[..., Any]]
 _LOGARITHMS = "To model log(y), observe y under a law such as LogNormal."
 
 
+def _hurdle_zeros(model: Model) -> np.ndarray:
+    hurdles = [block.hurdle for block in model.blocks]
+    if not any(hurdles):
+        return np.zeros(1, bool)
+    return np.repeat(hurdles, [block.size for block in model.blocks]) & (model.y == 0)
+
+
 def _check_same_rows(models: list[Model]) -> None:
     first = models[0]
     for model in models[1:]:
@@ -38,6 +45,11 @@ def _check_same_rows(models: list[Model]) -> None:
             raise ModelError(
                 f"{pair} censor {name_rows(unlike)} differently, so one has a probability where "
                 "the other has a density. Give both the same censoring."
+            )
+        elif (unlike := _hurdle_zeros(first) != _hurdle_zeros(model)).any():
+            raise ModelError(
+                f"{pair}: one has a hurdle, and so a probability where the other has a density, "
+                f"for the zeros in {name_rows(unlike)}. Give both a hurdle."
             )
         else:
             model.y = first.y  # one copy of a long response is enough
@@ -98,9 +110,9 @@ def _check_same_data(wholes: list[_Whole]) -> None:
             ours, theirs = (np.sort(w.seen.values[w.seen.densities]) for w in (plainest, other))
             if not np.array_equal(ours, theirs):
                 raise ModelError(
-                    f"Models {plainest.model.name!r} and {other.model.name!r}: one is discrete or "
-                    "censored where the other is continuous, so their likelihoods are a "
-                    "probability and a density and cannot be compared."
+                    f"Models {plainest.model.name!r} and {other.model.name!r}: where one is "
+                    "discrete or censored, or has a hurdle, the other is continuous, so their "
+                    "likelihoods are a probability and a density and cannot be compared."
                 )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
@@ -26,6 +27,11 @@ class Block:
     discrete: bool
     law_name: str
     intervals: bool = False  # whether each row is observed as a pair of bounds
+    hurdle: bool = False  # whether a law with a density gives zero a probability
+
+
+def _has_hurdle(law: Any) -> bool:
+    return isinstance(law, dist.HurdleProbs) and not law.support.is_discrete
 
 
 def _checked(subject: str, law: Any, value: Any) -> Any:
@@ -67,7 +73,7 @@ def read_any_block(model: str, name: str, distribution: Any, value: Any) -> tupl
         inside &= (low <= jnp.asarray(value)) & (jnp.asarray(value) <= high)
     facts = {"observed": value, "shown": shown, "flags": flags, "inside": inside}
     discrete = bool(base.support.is_discrete)
-    block = Block(name, value.size, discrete, type(base).__name__, intervals)
+    block = Block(name, value.size, discrete, type(base).__name__, intervals, _has_hurdle(base))
     return block, {(kind, name): fact for kind, fact in facts.items()}
 
 
@@ -110,7 +116,8 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
             "rows. Give each row one distribution."
         )
     discrete = bool(inner.support.is_discrete)
-    return Block(name, value.size, discrete, type(inner).__name__, intervals), whole.reshape(-1)
+    block = Block(name, value.size, discrete, type(inner).__name__, intervals, _has_hurdle(inner))
+    return block, whole.reshape(-1)
 
 
 def _flat(value: Any, xp: Any) -> Any:

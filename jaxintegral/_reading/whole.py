@@ -50,7 +50,8 @@ def _observations(trace: Trace) -> Observations:
                 "choose a law that allows them."
             )
         values.append(found[shown])
-        densities.append((censored[shown] == 0) & (not block.discrete))
+        atoms = block.discrete | (censored != 0) | (block.hurdle & (found == 0))
+        densities.append(~atoms[shown])
     return Observations(np.concatenate(values, dtype=float), np.concatenate(densities), (*hidden,))
 
 

@@ -18,7 +18,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxintegral as ji
-from jaxintegral._defaults.default_priors import default_priors
+from jaxintegral import default_priors
 from jaxintegral._reading.reader import Reader
 
 RANDOM = np.random.default_rng(2)

@@ -222,6 +222,7 @@ def test_series_for_the_information_join_the_exact_forms(law, at, switch):
     np.testing.assert_allclose(below, above, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_jeffreys_beside_an_unknown_dispersion_runs_in_numpyro_mcmc():
     counts = np.array([0, 2, 1, 4, 0, 7, 3, 12, 5, 9])
 

@@ -10,6 +10,8 @@ import pytest
 from cases import exponential_mean, location_scale, normal_mean, poisson, zero
 from numpyro import handlers, sample
 from numpyro.distributions import constraints
+from scipy import stats
+from stages import family_of
 
 import jaxintegral as ji
 from jaxintegral._reading.assembly import read_model
@@ -311,3 +313,21 @@ def test_stray_codes_are_refused_under_an_unnamed_law(codes):
 
     with jax.enable_x64(True), pytest.raises(ji.ModelError, match="the code"):
         read_model("m", program, {"y": Y})
+
+
+def test_censoring_by_a_factor_is_shown_the_spelling_that_works():
+    def by_factor(t, censored):
+        rate = sample("rate", ji.LogFlat())
+        numpyro.factor("survived", -rate * t[censored].sum())
+        sample("t", dist.Exponential(rate), obs=t[~censored])
+
+    def as_shown(t, censored):
+        law = dist.Exponential(sample("rate", ji.LogFlat()))
+        sample("t", dist.RightCensoredDistribution(law, censored), obs=t)
+
+    data = {"t": Y**2, "censored": G > 0}
+    with pytest.raises(ji.ModelError, match=r"RightCensoredDistribution\(law, censored\), obs=t"):
+        ji.compare([by_factor, as_shown], data)
+    family = family_of(as_shown, data)
+    median = family.axes.declared(family.quantiles(np.array([0.5])))
+    np.testing.assert_allclose(median, stats.gamma(5, scale=1 / np.sum(Y**2)).median(), rtol=0.01)
