@@ -11,10 +11,8 @@ _LEVEL, _LEAST_RATIO = 0.001, 1.25  # a doubt needs an excess that is both sure 
 _MOST_COLUMNS = 2000
 _FLAT, _EFFECTS_PRECISION = 1e-6, 0.1  # effects are all but free, so that they absorb what they can
 _STEPS = 50
-_REMEDIES = {
-    "poisson": "Use family='negative_binomial'",
-    "binomial": "Give each row an effect: number the rows in a column, and add the term (1 | row)",
-}
+_NEGATIVE_BINOMIAL = "Use family='negative_binomial'"
+_ROW_EFFECTS = "Give each row an effect: number the rows in a column, and add the term (1 | row)"
 
 
 @dataclass(frozen=True)
@@ -98,8 +96,10 @@ def overdispersion_doubts(codings: list[Coding]) -> list[str]:
     if not all(own.is_excessive for own in found):
         return []
     family = codings[0].family
+    plain = family == "poisson" and not any(coding.effects for coding in codings)
+    remedy = _NEGATIVE_BINOMIAL if plain else _ROW_EFFECTS
     return [
         "The counts are overdispersed: under the best-fitting terms they vary "
         f"{min(own.ratio for own in found):.3g} times as much as family={family!r} allows, so "
-        f"terms that do nothing can get large Bayes factors. {_REMEDIES[family]}."
+        f"terms that do nothing can get large Bayes factors. {remedy}."
     ]

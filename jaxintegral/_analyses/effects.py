@@ -113,6 +113,11 @@ def code_effects(formula: Formula, variables: Variables) -> list[Effects]:
 
 
 def check_effects(formula: Formula, variables: Variables, family: str) -> None:
+    if formula.random and family == "negative_binomial":
+        raise ModelError(
+            "Random terms need the family 'normal', 'binomial' or 'poisson'. For overdispersed "
+            "counts, use 'poisson', number the rows in a column, and add the term (1 | row)."
+        )
     seen = set()
     for random in dict.fromkeys(formula.random):
         effects = _code(random, variables)
