@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxintegral._compare import labelled_warnings, outcomes_of
 from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
+from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
@@ -77,9 +78,16 @@ def _prefix(
 def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Comparison | None]:
     """The comparison by number of rows, or None where those rows do not allow one."""
     result._engine.check_inputs_unchanged()
-    blocks = max(
-        ([b.size for b in m.model.blocks] for m in result._engine.problem.members), key=len
-    )
+    models = [member.model for member in result._engine.problem.members]
+    if any(
+        not model.has_rows or (isinstance(model.law, Categorical) and model.one_trial)
+        for model in models
+    ):
+        raise ValueError(
+            "The likelihood of these models is not read as independent rows of one number each, so "
+            "there are no first rows to cut. Call `compare_many` on parts of the data instead."
+        )
+    blocks = max(([block.size for block in model.blocks] for model in models), key=len)
     data = result.data
     entries = {key: data[key] for key in data.columns} if hasattr(data, "columns") else data
     plans = (kept_rows(blocks, size, holds_length(entries, blocks)) for size in sizes)

@@ -40,8 +40,11 @@ def maximise(own: Marginals) -> Fit:
     family, model = own.family, own.model
     if not model.size:
         return Fit(own.whole[0], 0.0, 0)
-    kernel: Any = family.kernel
     starts, joint = own.landmarks, any(site.joint_support for site in model.sites)
+    if joint:
+        family = own.as_program()
+        starts = family.axes.working(own.family.axes.declared(starts))
+    kernel: Any = family.kernel
     low, high = family.axes.working_box(model.low, model.high)
     if joint:
         starts = np.stack([kernel.unconstrain(t) for t in starts])

@@ -4,12 +4,15 @@ A prior that depends on the design is taken on all rows throughout, so that its 
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from numpyro.distributions.transforms import biject_to
 
+from jaxintegral._families import program
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.compiling import compiled
@@ -18,6 +21,7 @@ from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._rivals import closed
+from jaxintegral._rivals.observations import Observations
 
 _FULL_RANK = 1e-8
 _ROWS_AT_ONCE = 1024
@@ -61,6 +65,28 @@ class Marginals:
         return self.family.quantiles(np.array([0.5, 0.16, 0.84]))
 
     @functools.cached_property
+    def observations(self) -> Observations:
+        return Observations.of(self.model)
+
+    @functools.cached_property
+    def dimension(self) -> int:
+        """The number of free parameters, of which a simplex has one fewer than it has elements."""
+        return sum(
+            math.prod(
+                biject_to(s.joint_support).inverse_shape(s.shape) if s.joint_support else s.shape
+            )
+            for s in self.model.sites
+        )
+
+    @property
+    def _setting(self) -> Setting:
+        return Setting(self.probe, self.distinct, self.design, 0, self.generator)
+
+    def as_program(self) -> Family:
+        """The model through its own densities, whatever its family."""
+        return program.unfitted(self._setting)
+
+    @functools.cached_property
     def probe(self) -> Probe:
         return Probe(self.model)
 
@@ -68,8 +94,7 @@ class Marginals:
     def _integrator(self) -> Any:
         from jaxintegral._rivals.numeric import Integrator  # imports Optax, which is slow
 
-        setting = Setting(self.probe, self.distinct, self.design, 0, self.generator)
-        return Integrator(setting, *self.family.axes.declared(self.landmarks[[0, 2]]))
+        return Integrator(self._setting, *self.family.axes.declared(self.landmarks[[0, 2]]))
 
     @functools.cached_property
     def _excess(self) -> float:

@@ -74,7 +74,7 @@ class Methods:
 
     def _extreme(self, largest: bool) -> Marginals | None:
         """The model that contains all the others, or that is nested in them all."""
-        sizes = [model.model.size for model in self._models]
+        sizes = [model.dimension for model in self._models]
         for model, size in zip(self._models, sizes, strict=True):
             pairs = ((model, other) if largest else (other, model) for other in self._models)
             if size == (max if largest else min)(sizes) and all(self._contains(*p) for p in pairs):
@@ -158,7 +158,9 @@ class Methods:
         return criteria.weights(self._models, self._fits, 1.0)
 
     def bic(self) -> Column:
-        return criteria.weights(self._models, self._fits, 0.5 * np.log(self._result.rows_used))
+        partial_factors.check_rows(self._models)
+        observations = self._models[0].observations.count
+        return criteria.weights(self._models, self._fits, 0.5 * np.log(observations))
 
     def set_up_doubts(self) -> list[str]:
         """Doubts about the default marginals of the data, which all but the criteria use."""

@@ -26,7 +26,9 @@ def _densities(own: Marginals) -> Any:
     """The log densities of a few responses on each distinct row, as a function of the sites."""
     model, generator = own.model, np.random.default_rng(0)
     rows = np.resize(generator.permutation(own.distinct.first)[:_MOST_ROWS], 3 * _MOST_ROWS)
-    y = np.concatenate([model.y[rows[:_MOST_ROWS]], generator.choice(model.y, 2 * _MOST_ROWS)])
+    y = generator.choice(own.observations.responses, rows.size)
+    if not model.one_trial:
+        y[:_MOST_ROWS] = model.y[rows[:_MOST_ROWS]]
     functions = model.functions.only("parameters", "log_prob")
     constants = jax.device_put(model.constants_for("parameters", "log_prob"))
     return lambda x: np.asarray(_log_prob(functions, constants, x, y, rows))
@@ -66,9 +68,9 @@ def _match(outer: Marginals, density: Any, target: np.ndarray) -> tuple[bool, bo
 
 def _far_points(inner: Marginals) -> np.ndarray:
     """Each coordinate in turn, moved both ways to where a training posterior still has mass."""
-    model, axes = inner.model, inner.model.unbounded_axes
+    axes = inner.model.unbounded_axes
     centre, lower, upper = axes.working(inner.family.axes.declared(inner.landmarks))
-    reach = _FAR * np.sqrt(model.y.size) * np.abs(upper - lower)
+    reach = _FAR * np.sqrt(inner.observations.count) * np.abs(upper - lower)
     reach = np.where(axes.kind == IDENTITY, reach, np.minimum(reach, 3.0))
     return axes.declared(centre + np.concatenate([np.diag(own) for own in (*reach, *-reach)]))
 
@@ -83,7 +85,7 @@ def contains(outer: Marginals, inner: Marginals) -> bool:
     """Whether `outer`, with the edges of its range, matches `inner` around its posterior."""
     if outer is inner:
         return True
-    if outer.model.size < inner.model.size or not _within(inner.model, outer.model):
+    if outer.dimension < inner.dimension or not _within(inner.model, outer.model):
         return False
     density, target = _densities(outer), _densities(inner)
     if not _match(outer, density, target(inner.family.axes.declared(inner.landmarks[2])))[0]:

@@ -19,11 +19,20 @@ def ordinary(models: list[Marginals]) -> Column:
     return Column(*_wholes(models), "every model is proper, so these are ordinary Bayes factors")
 
 
+def check_rows(models: list[Marginals]) -> None:
+    if whole := [model.name for model in models if not model.model.has_rows]:
+        raise Undefined(
+            f"the likelihood of {listed(whole)} is not read as independent rows of one number "
+            "each, so it has no number of observations"
+        )
+
+
 def fractional(models: list[Marginals], fraction: float | None) -> Column:
     """Each marginal over the marginal of a fraction of the likelihood."""
-    rows, size = models[0].model.y.size, max(model.size for model in models)
+    rows, size = models[0].observations.count, max(model.size for model in models)
     if fraction is None and not size:
         return ordinary(models)
+    check_rows(models)
     power = size / rows if fraction is None else fraction
     if power >= 1:
         raise Undefined(f"training takes {counted(size, 'row')}, which leaves none to compare with")

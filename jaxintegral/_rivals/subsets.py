@@ -29,12 +29,17 @@ class Subsets:
     doubts: list[str]
 
 
+def _classes(model: Marginals) -> np.ndarray:
+    """The distinct row of each run of observations."""
+    return model.distinct.of(model.observations.rows)
+
+
 def _identifying(models: list[Marginals], subsets: np.ndarray) -> np.ndarray:
     """The subsets without a repeated row that identify every model."""
     subsets = subsets[np.all(np.diff(np.sort(subsets, axis=1), axis=1) > 0, axis=1)]
     for model in sorted(models, key=lambda model: -model.size):
         if len(subsets):
-            subsets = subsets[model.identifies(model.distinct.of(subsets))]
+            subsets = subsets[model.identifies(_classes(model)[model.observations.runs(subsets)])]
     return subsets
 
 
@@ -62,9 +67,7 @@ def _by_design(largest: Marginals, count: int, generator: np.random.Generator) -
     """A real row for each distinct row of the design's samples."""
     distinct, rows = largest.distinct, largest.draw_rows(count)
     rows = np.where(rows < 0, generator.integers(distinct.first.size, size=rows.shape), rows)
-    order = np.argsort(distinct.of(np.arange(largest.model.y.size)), kind="stable")
-    starts = np.cumsum(distinct.counts) - distinct.counts
-    return order[starts[rows] + generator.integers(distinct.counts[rows])]
+    return largest.observations.draw_within(_classes(largest), rows, generator)
 
 
 def _choose(
@@ -72,7 +75,7 @@ def _choose(
 ) -> tuple[np.ndarray, str]:
     """The subsets, and how they were chosen, which is empty if none was left to chance."""
     largest = max(models, key=lambda model: model.size)
-    rows, size = largest.model.y.size, largest.size
+    rows, size = largest.observations.count, largest.size
     if math.comb(rows, size) <= max(count, _ALWAYS_ENUMERATED):
         return _identifying(models, np.array(list(itertools.combinations(range(rows), size)))), ""
 
@@ -93,8 +96,10 @@ def _choose(
 
 def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Generator) -> Subsets:
     """Subsets of the largest training size that make every posterior proper."""
-    y, size = _with_exact_ties(models[0].model.y), max(model.size for model in models)
-    if size >= y.size:
+    if models[0].model.censoring is not None:
+        raise Undefined("it trains on subsets of the real rows, and some of those are censored")
+    observations, size = models[0].observations, max(model.size for model in models)
+    if size >= observations.count:
         raise Undefined(f"training takes {counted(size, 'row')}, which leaves none to compare with")
     subsets, how = _choose(models, count, generator)
     none = Undefined(
@@ -103,7 +108,9 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     if not len(subsets):
         raise none
     # Counts repeat, so each different subset is integrated once.
-    pairs = np.sort(models[0].distinct.of(subsets) + 1j * y[subsets], axis=1)
+    runs = observations.runs(subsets)
+    y = _with_exact_ties(observations.responses)[runs]
+    pairs = np.sort(_classes(models[0])[runs] + 1j * y, axis=1)
     unique, inverse = np.unique(np.hstack([pairs.real, pairs.imag]), axis=0, return_inverse=True)
     z = Sample(unique[:, size:], unique[:, :size].astype(np.int32))
     values, errors = np.stack([model.of(z) for model in models], axis=2)[:, inverse.ravel()]
@@ -119,7 +126,7 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     if how and proper.sum() < _FEWEST_SUBSETS:
         doubts.append(f"it rests on only {proper.sum()} random subsets; raise num_samples")
     # Ties and a design explain an improper posterior. With neither, the integration has failed.
-    untied = np.all(np.diff(np.sort(y[subsets], axis=1), axis=1) > 0, axis=1)
+    untied = np.all(np.diff(np.sort(y, axis=1), axis=1) > 0, axis=1)
     if models[0].distinct.first.size == 1 and np.mean(untied & ~proper) > 0.01:
         doubts.append(f"{np.sum(untied & ~proper)} subsets could not be integrated")
     return Subsets(values[proper], errors[proper], inverse.ravel()[proper], not how, note, doubts)

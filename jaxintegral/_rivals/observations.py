@@ -1,0 +1,53 @@
+"""The real data as training rows. A row that counts trials stands for each one of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxintegral._numerics.categorical import Categorical
+from jaxintegral._reading.model import Model
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Runs of equal observations, which are numbered from zero through all the runs."""
+
+    rows: np.ndarray  # the row of the data that each run belongs to
+    responses: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model) -> "Observations":
+        rows, y = np.arange(model.y.size), model.y
+        if not model.one_trial:
+            return cls(rows, y, np.ones(y.size, int))
+        if isinstance(model.law, Categorical):
+            responses, lengths = model.law.trials(y)
+        else:
+            rows, responses = np.repeat(rows, 2), np.tile([1, 0], y.size)
+            lengths = np.column_stack([y, model.trials - y]).ravel()
+        kept = lengths > 0
+        return cls(rows[kept], responses[kept].astype(float), lengths[kept].astype(int))
+
+    @property
+    def count(self) -> int:
+        return int(self.lengths.sum())
+
+    def runs(self, numbers: np.ndarray) -> np.ndarray:
+        """The run of each observation."""
+        if self.count == self.lengths.size:
+            return numbers
+        return np.searchsorted(np.cumsum(self.lengths), numbers, side="right")
+
+    def draw_within(
+        self, classes: np.ndarray, wanted: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """A uniform observation from each wanted class, given the class of each run."""
+        order = np.argsort(classes, kind="stable")
+        sizes = np.bincount(classes, self.lengths, wanted.max() + 1).astype(int)
+        places = (np.cumsum(sizes) - sizes)[wanted] + generator.integers(
+            np.maximum(sizes, 1)[wanted]
+        )
+        ends = np.cumsum(self.lengths[order])
+        runs = np.minimum(np.searchsorted(ends, places, side="right"), ends.size - 1)
+        return np.cumsum(self.lengths)[order[runs]] - np.maximum(ends[runs] - places, 1)
