@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -158,12 +156,6 @@ def shared_pieces(trace: Trace, likelihood: dict[str, Piece]) -> dict[str, Piece
     if any(calls_host(piece.function.jaxpr) for piece in pieces.values()):
         raise ModelError(f"Model {trace.name!r} uses a host callback. Write it in `jax.numpy`.")
     return pieces
-
-
-def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, Any]) -> Model:
-    """Trace a program once, and cut it into pure functions."""
-    reader = Reader(name, program, arguments)
-    return assemble(reader, reader.first_trace())
 
 
 def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:

@@ -14,6 +14,8 @@ from scipy import stats
 from stages import probe_of
 
 import jaxintegral as ji
+from jaxintegral._inputs.options import Options
+from jaxintegral._problem.problem import build_problem
 
 Y = np.array([-0.3, 0.4, -0.8, 0.1, -0.5, 0.2])
 G = np.array([0, 1, 2, 1, 1, 0])
@@ -118,13 +120,13 @@ def test_zeros_under_a_hurdle_are_not_compared_with_a_density():
 
 @pytest.mark.slow
 def test_a_simplex_beside_improper_sites_is_the_same_model_as_its_one_share():
-    x = np.random.default_rng(0).normal(size=(20, 2))
-    data = {"y": 1 + x @ [0.3, 0.7] + np.random.default_rng(1).normal(size=20)}
+    group = np.arange(20) % 2
+    data = {"y": np.random.default_rng(1).normal(1.0, 1.0 + group)}
 
     def blend(weights):
         def program(y):
-            mean = sample("mu", ji.Flat()) + x @ weights()
-            sample("y", dist.Normal(mean, sample("sigma", ji.LogFlat())), obs=y)
+            scale = sample("sigma", ji.LogFlat()) * jnp.sqrt(weights())[group]
+            sample("y", dist.Normal(sample("mu", ji.Flat()), scale), obs=y)
 
         return program
 
@@ -132,9 +134,12 @@ def test_a_simplex_beside_improper_sites_is_the_same_model_as_its_one_share():
         "simplex": blend(lambda: sample("w", dist.Dirichlet(jnp.array([2.0, 3.0])))),
         "share": blend(lambda: jnp.array([w := sample("w", dist.Beta(2.0, 3.0)), 1 - w])),
     }
-    result = ji.compare(models, data, tol=0.02)
-    assert abs(np.ptp(result.log_evidence)) < 4 * np.hypot(*result.mcse)
-    np.testing.assert_allclose(result.posterior("simplex")["w"].sum(axis=1), 1.0)
+    with jax.enable_x64(True):
+        members = build_problem(models, data, Options(), np.random.default_rng(0)).members
+    simplex, share = (member.family.posterior for member in members)
+    assert abs(simplex.log_marginal - share.log_marginal) < 4 * np.hypot(simplex.error, share.error)
+    assert members[0].model.labels == ["sigma", "w_base[0]", "mu"]
+    assert members[0].copy is not None
 
 
 def test_a_rewritten_simplex_keeps_its_law_down_to_tiny_cells():

@@ -11,7 +11,7 @@ from cases import assert_agrees, dataset
 from numpyro.contrib.control_flow import scan
 
 import jaxintegral as ji
-from jaxintegral._reading.assembly import read_model
+from jaxintegral._effects.reading import read_model
 
 LEVEL = dataset("LakeHuron").iloc[:, -1].to_numpy()
 CENTRES = LEVEL[1:-1].mean(), LEVEL[:-2].mean()

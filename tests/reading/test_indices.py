@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxintegral as ji
-from jaxintegral._reading.assembly import read_model
+from jaxintegral._effects.reading import read_model
 
 Y = np.random.default_rng(3).normal(size=9)
 G = np.arange(9) % 3

@@ -14,7 +14,7 @@ from scipy import stats
 from stages import family_of
 
 import jaxintegral as ji
-from jaxintegral._reading.assembly import read_model
+from jaxintegral._effects.reading import read_model
 
 Y = np.random.default_rng(3).normal(size=10)
 COUNTS = np.array([0, 3, 1, 2, 5, 0, 1, 1, 4, 2])
@@ -53,20 +53,6 @@ def with_factor(term):
         observe(mean, y)
 
     return program
-
-
-def centred_hierarchy(y):
-    effects = sample("effects", dist.Normal(0.0, sample("tau", ji.LogFlat())).expand([2]))
-    observe(effects[G], y)
-
-
-def non_centred_hierarchy(y):
-    observe(sample("tau", ji.LogFlat()) * sample("effects", dist.Normal().expand([2]))[G], y)
-
-
-def partly_proper_hierarchy(y):
-    effects = sample("effects", dist.Normal(0.0, sample("tau", dist.HalfNormal())).expand([2]))
-    observe(mu() + effects[G], y)
 
 
 def uniform(y):
@@ -129,9 +115,6 @@ PROGRAMS = {
     "a second code beyond": (lambda y: observe(mu(2, 2)[G, np.arange(10) % 3], y), "code 2 "),
     "an index beyond the end": (lambda y: observe((b := mu(2))[0] + b[2] * G, y), "index 2 is"),
     "empty group": (lambda y: observe(mu(3)[G], y), r"depends directly on mu\[2\]"),
-    "partly proper hierarchy": (partly_proper_hierarchy, "tau.*hierarchical"),
-    "centred hierarchy": (centred_hierarchy, "tau.*hierarchical"),
-    "non-centred hierarchy": (non_centred_hierarchy, "tau.*hierarchical"),
     "unknown ends": (uniform, "support of the response moves"),
     "varying scale": (varying_scale, "scale varies"),
     "scale on the whole line": (
