@@ -225,13 +225,15 @@ def autocorrelation(
     if site is None and index is not None:
         raise ValueError("index picks elements of one site, so it needs site.")
     explorer = result._engine.explorer(name, "trajectory")
-    model = explorer.member.model
+    family, model = explorer.member.family, explorer.member.model
     if not model.sites:
         raise ValueError(f"Model {name!r} has no parameter, so it has no prior draws.")
     sites = [s.name for s in model.sites] if site is None else [site]
     elements = {own: _elements(result, name, own, index) for own in sites}
     with jax.enable_x64(True):
-        draws = model.named(explorer.trajectory(num_draws))
+        draws = family.named(
+            explorer.trajectory(num_draws), False, result._engine.generator("effects")
+        )
     series = np.hstack([draws[k].reshape(num_draws, -1)[:, v[0]] for k, v in elements.items()])
     labels = [label for _, own in elements.values() for label in own]
     ranks = pd.DataFrame(np.where(np.isfinite(series), series, np.inf)).rank().to_numpy()

@@ -12,6 +12,7 @@ import numpy as np
 from jaxintegral._draws.explorer import Explorer
 from jaxintegral._errors import DataError, listed
 from jaxintegral._evidence.rounds import Outcome
+from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._problem.problem import Problem, fingerprint, read_probes
 
@@ -91,7 +92,11 @@ class Engine:
 
     def draws(self, kind: Kind, name: str, count: int, seed: Any = None) -> Draws:
         with jax.enable_x64(True):
-            return self.explorer(name, kind, seed).named(count, given_data=kind == "posterior")
+            explorer, table = self.explorer(name, kind, seed), OneTable.of(self.locate(name)[0])
+            if kind == "posterior" and table is not None and explorer.member.design:
+                points = table.posterior(count, self.generator(kind, table.slot, seed))
+                return explorer.member.model.named(points)
+            return explorer.named(count, given_data=kind == "posterior")
 
     def check_inputs_unchanged(self) -> None:
         """Before the programs are read again: a notebook may have edited what they read."""

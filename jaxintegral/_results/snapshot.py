@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jaxintegral._results.comparison import Comparison
 
 KEPT_MODELS, KEPT_DRAWS = 5, 4000
-_LARGEST_DETERMINISTIC = 500  # elements; a mean for each row would be most of the file
+_LARGE_SITE, _DESCRIBED_MODELS = 500, 64
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "formulaic")
 
 
@@ -108,10 +108,11 @@ def _keep(call: Callable[[], Any]) -> Kept:
 
 
 def _keep_model(result: "Comparison", name: str, count: int) -> KeptModel:
+    too_large = max(result.rows_used, _LARGE_SITE)  # a mean for each row would be most of the file
     sites = {
         site: layout
         for site, layout in result._sites(name).items()
-        if layout.support is not None or math.prod(layout.shape) <= _LARGEST_DETERMINISTIC
+        if layout.support is not None or math.prod(layout.shape) < too_large
     }
 
     def draw(kind: Kind) -> dict[str, np.ndarray]:
@@ -145,12 +146,13 @@ def take_snapshot(result: "Comparison", top: int, num_draws: int) -> Snapshot:
     """With `num_draws` draws of each of the `top` best models; with none at all if `top` is 0."""
     summary = result.summary()
     leading = list(summary["log_evidence"].dropna().index[:top])
+    described = summary.index[: max(top, _DESCRIBED_MODELS)]
     attributes, computed, draw_tables, withheld = {}, {}, {}, []
     for name in (name for name in dir(result) if not name.startswith("_")):
         member = inspect.getattr_static(result, name)
         if name in vars(result) and isinstance(member, Mapping) and not isinstance(member, dict):
             # It computes its values on demand, perhaps for more models than can be listed.
-            attributes[name] = {model: member[model] for model in leading if model in member}
+            attributes[name] = {model: member[model] for model in described if model in member}
         elif name in vars(result) and is_plain(member):
             attributes[name] = member
         elif top and isinstance(member, functools.cached_property):

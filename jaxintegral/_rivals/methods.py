@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxintegral._effects.reading import EffectsModel
 from jaxintegral._errors import listed
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import build_problem
@@ -65,6 +66,21 @@ class Methods:
         self._given = {role: every.get(name) for role, name in names.items()}
         self._contains = functools.cache(nesting.contains)
         self._all_proper = not any(model.design for model in self._models)
+
+    def column(self, method: str) -> Column:
+        every = self._models + [own for own in self._given.values() if own]
+        latent = list(dict.fromkeys(m.name for m in every if isinstance(m.model, EffectsModel)))
+        if latent and method in ("akaike", "bic"):
+            raise Undefined(
+                f"with latent effects, as in {listed(latent)}, neither the parameters nor the "
+                "observations have one number"
+            )
+        if latent and method != "integral":
+            raise Undefined(
+                f"it needs rows that are independent given the parameters, and those of "
+                f"{listed(latent)} share latent effects"
+            )
+        return getattr(self, method)()
 
     def _count(self, models: list[Marginals], size: int) -> int:
         closed = all(model.is_closed(size) for model in models)

@@ -185,7 +185,7 @@ def table(
         )
         for method in dict.fromkeys(chosen):
             try:
-                found[method] = getattr(rivals, method)()
+                found[method] = rivals.column(method)
             except Undefined as reason:
                 found[method] = reason.with_traceback(None)
     made = Table(result, found)

@@ -120,7 +120,10 @@ def test_a_diagonal_of_ten_counts_near_a_billion():
         sums = np.array([special.logsumexp(sums[: n + 1] + terms[n::-1]) for n in z])
     constant = np.sum(np.log((1.0 + z) * (50.0 + z) / (5.0 + z) ** 2 / (x.sum() + 50.0 + z))[:99])
     default = log_orders(x) + log_beta(0.5 + np.diag(x).ravel()) - log_beta(np.full(100, 0.5))
-    assert_near(ji.contingency(np.diag(x)), "dependent", default + constant + sums[99])
+    result = ji.contingency(np.diag(x))
+    assert_near(result, "dependent", default + constant + sums[99])
+    cells = result.posterior("dependent", 200)["cells"]
+    assert np.all(np.abs(cells.mean(axis=0)[::11] - x / x.sum()) < 4 * stats.sem(cells)[::11])
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from cases import dataset
 from scipy import special, stats
 
 import jaxintegral as ji
+from jaxintegral._rivals.methods import NAMES
 from jaxintegral._rivals.observations import Observations
 
 pytestmark = pytest.mark.slow
@@ -71,7 +72,7 @@ def test_censored_lifetimes():
     g = (gehan["treat"] == "control").to_numpy(int)
     models = {name: functools.partial(lifetimes, groups=k) for name, k in (("one", 1), ("two", 2))}
     result = ji.compare(models, {"time": time, "censored": events == 0, "g": g})
-    rivals = ji.rivals.table(result)
+    rivals = ji.rivals.table(result, methods=[m for m in NAMES if m != "expected_posterior"])
 
     def by_groups(term):
         parts = term(np.bincount(g, events), np.bincount(g, time))
