@@ -88,10 +88,11 @@ class _Replace(Messenger):
             message["fn"] = prior.expand(written.shape()).to_event(written.event_dim)
 
 
-def _choose(name: str, program: Callable[[], Any], keep: Collection[str]) -> Choice:
+def _choose(name: str, program: functools.partial, keep: Collection[str]) -> Choice:
     # It is called inside a trace, but needs values.
     with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
-        reader = Reader(name, program, {}, describe=roles_of)
+        model = functools.partial(program.func, *program.args)
+        reader = Reader(name, model, program.keywords, describe=roles_of)
         trace = reader.first_trace()
         sites = [latent.name for latent in trace.latents]
         if unknown := [site for site in keep if site not in sites]:

@@ -91,6 +91,14 @@ def _names_in(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
+def _fresh_cell(cell: types.CellType, fresh: Any) -> types.CellType:
+    try:
+        contents = cell.cell_contents
+    except ValueError:  # not assigned yet
+        return cell
+    return types.CellType(fresh(contents))
+
+
 def _fresh_function(function: types.FunctionType, fresh: Any) -> Any:
     scope = function.__globals__
     package = scope.get("__name__", "").partition(".")[0]
@@ -98,7 +106,7 @@ def _fresh_function(function: types.FunctionType, fresh: Any) -> Any:
         return function
     if package != "jaxintegral":  # of our own wrappers, only the closure leads to the user's code
         scope = scope | {k: fresh(scope[k]) for k in _names_in(function.__code__) if k in scope}
-    cells = tuple(types.CellType(fresh(cell.cell_contents)) for cell in function.__closure__ or ())
+    cells = tuple(_fresh_cell(cell, fresh) for cell in function.__closure__ or ())
     twin = types.FunctionType(
         function.__code__, scope, function.__name__, fresh(function.__defaults__), cells
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._errors import ModelError
+from jaxintegral._numerics.laws import Binomial
 from jaxintegral._reading import distributions
 from jaxintegral._reading.generic import at_points, generic_sites
 from jaxintegral._reading.staged import cut
@@ -16,7 +17,7 @@ from jaxintegral._reading.trace import Latent, Trace
 from jaxintegral._reading.unconstrained import Unconstrained
 
 _SUM_TOLERANCE = 1e-6
-_OF_RESPONSES = ("observed", "floor", "ceiling", "shown", "flags", "inside")
+_OF_RESPONSES = ("observed", "floor", "ceiling", "censored", "shown", "flags", "inside")
 
 
 def _values(trace: Trace, key: Any) -> np.ndarray:
@@ -76,8 +77,9 @@ def settle_sites(trace: Trace) -> dict[str, Unconstrained]:
 
 
 def settle_responses(trace: Trace) -> None:
-    """Fix the observed values and their bounds, where only the trace makes them seem to move."""
-    for key in (key for kind in _OF_RESPONSES for key in trace.keys(kind)):
+    """Fix what is known of the responses, where only the trace makes it seem to move."""
+    trials = [("parameter", 0)] if isinstance(trace.law, Binomial) else []
+    for key in trials + [key for kind in _OF_RESPONSES for key in trace.keys(kind)]:
         if key not in trace.concrete:
             _settle(trace, key)
 
