@@ -15,7 +15,7 @@ from jaxintegral._defaults.roles import roles_of
 from jaxintegral._defaults.wrapping import check_is_program, named_after
 from jaxintegral._errors import ModelError, UnobservedError, listed
 from jaxintegral._inputs.data import name_of
-from jaxintegral._reading.isolation import with_fresh_arrays
+from jaxintegral._reading.closures import with_fresh_arrays
 from jaxintegral._reading.priors import Flat, LogFlat
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.running import current_trace

@@ -12,7 +12,9 @@ import numpy as np
 from jaxintegral._errors import DataError, ModelError, listed, name_rows
 from jaxintegral._inputs.data import Data
 from jaxintegral._reading.censoring import differing_rows
+from jaxintegral._reading.closures import with_fresh_arrays
 from jaxintegral._reading.model import Model
+from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.trace import Trace
 from jaxintegral._reading.whole import Observations, assemble_whole, entries_read, has_likelihood
@@ -142,15 +144,23 @@ def _read_whole(programs: Programs, entries: Data) -> list[Model] | None:
     return [whole.model for whole in wholes]
 
 
+def _apart(program: Any) -> Any:
+    return program if getattr(program, "_built_in", False) else with_fresh_arrays(program)
+
+
 def read_models(programs: Programs, data: Any, read_model: Callable[..., Model]) -> list[Model]:
     """The models as rows, or else, if all are proper, each as one likelihood."""
     entries = Data(data)
+    programs = {name: _apart(program) for name, program in programs.items()}
     try:
         models = [
             read_model(name, program, entries.arguments(name, program))
             for name, program in programs.items()
         ]
         _check_same_rows(models)
+        if all(model.proper for model in models):
+            for model in models:
+                Probe(model)  # which refuses degenerate rows, such as those of no exposure
         return models
     except (ModelError, DataError) as error:
         refusal = error

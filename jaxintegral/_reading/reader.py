@@ -13,7 +13,7 @@ from numpyro import handlers
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, text_entries
 from jaxintegral._inputs.frames import as_frame
-from jaxintegral._reading.isolation import isolated, with_fresh_arrays
+from jaxintegral._reading.isolation import isolated
 from jaxintegral._reading.recording import trace_once
 from jaxintegral._reading.running import (
     Describe,
@@ -23,7 +23,7 @@ from jaxintegral._reading.running import (
     trace_prior_sampler,
 )
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
-from jaxintegral._reading.staged import Piece, has_narrow_constants
+from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Latent, Trace
 
 _MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
@@ -85,7 +85,7 @@ class Reader:
             for eager in (False, True):
                 self._how = replace(self._how, eager=eager, looped=None, decided={})
                 try:
-                    trace = self._trace_in_64_bits()
+                    trace = self.trace({}, with_priors=True)
                 except Exception as error:
                     failure = error
                     if isinstance(error, ModelError | DataError):
@@ -98,18 +98,6 @@ class Reader:
             errors.append(failure)
         self.arguments = given
         raise self._explain(errors[0])
-
-    def _trace_in_64_bits(self) -> Trace:
-        """JAX may still hold the 32-bit form of a closed-over array from the user's own run."""
-        try:
-            trace = self.trace({}, with_priors=True)
-            if not has_narrow_constants(trace.closed):
-                return trace
-        except (TypeError, jax.errors.JaxRuntimeError) as error:
-            if not _MIXED_WIDTHS.search(str(error)):
-                raise
-        self.program = with_fresh_arrays(self.program)
-        return self.trace({}, with_priors=True)
 
     def _run(self, replaced: Mapping[str, Any]) -> Run:
         program = functools.partial(self.program, **(self.arguments | dict(replaced)))

@@ -35,8 +35,8 @@ def _record_latent(trace: Trace, recorder: Recorder, site: Site, placeholder: An
     if trace.with_priors:
         if isinstance(inner, dist.MaskedDistribution) and not _masks_all(inner):
             raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
-        found["prior", name] = _total_log_prob(law, site["value"])
         found["low", name], found["high", name] = _ends(recorder, site)
+        found["prior", name] = _total_log_prob(law, site["value"])
     return found
 
 

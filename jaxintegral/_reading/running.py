@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
@@ -93,6 +94,11 @@ def _is_one(value: Any) -> bool:
 
 
 def _refuse_discrete(model: str, message: dict[str, Any]) -> None:
+    if isinstance(distributions.unwrap(message["fn"]), dist.Delta):
+        raise ModelError(
+            f"Model {model!r}, site {message['name']!r}: a `Delta` has no density. Use the value "
+            "itself, or `numpyro.deterministic`."
+        )
     if message["fn"].support.is_discrete:
         raise ModelError(
             f"Model {model!r}, site {message['name']!r}: discrete latent sites are not supported. "
@@ -168,7 +174,7 @@ def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[s
             if message["name"] not in drawn:
                 shape = message["kwargs"].get("sample_shape", ())
                 value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)
-                drawn[message["name"]] = value.astype(jnp.float64)
+                drawn[message["name"]] = jnp.asarray(value, jnp.float64)
             return drawn[message["name"]]
 
         recorder = Recorder(run, draw)

@@ -103,15 +103,6 @@ def calls_host(jaxpr: Any) -> bool:
     )
 
 
-def has_narrow_constants(closed: Any) -> bool:
-    """Whether a NumPy array of 32 bits was captured at any depth."""
-    inner = (value for eqn in closed.jaxpr.eqns for value in eqn.params.values())
-    return any(
-        isinstance(value, np.ndarray) and value.dtype in (np.float32, np.int32)
-        for value in closed.consts
-    ) or any(has_narrow_constants(part) for part in inner if isinstance(part, core.ClosedJaxpr))
-
-
 class Staged:
     """A function of (constants, *inputs) that compares and hashes by its structure."""
 

@@ -74,6 +74,8 @@ def test_the_bounds_of_a_site_are_its_true_support(name, low, high):
 def test_transforms_that_give_no_density_are_refused(name):
     with pytest.raises(ji.ModelError, match=REFUSED[name]):
         probe_of(lambda y: sample("y", LAWS[name](1.0), obs=y), {"y": G + 1})
+    with pytest.raises(ji.ModelError, match=REFUSED[name]):
+        probe_of(with_prior(lambda: LAWS[name](1.0)), {"y": Y})
 
 
 @pytest.mark.parametrize("prior", [dist.HalfNormal(), ji.LogFlat()])

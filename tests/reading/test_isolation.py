@@ -91,6 +91,29 @@ def test_arrays_from_a_32_bit_run_are_read_in_full_and_its_cache_survives(holder
     assert len(traces) == 1
 
 
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_arrays_still_serve_a_32_bit_run_afterwards(holder):
+    mean = HOLDERS[holder](G.copy(), Y.copy())
+
+    def program(y):
+        numpyro.sample("y", dist.Normal(mean(numpyro.sample("mu", ji.Flat().expand([3])))), obs=y)
+
+    probe = probe_of(program, {"y": Y[::-1]})
+    assert np.array_equal(jax.jit(mean)(jnp.ones(3)), Y.astype(np.float32))
+    assert probe.model.size == 3
+
+
+def test_what_holds_no_array_is_not_copied():
+    calls = []
+
+    def program(y):
+        calls.append(None)
+        free_mean(y + 0 * Y)
+
+    probe_of(program, {"y": Y[::-1]})
+    assert calls
+
+
 def test_a_changed_derivative_rule_is_not_answered_from_the_cache():
     def log_prior(power):
         @jax.custom_jvp

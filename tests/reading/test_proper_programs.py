@@ -1,5 +1,7 @@
 """Where every model is proper any program will do, and its evidence is the ordinary integral."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -141,6 +143,19 @@ def test_a_support_may_move_with_another_site():
     result = assert_evidences({"nested": (nested, expected), "plain": PLAIN}, {"y": Y})
     draws = result.posterior("nested")
     assert np.all((draws["mu"] > 0) & (draws["mu"] < draws["top"]))
+
+
+@pytest.mark.slow
+def test_rows_of_no_exposure():
+    def program(shape, y, hours):
+        sample("y", dist.Poisson(sample("rate", dist.Gamma(shape, 1.0)) * hours), obs=y)
+
+    # Three events in two hours; the other row is certain.
+    cases = {
+        f"shape {k}": (functools.partial(program, k), stats.nbinom(k, 1 / 3).logpmf(3))
+        for k in (1.0, 4.0)
+    }
+    assert_evidences(cases, {"y": [3, 0], "hours": [2.0, 0.0]})
 
 
 def tilted(y):

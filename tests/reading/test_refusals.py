@@ -90,6 +90,7 @@ PROGRAMS = {
     "matrix response": (lambda y: observe(mu(), y.reshape(5, 2)), "Flatten"),
     "wrong length": (lambda y: observe(mu(3), y), r"shape \(3,\)"),
     "discrete latent": (lambda y: observe(sample("k", dist.Bernoulli(0.5)), y), "'k'.*discrete"),
+    "point mass": (lambda y: observe(sample("m", dist.Delta(1.0)), y), "Use the value"),
     "mask handler": (within(lambda: handlers.mask(mask=G > 0)), "mask"),
     "masked law": (lambda y: sample("y", dist.Normal(mu()).mask(G > 0), obs=y), "mask"),
     "obs_mask": (lambda y: observe(mu(), y, obs_mask=G > 0), "mask"),
