@@ -21,6 +21,7 @@ from jaxintegral._search import counts, draws
 from jaxintegral._search.chain import MaskChain
 from jaxintegral._search.glm import GlmRegression
 from jaxintegral._search.normal import NormalRegression
+from jaxintegral._search.one_way import OneWayChain, OneWaySampler
 from jaxintegral._search.regression import Design, Regression
 from jaxintegral._search.rounds import Rounds
 from jaxintegral._search.sampler import LogPrior, ModelSampler
@@ -162,8 +163,9 @@ def compare_masked(
     family, generator = _regression(coding, options), np.random.default_rng(options.entropy())
     searched = space.size > MOST_ENUMERATED[coding.family]
     with jax.enable_x64(True):
-        chain = MaskChain(family, space, options.chosen_devices())
-        sampler = ModelSampler(chain, log_prior, searched, generator)
+        one_way = coding.family == "normal" and "group" in coding.data
+        chain = (OneWayChain if one_way else MaskChain)(family, space, options.chosen_devices())
+        sampler = (OneWaySampler if one_way else ModelSampler)(chain, log_prior, searched, generator)
         names, rounds = names_of(space, sampler.masks), Rounds(sampler, options, each_evidence)
         tally = rounds.run(generator)
     estimates = tally.estimates(np.arange(len(names)))

@@ -110,6 +110,20 @@ class NormalRegression(Regression):
         constant = special.gammaln(half) - np.log(2.0) - self.information * np.log(self._unit)
         return constant - half * np.log(np.pi * fits.residual**2) - fits.log_determinant
 
+    def log_marginal_given_scale(self, mask: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
+        """With only the coefficients integrated out."""
+        (fit,) = self._fits(mask[None])
+        constant = -fit.log_determinant - self.information * np.log(self._unit)
+        log_normal = (self.information - fit.size) * (0.5 * np.log(2.0 * np.pi) + log_scale)
+        return constant - log_normal - 0.5 * (fit.residual * np.exp(-log_scale)) ** 2
+
+    def scale_range(self, mask: np.ndarray, tail: float) -> np.ndarray:
+        """Of the log scale given the data, even beside a training sample without residual."""
+        (fit,) = self._fits(mask[None])
+        largest = special.gammainccinv((self.information + 1) / 2, tail)
+        smallest = special.gammaincinv((self.information - fit.size) / 2, tail)
+        return np.log(fit.residual) - 0.5 * np.log(2.0 * np.array([largest, smallest]))
+
     def scores(self, masks: np.ndarray) -> np.ndarray:
         """The weight of a typical training sample from a parent that fits well."""
         scores, rows = np.empty(len(masks)), self.information
