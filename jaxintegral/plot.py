@@ -1,6 +1,6 @@
 """Plots of a `Comparison`. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
 
-from jaxintegral._plots.bars import inclusion, probabilities
+from jaxintegral._plots.bars import inclusion, leading_models, probabilities
 from jaxintegral._plots.draws import autocorrelation, prior_posterior
 from jaxintegral._plots.lines import accumulation, sensitivity
 
@@ -8,6 +8,7 @@ __all__ = [
     "accumulation",
     "autocorrelation",
     "inclusion",
+    "leading_models",
     "prior_posterior",
     "probabilities",
     "sensitivity",

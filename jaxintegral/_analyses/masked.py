@@ -165,7 +165,9 @@ def compare_masked(
     with jax.enable_x64(True):
         one_way = coding.family == "normal" and "group" in coding.data
         chain = (OneWayChain if one_way else MaskChain)(family, space, options.chosen_devices())
-        sampler = (OneWaySampler if one_way else ModelSampler)(chain, log_prior, searched, generator)
+        sampler = (OneWaySampler if one_way else ModelSampler)(
+            chain, log_prior, searched, generator
+        )
         names, rounds = names_of(space, sampler.masks), Rounds(sampler, options, each_evidence)
         tally = rounds.run(generator)
     estimates = tally.estimates(np.arange(len(names)))

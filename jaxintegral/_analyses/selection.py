@@ -14,6 +14,7 @@ from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._inputs.checks import check_count
 from jaxintegral._results.engine import SiteLayout, unknown_model
 from jaxintegral._results.report import Cells, Report, as_factor, as_probability
+from jaxintegral._results.terms import against_best
 from jaxintegral._search.space import Space
 
 _SUMMARY_DRAWS = 4000
@@ -122,11 +123,6 @@ class Selection(Regressions):
         sd = draws.std()
         return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
 
-    def _against_best(self, name: str) -> str:
-        own, best = self.terms.loc[name], self.terms.loc[self.best_model]
-        changes = [f"+ {term}" for term in own.index[own & ~best]]
-        return " ".join(["best", *changes, *(f"- {term}" for term in own.index[best & ~own])])
-
     def _term_table(self) -> list[str | Cells]:
         """In the formula's order, or, of many terms, the most probable."""
         table = pd.DataFrame(
@@ -154,7 +150,8 @@ class Selection(Regressions):
         noisy = ~summary["supported"].to_numpy()
         long = max(len(row[0]) for row in models) > _LONGEST_NAME and len(summary) > len(models)
         for row, name, marked in zip(models[1:], summary.index, noisy, strict=False):
-            row[0] = (self._against_best(name) if long else row[0]) + " (!)" * bool(marked)
+            row[0] = against_best(self.terms, self.best_model, name) if long else row[0]
+            row[0] += " (!)" * bool(marked)
         if noisy.any():
             rest.append(
                 f"{noisy.sum():,} models, with the probability "

@@ -13,7 +13,7 @@ from scipy import special
 from jaxintegral._search.counts import CountLaw
 from jaxintegral._search.glm_fit import Copy, Fit, GlmRows, Student
 from jaxintegral._search.normal import least_squares
-from jaxintegral._search.regression import Design, Points, Regression, TrainingRows
+from jaxintegral._search.regression import Design, Points, Regression, TrainingRows, distinct_rows
 
 _ROWS_FOR_EACH_LANE = 256  # with more distinct rows than this, lanes share their points
 _CELLS_FOR_ALL_COPIES, _FEWEST_POINTS, _MOST_COPIES = 2**25, 128, 2048
@@ -41,11 +41,9 @@ class GlmRegression(Regression):
         self.design, self.log_density, self.information = design, law.log_density, trials.sum()
         self._law, self._alpha, self._entropy = law, alpha, entropy
         seen = trials > 0
-        table, places = np.unique(
-            np.column_stack([design.x, offset])[seen], return_inverse=True, axis=0
-        )
+        table, places = distinct_rows(np.column_stack([design.x, offset])[seen])
         self.distinct, self.offset = table[:, :-1].copy(), table[:, -1].copy()
-        self._totals, self._sizes = (np.bincount(places.ravel(), own[seen]) for own in (y, trials))
+        self._totals, self._sizes = (np.bincount(places, own[seen]) for own in (y, trials))
         self._log_constant = law.log_constant(y, trials)
         # The errors of many copies average out, so each may be larger.
         copies = min(2 ** len(design.changes), _MOST_COPIES)

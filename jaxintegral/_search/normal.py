@@ -14,7 +14,14 @@ from jax import Array, lax
 from scipy import special
 
 from jaxintegral._errors import DataError
-from jaxintegral._search.regression import Design, Pairing, Points, Regression, TrainingRows
+from jaxintegral._search.regression import (
+    Design,
+    Pairing,
+    Points,
+    Regression,
+    TrainingRows,
+    distinct_rows,
+)
 from jaxintegral._search.space import distinct
 
 _NUMBERS_AT_ONCE = 2**21
@@ -84,7 +91,7 @@ class NormalRegression(Regression):
 
     def __init__(self, design: Design, y: np.ndarray, alpha: float) -> None:
         self.design, self.information, self._alpha = design, y.size, alpha
-        self.distinct = np.unique(design.x, axis=0)
+        self.distinct = distinct_rows(design.x)[0]
         self.offset = np.zeros(len(self.distinct))
         self._shift = y.mean()
         largest = np.abs(y - self._shift).max()

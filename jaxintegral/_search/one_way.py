@@ -49,7 +49,10 @@ class OneWayChain(MaskChain):
             first, second = generator.integers(means.shape[1], size=(2, lanes.size))
             second = np.where(separate, first, second)  # the row that gives the scale
             noise, errors = generator.standard_normal((2, lanes.size, means.shape[1] + 1))
-            z = np.column_stack([means, means[own, second]]) + np.exp(log_scale[lanes, None]) * noise
+            z = (
+                np.column_stack([means, means[own, second]])
+                + np.exp(log_scale[lanes, None]) * noise
+            )
             scale = (z[own, first] - z[:, -1]) / (errors[own, first] - errors[:, -1])
             drawn = (z - scale[:, None] * errors)[:, :-1]
             both = np.column_stack([drawn[own, first], drawn]) * design.units
@@ -126,7 +129,7 @@ class OneWaySampler(ModelSampler):
         self, scales: _Scales, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         ends, log_scales = self._from_box(_COMMON)
-        mean = generator.uniform(*ends[:, 0], (scales.own.size, 1))
+        mean = generator.uniform(ends[0, 0], ends[1, 0], (scales.own.size, 1))
         logs = _log_normal(mean - self._fit[0], np.add(*self._variances(scales)))
         return mean, logs.sum(axis=1) - np.log(np.ptp(log_scales))
 
@@ -160,7 +163,9 @@ class OneWaySampler(ModelSampler):
         folded += gap * special.erf(gap / spread)
         logs = _log_normal(rows - mean, (own + parent)[:, None]).sum(axis=1) + np.log(2.0 * folded)
         # These paths are a quarter of all, where this node is a third of the groups' parents.
-        return np.where(paths.allow(_GROUPS[None])[0], logs + paths.log_weight, -np.inf) + np.log(0.75)
+        return np.where(paths.allow(_GROUPS[None])[0], logs + paths.log_weight, -np.inf) + np.log(
+            0.75
+        )
 
     def _joint(
         self, parent: _Parent, log_scales: np.ndarray, generator: np.random.Generator
@@ -208,7 +213,9 @@ class OneWaySampler(ModelSampler):
             log_weight += np.log(POINTS / (3.0 * points)) - log_density
             data, training = self._variances(scales)
             share = data / (data + training)
-            own = generator.normal(self._fit[0] + share * (means - self._fit[0]), np.sqrt(share * training))
+            own = generator.normal(
+                self._fit[0] + share * (means - self._fit[0]), np.sqrt(share * training)
+            )
             coefficients = np.column_stack([np.zeros(len(own)), own]) * self._family.design.units
             drawn = coefficients, scales.own, log_weight
             parts.append([part.reshape(lanes, points, *part.shape[1:]) for part in drawn])

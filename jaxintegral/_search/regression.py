@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxintegral._numerics.slots import Numbers
@@ -83,6 +84,14 @@ class Design:
         largest = self.columns(np.ones(len(self.changes), bool))
         moved = points.coefficients[..., :1] * (self.constant & ~largest[0]) * self.units
         return points._replace(coefficients=largest * (points.coefficients + moved))
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different rows in order, and each row's place among them. NumPy's way is far slower."""
+    places = pd.DataFrame(table).groupby(list(range(table.shape[1]))).ngroup().to_numpy()
+    rows = np.empty((places.max() + 1, table.shape[1]))
+    rows[places] = table
+    return rows, places
 
 
 class Regression(ABC):
