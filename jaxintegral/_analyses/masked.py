@@ -18,18 +18,18 @@ from jaxintegral._results import notes
 from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
 from jaxintegral._results.report import as_probability
 from jaxintegral._search import counts, draws
-from jaxintegral._search.chain import MaskChain
 from jaxintegral._search.glm import GlmRegression
 from jaxintegral._search.normal import NormalRegression
-from jaxintegral._search.one_way import OneWayChain, OneWaySampler
+from jaxintegral._search.one_way import sampler_for
 from jaxintegral._search.regression import Design, Regression
 from jaxintegral._search.rounds import Rounds
-from jaxintegral._search.sampler import LogPrior, ModelSampler
+from jaxintegral._search.sampler import LogPrior
 from jaxintegral._search.space import Space, identify
 from jaxintegral._search.tally import Tally
 
 # The most models that are enumerated, by family. Each gets a fit, and at least two draws.
 MOST_ENUMERATED = {"normal": 2**15, "binomial": 2**12, "poisson": 2**12}
+_LARGE_COUNT = 5.0
 
 
 class MaskSelection(Selection):
@@ -60,8 +60,8 @@ class MaskSelection(Selection):
     def _draw_average(self, count: int, seed: Any) -> Averaged:
         """As draws of the largest model, with 0 for each coefficient that a model lacks."""
         found, coding = self._of_all_models(count, seed), self._coding
-        every, family = np.ones(found.masks.shape[1], bool), self._engine.sampler.chain.regression
-        sites = self._engine.named(every, family.design.in_largest(found.points))
+        design = self._engine.sampler.chain.regression.design
+        sites = self._engine.named(design.largest, design.in_largest(found.points))
         part = ModelDraws(coding, coding.every_term, sites)
         return Averaged([part], 1.0 / (1.0 / max(found.ess, 1.0) + 1.0 / count))
 
@@ -149,6 +149,17 @@ def _notes(engine: MaskEngine, tally: Tally, names: list[str], overflow: pd.Seri
     return found + notes.about_wide_boxes(widths)
 
 
+def _large_counts(coding: Coding) -> list[str]:
+    size, y = 1 + coding.owners.size, coding.y
+    if coding.family != "poisson" or y.mean() <= _LARGE_COUNT or 2 * size <= y.size:
+        return []
+    return [
+        f"The largest model's training samples have {size} rows of large counts and the data only "
+        f"{y.size}, so its prior is about as informative as the data. Give one row to each "
+        "individual, or for a table of counts use `ji.contingency` or `ji.proportions`."
+    ]
+
+
 def compare_masked(
     space: Space,
     coding: Coding,
@@ -163,11 +174,7 @@ def compare_masked(
     family, generator = _regression(coding, options), np.random.default_rng(options.entropy())
     searched = space.size > MOST_ENUMERATED[coding.family]
     with jax.enable_x64(True):
-        one_way = coding.family == "normal" and "group" in coding.data
-        chain = (OneWayChain if one_way else MaskChain)(family, space, options.chosen_devices())
-        sampler = (OneWaySampler if one_way else ModelSampler)(
-            chain, log_prior, searched, generator
-        )
+        sampler = sampler_for(family, space, log_prior, searched, options, generator)
         names, rounds = names_of(space, sampler.masks), Rounds(sampler, options, each_evidence)
         tally = rounds.run(generator)
     estimates = tally.estimates(np.arange(len(names)))
@@ -193,6 +200,7 @@ def compare_masked(
         notes=_notes(engine, tally, names, diagnostics["overflow"]),
         warnings=[sentence(name, doubt) for name, doubt in rounds.doubts(tally, names)],
     )
+    findings.warnings.extend(_large_counts(coding))
     result = MaskSelection(findings, engine)
     found = tally.inclusion, tally.inclusion_errors, tally.listed_mass
     result._add_terms(space, coding, TermFindings(sampler.masks, prior_inclusion, *found))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MOST_ROOMY_ROWS, _LONGEST_LABEL = 20, 45
+_MOST_ROOMY_ROWS, _LONGEST_LABEL = 20, 32
 _ALL_SMALL = 0.1  # if every bar is shorter, the axis ends where they do
 
 

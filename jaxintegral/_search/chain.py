@@ -20,7 +20,7 @@ class MaskChain:
 
     def __init__(self, regression: Regression, space: Space, devices: Sequence[jax.Device]) -> None:
         self.regression, self.space, self.uniform = regression, space, TiltedLaw(space)
-        self.widest = int(regression.design.columns(np.ones(len(space.terms), bool)).sum())
+        self.widest = int(regression.design.columns(regression.design.largest).sum())
         # Chunks go to the devices in turn. Each process draws them all, to the same result.
         local = [device for device in devices if device in jax.local_devices()]
         table = regression.distinct, regression.offset

@@ -93,12 +93,12 @@ class NormalRegression(Regression):
         self.design, self.information, self._alpha = design, y.size, alpha
         self.distinct = distinct_rows(design.x)[0]
         self.offset = np.zeros(len(self.distinct))
-        self._shift = y.mean()
+        self._shift = y.mean() if design.constant.any() else 0.0
         largest = np.abs(y - self._shift).max()
-        self._unit = largest * np.std((y - self._shift) / largest)
+        self._unit = largest * np.sqrt(np.mean(((y - self._shift) / largest) ** 2))
         table = np.column_stack([design.x, (y - self._shift) / self._unit])
         self._root = np.asarray(np.linalg.qr(table, "r"))
-        (full,) = self._fits(np.ones((1, len(design.changes)), bool))
+        (full,) = self._fits(design.largest[None])
         rounding = 8 * np.finfo(float).eps * np.linalg.norm(y / self._unit) * np.sqrt(full.size)
         if full.residual[0] <= rounding:
             raise DataError(

@@ -13,13 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._search.chain import MaskChain
 from jaxintegral._search.normal import NormalRegression
 from jaxintegral._search.parents import POINTS, Pool
 from jaxintegral._search.paths import Paths, draw_paths
-from jaxintegral._search.regression import Design, Points
-from jaxintegral._search.sampler import ModelSampler
+from jaxintegral._search.regression import Design, Points, Regression
+from jaxintegral._search.sampler import LogPrior, ModelSampler
+from jaxintegral._search.space import Space
 
 _COMMON, _GROUPS = np.array([False]), np.array([True])
 _CELLS, _EVEN_SHARE = 96, 0.02  # along each side of a grid, and what is spread evenly over it
@@ -230,3 +232,17 @@ class OneWaySampler(ModelSampler):
             parts.append(self._of_groups(int(separate.sum()), generator))
         joined = Points(*map(np.concatenate, zip(*parts, strict=True)))
         return joined.take(np.argsort(np.argsort(separate, kind="stable")))
+
+
+def sampler_for(
+    family: Regression,
+    space: Space,
+    log_prior: LogPrior,
+    searched: bool,
+    options: Options,
+    generator: np.random.Generator,
+) -> ModelSampler:
+    """The one-way sampler where it applies, and otherwise the general one."""
+    one_way = family.design.one_way and isinstance(family, NormalRegression)
+    chain = (OneWayChain if one_way else MaskChain)(family, space, options.chosen_devices())
+    return (OneWaySampler if one_way else ModelSampler)(chain, log_prior, searched, generator)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,12 @@ class Pairing(NamedTuple):
     parent_log_scale: Array
 
 
+def _scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    largest = np.abs(x).max(axis=0)
+    units = largest * np.sqrt(np.mean((x / largest) ** 2, axis=0))
+    return x / units, units
+
+
 @dataclass(frozen=True)
 class Design:
     """The columns of all models, each with a root mean square of 1."""
@@ -54,26 +60,29 @@ class Design:
     constant: np.ndarray  # the columns that sum to 1 in any model, to which a shift of y falls
     base: np.ndarray  # 1 for the columns of the model without terms
     changes: np.ndarray  # (term, column): 1 where a term adds a column, -1 where it replaces one
+    largest: np.ndarray  # the mask of the model with the most columns
+    one_way: bool = False
 
     @classmethod
     def with_intercept(cls, x: np.ndarray, owners: np.ndarray) -> "Design":
         """An intercept, and the columns of each term in a model."""
         x, first = np.column_stack([np.ones(len(x)), x]), np.arange(owners.size + 1) == 0
         changes = np.arange(owners.max() + 1)[:, None] == np.append(-1, owners)
-        return cls._scaled(x, first, changes)
+        return cls(*_scaled(x), first, 1.0 * first, 1.0 * changes, np.ones(len(changes), bool))
+
+    @classmethod
+    def of_alternatives(cls, x: np.ndarray, holds: np.ndarray, shifts: bool) -> "Design":
+        """For `Alternatives`. `shifts` says that every model can match a shift of y."""
+        changes, base = holds[1:] - 1.0 * holds[0], 1.0 * holds[0]
+        largest = np.arange(1, len(holds)) == holds.sum(axis=1).argmax()
+        return cls(*_scaled(x), np.full(base.size, shifts), base, changes, largest)
 
     @classmethod
     def of_groups(cls, group: np.ndarray) -> "Design":
         """One common mean, or in its place one for each group."""
         x = np.column_stack([np.ones(group.size), np.eye(group.max() + 1)[group]])
-        changes = np.where(np.arange(x.shape[1]) == 0, -1, 1)[None]
-        return cls._scaled(x, np.ones(x.shape[1], bool), changes)
-
-    @classmethod
-    def _scaled(cls, x: np.ndarray, constant: np.ndarray, changes: np.ndarray) -> "Design":
-        largest = np.abs(x).max(axis=0)
-        units = largest * np.sqrt(np.mean((x / largest) ** 2, axis=0))
-        return cls(x / units, units, constant, np.eye(1, units.size)[0], changes.astype(float))
+        common = np.arange(x.shape[1]) == 0
+        return replace(cls.of_alternatives(x, np.array([common, ~common]), True), one_way=True)
 
     def columns(self, masks: np.ndarray) -> np.ndarray:
         """Which columns each model has."""
@@ -81,7 +90,7 @@ class Design:
 
     def in_largest(self, points: Points) -> Points:
         """The same predictors from the largest model's columns, which may replace the intercept."""
-        largest = self.columns(np.ones(len(self.changes), bool))
+        largest = self.columns(self.largest)
         moved = points.coefficients[..., :1] * (self.constant & ~largest[0]) * self.units
         return points._replace(coefficients=largest * (points.coefficients + moved))
 

@@ -187,6 +187,24 @@ class Space:
         return np.sum(masks & ~self.kept, axis=-1)
 
 
+class Alternatives(Space):
+    """Unrelated models: the first is the empty mask, and each other is one term by itself."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        count, decided = len(names) - 1, _Choices([], [])
+        self.terms, self.size = list(names[1:]), float(len(names))
+        self.margins, self.kept = np.zeros((count, count), bool), np.zeros(count, bool)
+        self.decisions = decided
+        for term in range(count):
+            self.decisions = _Choices([], [_Fork([term], decided, self.decisions)])
+
+    def listed(self) -> np.ndarray:
+        return np.eye(len(self.terms) + 1, len(self.terms), -1, bool)
+
+    def places(self, masks: np.ndarray) -> np.ndarray:
+        return masks @ np.arange(1, len(self.terms) + 1)
+
+
 class TiltedLaw:
     """The uniform law on a space, with each model's chance multiplied by its terms' odds."""
 

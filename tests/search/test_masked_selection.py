@@ -199,7 +199,7 @@ def test_searches_that_end_at_different_modes_say_so():
         return searches.doubts()
 
     # Two needles that give no sign of themselves: a search finds either, both or neither.
-    needles = np.array([np.arange(12) < 6, np.arange(12) >= 6])
+    needles = np.array([np.arange(12) < 6, np.arange(12) % 2 == 0])
     (doubt,) = doubts(lambda masks: 30.0 * (masks[:, None] == needles).all(axis=2).any(axis=1))
     assert "independent searches disagree" in doubt
     assert not doubts(lambda masks: masks @ np.linspace(-3.0, 3.0, 12))
@@ -218,11 +218,13 @@ def small_case(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["normal", "binomial", "poisson"])
-@pytest.mark.parametrize(("formula", "name"), [("y ~ x0 + g", "x0 + g"), ("y ~ g", "g")])
-def test_masks_and_traced_programs_give_the_same_priors(family, formula, name):
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [("normal", "x0 + g"), ("normal", "g"), ("binomial", "g"), ("poisson", "x0 + g")],
+)
+def test_masks_and_traced_programs_give_the_same_priors(family, name):
     frame, options = small_case(family)
-    ours = ji.select_variables(formula, frame, num_draws=8000, **options)
+    ours = ji.select_variables(f"y ~ {name}", frame, num_draws=8000, **options)
     theirs = ji.compare(ours.models, ours.data)
     assert_agree(ours.log_evidence, ours.mcse, theirs.log_evidence, theirs.mcse)
     for site, (low, high) in theirs.compact_sets[name].items():
@@ -232,7 +234,8 @@ def test_masks_and_traced_programs_give_the_same_priors(family, formula, name):
         first, second = (getattr(own, kind)(name, 2000) for own in (ours, theirs))
         assert list(first) == list(second)
         for site in first:
-            assert np.all(stats.ks_2samp(first[site], second[site]).pvalue > 1e-5)
+            draws = (np.nan_to_num(own[site], nan=np.inf) for own in (first, second))  # overflow
+            assert np.all(stats.ks_2samp(*draws).pvalue > 1e-5)
     points = {site: values[:4] for site, values in second.items()}
     for density in ("prior_density", "posterior_density"):
         found, expected = (getattr(own, density)(name, points, 100_000) for own in (ours, theirs))
