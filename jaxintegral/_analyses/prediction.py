@@ -79,10 +79,10 @@ class Regressions(Comparison):
             found = averaged_draws(
                 engine.problem, engine.options, engine.outcome.estimates, count, generator
             )
-            models = [engine.problem.members[slot].model for slot in found.points]
+            members = [engine.problem.members[slot] for slot in found.points]
             parts = [
-                ModelDraws(*self._model(model.name), model.named(points))
-                for model, points in zip(models, found.points.values(), strict=True)
+                ModelDraws(*self._model(own.model.name), own.family.named(points, True, generator))
+                for own, points in zip(members, found.points.values(), strict=True)
             ]
         return Averaged(parts, found.ess)
 
