@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._families import bounded_difference, conjugate, dirichlet, glm, normal, own_scales
+from jaxintegral._families import (
+    bounded_difference,
+    conjugate,
+    dirichlet,
+    glm,
+    normal,
+    ordered_chances,
+    own_scales,
+)
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.censored import with_censoring
 from jaxintegral._families.pivotal import family as pivotal
@@ -44,7 +52,7 @@ def _named_family(setting: Setting) -> Family | None:
             points = _around_posterior(family, setting.probe)
             if linear.holds_at(points[:_LIKELIHOOD_POINTS]) and prior.holds_at(points):
                 return family
-    return glm.recognise(setting, linear)
+    return glm.recognise(setting, linear) or ordered_chances.recognise(setting, linear)
 
 
 def _exact_family(setting: Setting) -> Family | None:

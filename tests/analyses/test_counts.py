@@ -208,11 +208,36 @@ def test_one_proportion_by_direction():
 def test_two_proportions_by_direction_mirror_each_other():
     result = ji.proportions([4, 11], [20, 25], directional=True)
     mirrored = ji.proportions([11, 4], [25, 20], directional=True, seed=1)
-    assert result.probabilities.idxmax() == "less"
+    assert result.probabilities.idxmax() == "less" and result.samplers["less"].startswith("exact")
     for name, other in zip(("less", "equal", "greater"), ("greater", "equal", "less"), strict=True):
         gap = result.log_evidence[name] - mirrored.log_evidence[other]
         assert abs(gap) < 4 * np.hypot(result.mcse[name], mirrored.mcse[other])
     assert np.all(np.diff(result.posterior("less", 500)["p"]) > 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["conditional", "monte_carlo"])
+def test_ordered_chances_agree_with_a_sum_over_a_grid(estimator):
+    @ji.jeffreys
+    def rising(k, n):
+        slope = numpyro.sample("slope", ji.Flat(high=0.0))
+        logits = 1.0 + 2.0 * numpyro.sample("level", ji.Flat()) + slope * np.array([5.0, 2.0])
+        numpyro.sample("k", dist.Binomial(n, logits=logits), obs=k)
+
+    def fixed(k, n):
+        numpyro.sample("k", dist.Binomial(n, np.array([0.8, 0.4])), obs=k)
+
+    k, n = np.array([2, 5]), np.array([9, 8])
+    result = ji.compare([fixed, rising], {"k": k, "n": n}, estimator=estimator)
+    # Jeffreys' prior is flat in the angle.
+    p, expected = np.sin((np.arange(1000) + 0.5) * np.pi / 2000) ** 2, 0.0
+    ordered = (np.sign(p - p[:, None]) + 1) / 2
+    fit = np.outer(*stats.binom.pmf(k[:, None], n[:, None], p))
+    for z in itertools.product((0, 1), repeat=2):
+        trained = ordered * np.outer(*(stats.bernoulli.pmf(own, p) for own in z))
+        expected += stats.bernoulli.pmf(z, [0.8, 0.4]).prod() * np.average(fit, weights=trained)
+    assert result.samplers["rising"].startswith("exact")
+    assert_near(result, "rising", np.log(expected))
 
 
 @pytest.mark.parametrize(
