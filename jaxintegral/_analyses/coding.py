@@ -108,21 +108,14 @@ class Coding:
             residuals = residuals - basis @ (basis.T @ residuals)
         return -self.y.size * np.log(np.linalg.norm(residuals) + 1e-300)
 
-    def _from_means(self, subset: Subset, first: np.ndarray) -> np.ndarray:
-        """The intercept and the contrasts, where the program has a mean for each level."""
-        if "group" not in self.data or not subset:
-            return first
-        return np.hstack([first.mean(axis=1, keepdims=True), first @ contrasts(first.shape[1])])
-
     def coefficients(self, subset: Subset, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """By draw, the intercept and the coefficients of the model's columns of `x`."""
-        sites = [draws[site] for site in ("mu", "intercept", "beta") if site in draws]
-        return self._from_means(subset, np.column_stack(sites))
-
-    def in_user_units(self, subset: Subset, points: np.ndarray) -> np.ndarray:
-        """From one model's flat parameters, in which the coefficients come first."""
-        coefficients = self._from_means(subset, points[:, : 1 + self._columns(subset).size])
-        return coefficients @ self.to_user.to_numpy()[:, [0, *(1 + self._columns(subset))]].T
+        own = np.column_stack(
+            [draws[site] for site in ("mu", "intercept", "beta") if site in draws]
+        )
+        if "group" not in self.data or not subset:
+            return own
+        return np.hstack([own.mean(axis=1, keepdims=True), own @ contrasts(own.shape[1])])
 
     def new_rows(self, frame: Any) -> Rows:
         """A frame's rows, coded as the old were. It needs no response."""

@@ -1,12 +1,10 @@
-"""A formula's terms, and the subsets of them that are models."""
+"""A formula's response and its fixed and random terms, read from its text."""
 
 import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from jaxintegral._analyses import bars
 from jaxintegral._errors import DataError, ModelError, listed
@@ -78,18 +76,6 @@ class Formula:
         """The terms that a model needs before it may hold this one."""
         own = set(self.terms[place])
         return {other for other, term in enumerate(self.terms) if set(term) < own}
-
-    def name(self, subset: Subset) -> str:
-        return " + ".join(term_name(self.terms[place]) for place in subset) or "1"
-
-
-@dataclass(frozen=True)
-class Subsets:
-    """The models of a formula, smallest first."""
-
-    terms: list[str]
-    by_name: dict[str, Subset]
-    holds: np.ndarray  # (model, term)
 
 
 def _read(text: str, available: list[str], subject: str) -> Any:
@@ -218,26 +204,3 @@ def kept_terms(formula: Formula, keep: Any) -> set[int]:
     if len(kept) == len(names):
         raise ModelError("keep holds every term of the formula, so there is nothing to compare.")
     return kept
-
-
-def subsets(formula: Formula, kept: set[int]) -> Subsets:
-    """Each set of terms that holds `kept` and respects marginality."""
-    found: list[Subset] = [()]
-    for place in range(len(formula.terms)):
-        margins = formula.margins(place)
-        grown = [(*subset, place) for subset in found if margins.issubset(subset)]
-        found = grown if place in kept else found + grown
-        if len(found) > MOST_MODELS:
-            free = len(formula.terms) - len(kept)
-            count = f"2^{free}" if all(len(term) == 1 for term in formula.terms) else "too many"
-            raise ModelError(
-                f"The formula's {free} optional terms give {count} models, and the limit is "
-                f"{MOST_MODELS:,}, which is every subset of "
-                f"{MOST_MODELS.bit_length() - 1} terms. Remove terms, or fix some in every model "
-                "with select_variables(..., keep=[...])."
-            )
-    named = {formula.name(subset): subset for subset in sorted(found, key=lambda s: (len(s), s))}
-    if len(named) < len(found):
-        raise ModelError("Two models would have one name. Rename the column that reads as a model.")
-    holds = np.array([[k in own for k in range(len(formula.terms))] for own in named.values()])
-    return Subsets([term_name(term) for term in formula.terms], named, holds)

@@ -88,7 +88,7 @@ def test_coefficients_in_user_units_give_the_least_squares_fit(right):
     found, y = coded(f"y ~ {right}"), FRAME["y"].to_numpy()
     design = np.column_stack([np.ones(len(y)), found.data["x"]])
     every = tuple(np.unique(found.owners))
-    coefficients = found.in_user_units(every, np.linalg.lstsq(design, y)[0][None])[0]
+    coefficients = found.to_user.to_numpy() @ np.linalg.lstsq(design, y)[0]
     fitted = np.column_stack([column_of(label) for label in found.to_user.index]) @ coefficients
     plain = formulaic.model_matrix(right, FRAME).to_numpy(float)
     np.testing.assert_allclose(fitted, plain @ np.linalg.lstsq(plain, y)[0], atol=1e-8)

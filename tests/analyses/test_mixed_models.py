@@ -43,6 +43,11 @@ def test_repeated_measures_match_the_reference():
     for machine, mean in (means - means.mean()).items():
         row = table.loc[f"Machine[{machine}]"]
         assert abs(row["mean"] - mean) < 0.5 * row["sd"]
+    # A prediction for a known worker holds that worker's effects.
+    cells = MACHINES.groupby(["Worker", "Machine"], as_index=False)["score"].mean()
+    predicted = result.predict(cells)
+    assert ((predicted["lower"] < cells["score"]) & (cells["score"] < predicted["upper"])).all()
+    assert (predicted["upper"] - predicted["lower"]).max() < cells["score"].std()
 
 
 @pytest.mark.slow
