@@ -1,6 +1,6 @@
 """The evidence of a one-parameter proper model against quadrature, over NumPyro's catalogue.
 
-    python benchmarks/catalogue.py [seed]
+    python benchmarks/catalogue.py [seed] [first case]
 
 Each law serves as a prior and as the law of the responses. It fails if any evidence is more than
 four standard errors out without a warning.
@@ -30,9 +30,9 @@ def verdict(role, name, seed):
     return "right" if abs(found - expected) < 4 * error else "WRONG", figures
 
 
-def main(seed=0):
+def main(seed=0, first=0):
     tally = Counter()
-    for role, name in CASES:
+    for role, name in CASES[int(first) :]:
         kind, detail = verdict(role, name, int(seed))
         tally[kind] += 1
         print(f"{kind:8}{role:9}{name:32}{detail}", flush=True)

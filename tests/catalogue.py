@@ -87,6 +87,9 @@ CONTINUOUS = {
     "inverse of a beta": lambda s: transformed(d.Beta(s, 2.0), t.PowerTransform(-1.0)),
     "shifted log-normal": lambda s: transformed(d.LogNormal(0, s), t.AffineTransform(-1, 1)),
     "square of a normal": lambda s: transformed(d.Normal(0.2, s), t.PowerTransform(2.0)),
+    "square of a truncated normal": lambda s: transformed(
+        d.TruncatedNormal(0.2, s, low=0.5), t.PowerTransform(2.0)
+    ),
     "absolute normal": lambda s: transformed(d.Normal(0.2, s), t.AbsTransform()),
 }
 RESPONSES_ONLY = {
@@ -160,7 +163,7 @@ def evidence(role, name, seed=0):
             numpyro.sample("y", law(USUAL), obs=y)
 
         def log_joint(u):
-            return d.Normal(0.0, 0.5).log_prob(u) + law(jnp.exp(u)).log_prob(y).sum()
+            return d.Normal(0.0, 0.5).log_prob(u) + law(jnp.exp(u)).log_prob(jnp.asarray(y)).sum()
 
     result = ji.compare([program, rival], {"y": y}, seed=seed)
     expected, error = _quadrature(log_joint, reach=4.0)

@@ -1,12 +1,14 @@
 """Find the way of running a program that works, and explain its failures in the user's terms."""
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
@@ -35,6 +37,11 @@ _NEEDS_VALUES = (
 )
 
 
+def _to_jax(value: Any) -> Any:
+    numeric = isinstance(value, np.ndarray) and value.dtype.kind in "bif"
+    return jnp.asarray(value) if numeric else value
+
+
 class Reader:
     """A program with its arguments, and the way of running it that works."""
 
@@ -49,6 +56,7 @@ class Reader:
         self.name, self.program, self.arguments = name, program, dict(arguments)
         self.built_in: bool = getattr(program, "_built_in", False)  # so known to be valid
         self._how = Run(name, program, False, None, whole, describe, {})
+        self._as_jax = False
 
     def _readings(self, given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """The arguments as given, then with the changes that a failure may call for."""
@@ -81,27 +89,35 @@ class Reader:
         given, errors = self.arguments, []
         for arguments in self._readings(given):
             self.arguments = arguments
-            # Calls such as jnp.unique(g) need values. Eager evaluation is slower, so it is second.
-            for eager in (False, True):
+            # Calls such as jnp.unique(g) need values, and `y[t]` inside `scan` needs a JAX array.
+            # Both are slower, and so come later.
+            failures: list[Exception] = []
+            for as_jax, eager in itertools.product((False, True), repeat=2):
+                if as_jax and not isinstance(failures[0], (*_NEEDS_VALUES, AttributeError)):
+                    break  # JAX would let pass what NumPy rightly refused, such as a stray index
+                self._as_jax = as_jax
                 self._how = replace(self._how, eager=eager, looped=None, decided={})
                 try:
                     trace = self.trace({}, with_priors=True)
+                except (ModelError, DataError) as refusal:
+                    failures = [refusal]
+                    break
                 except Exception as error:
-                    failure = error
-                    if isinstance(error, ModelError | DataError):
-                        break
+                    failures += [error] if eager else []
                     continue
                 for key, value in self.arguments.items():
                     if value is not given[key] and not self._how.whole:
                         check_complete(value, f"The data entry {key!r} of model {self.name!r}")
                 return trace
-            errors.append(failure)
+            errors.append(failures[0])
         self.arguments = given
         raise self._explain(errors[0])
 
     def _run(self, replaced: Mapping[str, Any]) -> Run:
-        program = functools.partial(self.program, **(self.arguments | dict(replaced)))
-        return replace(self._how, program=program)
+        arguments = self.arguments | dict(replaced)
+        if self._as_jax:
+            arguments = jax.tree.map(_to_jax, arguments)
+        return replace(self._how, program=functools.partial(self.program, **arguments))
 
     def trace(self, replaced: Mapping[str, Any], with_priors: bool = False) -> Trace:
         """The program on its arguments, with some of them replaced."""

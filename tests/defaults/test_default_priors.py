@@ -161,7 +161,12 @@ def choice_for(program, **options):
     return " ".join(choice.coefficients), " ".join(scales)
 
 
-@pytest.mark.parametrize("case", PROGRAMS)
+SLOW = ("correlated", "correlated and centred", "nested", "decentred", "censored", "beta")
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(k, marks=pytest.mark.slow) if k in SLOW else k for k in PROGRAMS]
+)
 def test_which_sites_are_replaced(case):
     program, *expected = PROGRAMS[case]
     assert choice_for(program) == tuple(expected)
@@ -220,7 +225,8 @@ def test_the_result_is_that_of_the_written_out_model_however_wide_the_priors(col
     assert f"In 'm2', default_priors gave {replaced}" in " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("jit_model_args", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("jit_model_args", [False, True])
 def test_it_runs_in_numpyro(jit_model_args):
     @default_priors
     def program(x, y=None):

@@ -62,6 +62,7 @@ def test_a_sample_of_the_catalogue_matches_quadrature(role, name):
         ("logarithm of a gamma", -np.inf, np.inf),
         ("sigmoid of a half-normal", 0.5, 1),
         ("inverse of a beta", 1, np.inf),
+        ("square of a truncated normal", 0.25, np.inf),
         ("folded uniform", 0, 2),
     ],
 )

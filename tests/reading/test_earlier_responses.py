@@ -50,12 +50,12 @@ def by_scan(order):
 def by_conditioned_scan(order):
     def program(level):
         given = law(order)
-        with numpyro.handlers.condition(data={"y": jnp.asarray(level)[2:]}):
-            scan(
-                lambda lags, _: ((numpyro.sample("y", given(*lags)), lags[0]), None),
-                (level[1], level[0]),
-                jnp.arange(2, len(level)),
-            )
+
+        def step(carry, t):
+            return carry, numpyro.sample("y", given(level[t - 1], level[t - 2]))
+
+        with numpyro.handlers.condition(data={"y": level[2:]}):
+            scan(step, None, jnp.arange(2, len(level)))
 
     return program
 
@@ -123,6 +123,20 @@ def test_earlier_responses_are_accepted(case):
 def test_own_and_later_responses_are_refused(case):
     with pytest.raises(ji.ModelError, match="own or later responses"):
         read(regression(LATER[case]), y=LEVEL)
+
+
+def test_a_scan_may_index_the_series_but_not_ahead():
+    def program(y, lag):
+        b = numpyro.sample("b", ji.Flat())
+
+        def step(carry, t):
+            return carry, numpyro.sample("y", dist.Normal(b * y[t - lag]), obs=y[t])
+
+        scan(step, None, jnp.arange(1, len(y) - 1))
+
+    assert read(program, y=LEVEL[:12], lag=1).size == 1
+    with pytest.raises(ji.ModelError, match="own or later"):
+        read(program, y=LEVEL[:12], lag=-1)
 
 
 def test_a_column_of_later_responses_is_refused():

@@ -105,6 +105,7 @@ GROUP_MEANS = {
     ),
     "mask": lambda y, g: observe(numpyro.sample("mu", dist.Normal().expand([3]).mask(False))[g], y),
     "deterministic": lambda y, g: observe(numpyro.deterministic("mean", flat("mu", 3)[g]), y),
+    "JAX's own methods": lambda y, g: observe(flat("mu", 3)[g.at[0].set(0)], y),
     "closed over": lambda: observe(flat("mu", 3)[G], Y),
     "keywords": lambda **data: observe(flat("mu", 3)[data["g"]], data["y"]),
     "defaults": lambda g, y=None, count=3: observe(flat("mu", count)[g], y),
