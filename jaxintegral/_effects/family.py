@@ -93,7 +93,8 @@ def _kernel(setting: Setting, mixed: Mixed, scales: Scales) -> tuple[MixedKernel
         return CountKernel(*shared), None, "exact"
     noise = int(scales.coordinates[0]) if scales.has_noise else None
     if scales.pivotal:
-        return ExactKernel(*shared, noise), scales.gains[0, 0] if scales.has_noise else 1.0, "exact"
+        gain = scales.gains[0, 0] if scales.has_noise else 1.0
+        return ExactKernel(*shared, noise, mixed.conditional), gain, "exact"
     moves = np.zeros((mixed.width, scales.coordinates.size))
     moves[scales.coordinates] = np.linalg.inv(scales.gains)
     ceiling = np.where(mixed.axes.kind[: mixed.width] == LOGIT, 0.0, np.inf)
@@ -102,7 +103,7 @@ def _kernel(setting: Setting, mixed: Mixed, scales: Scales) -> tuple[MixedKernel
     return ResampledKernel(*shared[:-1], (*shapes, *counts), noise), guide, "resampling"
 
 
-def _build_family(setting: Setting, mixed: Mixed, scales: Scales) -> MixedFamily:
+def _build_family(setting: Setting, mixed: Mixed, scales: Scales, tol: float) -> MixedFamily:
     """The sampler that the priors allow, and the posterior given the data."""
     model, effects, rows = mixed.model, mixed.effects, setting.distinct.first
     kernel, own, method = _kernel(setting, mixed, scales)
@@ -110,10 +111,10 @@ def _build_family(setting: Setting, mixed: Mixed, scales: Scales) -> MixedFamily
     with np.errstate(all="ignore"):
         if mixed.normal:
             likelihood = LinearLikelihood(mixed)
-            posterior = fit_linear(setting, mixed, scales, likelihood)
+            posterior = fit_linear(setting, mixed, scales, likelihood, tol)
         else:
             likelihood = CountLikelihood(mixed, setting.generator)
-            posterior = fit_counts(setting, mixed, scales, likelihood)
+            posterior = fit_counts(setting, mixed, scales, likelihood, tol)
     classes = mixed.probe.classes.of(rows)
     constants = MixedConstants(
         program=mixed.constants,
@@ -160,8 +161,8 @@ class MixedPlan:
                 "the mean likelihood over prior draws is not available with latent effects. Leave "
                 "`estimator` out, or use 'chib'."
             )
-        self._scales = find_scales(mixed)
+        self._scales, self._tol = find_scales(mixed), options.tol
         self.design = plan_design(mixed, self._scales, distinct)
 
     def family(self, setting: Setting) -> MixedFamily:
-        return _build_family(setting, self._mixed, self._scales)
+        return _build_family(setting, self._mixed, self._scales, self._tol)

@@ -11,12 +11,14 @@ from jaxintegral._effects.mixed import Mixed
 from jaxintegral._effects.scales import Scales
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Setting
-from jaxintegral._posterior.importance import LogDensity, Posterior, importance_posterior
+from jaxintegral._posterior.importance import Direct, Draws, Posterior
+from jaxintegral._posterior.proposals import Mixture, Student
+from jaxintegral._posterior.rounding import LogDensity
 
 _STARTS = 128
 _STEP = 0.02  # of differences, in units that make the posterior about as wide as one
-_WORK = 2**29  # numbers that the integration may touch, before it settles for fewer points
-_FEWEST_POINTS = 2048
+_WORK = 2**30  # numbers that the integration may touch, before it settles for fewer points
+_FIRST_POINTS, _MOST_POINTS = 4096, 2**18
 _NO_NOISE = 1e-6  # of the spread of the data
 
 
@@ -46,13 +48,24 @@ def _normal_approximation(
     return centre + root @ mode, root @ vectors / np.sqrt(np.maximum(np.abs(values), 0.04))
 
 
-def _points(setting: Setting, cost: int) -> int:
-    affordable = max(_FEWEST_POINTS, _WORK // max(cost, 1))
-    return min(setting.effort, 1 << (affordable.bit_length() - 1))
+def _integrate(
+    log_density: LogDensity, near: Student, tol: float, cost: int, generator: np.random.Generator
+) -> Posterior:
+    """Importance sampling, doubled until its error is a minor part of `tol` or too costly."""
+    sampler = Direct(log_density, Mixture.single(near)).adapted(generator)[0]
+    count = _FIRST_POINTS if cost * _FIRST_POINTS < _WORK else _FIRST_POINTS // 2
+    draws = Draws.of(sampler, count, generator)
+    while True:
+        posterior, done = draws.posterior(), len(draws.points)
+        enough = posterior.error < 0.4 * tol and posterior.ess > 0.2 / tol**2
+        if enough or done >= _MOST_POINTS or done * cost > _WORK:
+            return posterior
+        for _ in range(done // count):
+            draws = draws.joined(Draws.of(sampler, count, generator))
 
 
 def fit_linear(
-    setting: Setting, mixed: Mixed, scales: Scales, likelihood: LinearLikelihood
+    setting: Setting, mixed: Mixed, scales: Scales, likelihood: LinearLikelihood, tol: float
 ) -> Posterior:
     """The coefficients are integrated out too, and then drawn given each value of v."""
     generator = setting.generator
@@ -92,8 +105,9 @@ def fit_linear(
         _NO_NOISE * likelihood.spread
     ):
         raise exact_fit
-    count = _points(setting, likelihood.cost)
-    posterior = importance_posterior(log_density, centre, 1.2 * root, count, generator)
+    posterior = _integrate(
+        log_density, Student(centre, 1.2 * root), tol, likelihood.cost, generator
+    )
     standard = generator.normal(size=(len(posterior.points), mixed.design.shape[1]))
     return replace(posterior, points=likelihood.with_coefficients(posterior.points, standard))
 
@@ -118,7 +132,7 @@ def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np
 
 
 def fit_counts(
-    setting: Setting, mixed: Mixed, scales: Scales, likelihood: CountLikelihood
+    setting: Setting, mixed: Mixed, scales: Scales, likelihood: CountLikelihood, tol: float
 ) -> Posterior:
     """Around the mode of the Laplace approximation, weighted by the accurate likelihood."""
     generator, width = setting.generator, mixed.width
@@ -147,12 +161,10 @@ def fit_counts(
     likelihood.prepare(
         np.vstack([centre, centre + generator.normal(size=(23, centre.size)) @ root.T])
     )
-    posterior = importance_posterior(
-        lambda t: likelihood.log_likelihood(t) + log_prior(t),
-        centre,
-        1.1 * root,
-        _points(setting, 4 * likelihood.cost),
-        generator,
-    )
+
+    def log_density(t: np.ndarray) -> np.ndarray:
+        return likelihood.log_likelihood(t) + log_prior(t)
+
+    posterior = _integrate(log_density, Student(centre, root), tol, 2 * likelihood.cost, generator)
     posterior.doubts += likelihood.doubts
     return posterior

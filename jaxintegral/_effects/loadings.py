@@ -31,6 +31,17 @@ class Term:
 
 
 @dataclass(frozen=True)
+class PowerLaw:
+    """The factors, and then the noise scale, as units * exp(unbounded coordinates @ powers).
+
+    Independent terms are nearly always so, and then need no more of the program.
+    """
+
+    units: np.ndarray
+    powers: dict[str, np.ndarray]  # by site, as (element, factor or noise)
+
+
+@dataclass(frozen=True)
 class Effects:
     """Row i gains the sum over terms k of (weights[i, k] @ factors) * standard[elements[i, k]].
 
@@ -46,6 +57,7 @@ class Effects:
     parameters: Piece
     predictor: int  # among those parameters
     rest: dict[str, np.ndarray]  # a harmless value for each site
+    power_law: PowerLaw | None
 
     @property
     def classes(self) -> RowClasses:
@@ -155,6 +167,37 @@ def _factorise(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pivots, (weights * norms / norms[pivots, None]).T
 
 
+def _power_law(
+    response: Response, pivots: list[tuple[int, Term]], sites: list[str]
+) -> PowerLaw | None:
+    """Fitted near the origin, and confirmed over many orders of magnitude."""
+    generator, start = np.random.default_rng(7), response.generic([], np.random.default_rng(7))
+    places = np.concatenate([np.arange(response.size)[response.spans[name]] for name in sites])
+    near = places.size + 3
+    reaches = np.repeat([1.0, 6.0, 18.0], [near, 4, 8])
+    points = np.stack([response.moved_in(start, sites, generator, by) for by in reaches])
+    columns = []
+    for row, term in pivots:
+        loadings, log_noise, _ = response(points, response.direction(term.site, term.chosen))
+        columns.append(loadings[:, row])
+    values = np.column_stack(columns)
+    with np.errstate(all="ignore"):
+        logarithms = np.column_stack(
+            [np.log(values / values[0]), log_noise[:, 0] - log_noise[0, 0]]
+        )
+    if not np.isfinite(logarithms).all():
+        return None
+    free = response.axes.working(points)[:, places]
+    powers = np.linalg.lstsq(free[1:near] - free[0], logarithms[1:near])[0]
+    halves = np.round(2.0 * powers) / 2.0
+    powers = np.where(np.abs(powers - halves) < 1e-9, halves, powers)
+    if not np.allclose((free - free[0]) @ powers, logarithms, 0.0, 1e-6):
+        return None
+    units = np.append(values[0], np.exp(log_noise[0, 0])) * np.exp(-free[0] @ powers)
+    sizes = [response.spans[name].stop - response.spans[name].start for name in sites]
+    return PowerLaw(units, dict(zip(sites, np.split(powers, np.cumsum(sizes)[:-1]), strict=True)))
+
+
 def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> Effects:
     """The structure of the standard normal sites in `names`, confirmed at a fresh point."""
     generator = np.random.default_rng(6)
@@ -184,14 +227,16 @@ def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> E
     if np.any(in_noise) or not np.allclose(found, expected, 0.0, 1e-6 * np.abs(expected).max()):
         raise _refusal(trace, "its effects do not enter linearly")
     rest = response.generic([], generator)
+    chosen = [(int(pivot) // len(terms), terms[pivot % len(terms)]) for pivot in pivots]
     return Effects(
         shapes,
         terms,
         elements,
         weights.reshape(*elements.shape, -1),
         governing,
-        [(int(pivot) // len(terms), terms[pivot % len(terms)]) for pivot in pivots],
+        chosen,
         trace.piece(trace.keys("parameter")),
         predictor_index(trace.law),
         {x.name: rest[response.spans[x.name]].reshape(x.shape) for x in trace.latents},
+        _power_law(response, chosen, [name for name in response.read if name not in shapes]),
     )

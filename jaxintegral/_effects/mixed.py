@@ -27,7 +27,7 @@ from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.staged import stage
 from jaxintegral._reading.trace import KEY_WORDS
 
-_BATCH = 1024
+_BATCH = 256
 _FARTHEST = 700.0
 OR_PROPER = "Otherwise give every site a proper prior."
 
@@ -120,6 +120,12 @@ class Mixed:
         """The number of coordinates in v."""
         return self._own.size
 
+    @property
+    def conditional(self) -> bool:
+        """Whether the prior of a proper site reads an improper one."""
+        improper = {site.name for site in self.governing if not site.proper}
+        return any(site.parents & improper for site in self.governing)
+
     def label(self, index: int) -> str:
         return self.model.labels[self.axes.order[index]]
 
@@ -154,8 +160,8 @@ class Mixed:
             )
         return values[:, 1] - values[0, 1]
 
-    def _sites(self, v: Any) -> tuple[dict[str, Any], Any, Any]:
-        """Every site with the coefficients at zero; then v as declared, and its log slopes."""
+    def _sites(self, v: Any) -> tuple[dict[str, Any], Any]:
+        """Every site with the coefficients at zero, and the log slopes of v."""
         axes, functions = self.axes, self.model.functions
         values, log_slopes = unlink(axes.kind[: self.width], v, jnp)
         x = axes.origin[: self.width] + axes.unit[: self.width] * values
@@ -167,21 +173,39 @@ class Mixed:
         for site in self.governing:
             stop = start + site.span.stop - site.span.start
             sites[site.name], start = x[start:stop].reshape(site.shape), stop
-        return sites, x, log_slopes + np.log(np.abs(axes.unit[: self.width]))
+        return sites, log_slopes + np.log(np.abs(axes.unit[: self.width]))
 
-    def _parts(self, v: Any) -> list[Any]:
-        (sites, x, _), model, axes = self._sites(v), self.model, self.linear.axes
-        log_noise = jnp.zeros(())
+    def _powers(self) -> np.ndarray | None:
+        """Of the factors and the noise scale in the coordinates of v, if they have a power law."""
+        if (law := self.effects.power_law) is None:
+            return None
+        powers = np.zeros((self.model.size, law.units.size))
+        for site in self.model.sites:
+            powers[site.span] = law.powers.get(site.name, 0.0)
+        return powers[self._own]
+
+    def _parts(self, v: Any, xp: Any = jnp) -> list[Any]:
+        """With NumPy, for many points, if there is a power law."""
+        model, axes, known = self.model, self.linear.axes, np.searchsorted(self._own, self._known)
+        x = (
+            self.axes.origin[known]
+            + self.axes.unit[known] * unlink(self.axes.kind[known], v[..., known], xp)[0]
+        )
+        coefficients = link(
+            axes.kind[self._known], (x - axes.origin[self._known]) / axes.unit[self._known], xp
+        )
+        if (law := self.effects.power_law) is not None:
+            logs = xp.sum(v[..., None] * self._powers(), axis=-2) + np.log(np.abs(law.units))
+            return [np.sign(law.units[:-1]) * xp.exp(logs[..., :-1]), logs[..., -1], coefficients]
+        sites, log_noise = self._sites(v)[0], jnp.zeros(())
         if self.normal:
             first = jnp.zeros(1, int)
             found = model.functions.call("parameters", model.constants, *sites.values(), rows=first)
             log_noise = found[1].reshape(())
-        known = x[np.searchsorted(self._own, self._known)]
-        scaled = (known - axes.origin[self._known]) / axes.unit[self._known]
-        return [self.effects.factors(sites), log_noise, link(axes.kind[self._known], scaled, jnp)]
+        return [self.effects.factors(sites), log_noise, coefficients]
 
     def _priors(self, v: Any) -> list[Any]:
-        (sites, _, log_slopes), model = self._sites(v), self.model
+        (sites, log_slopes), model = self._sites(v), self.model
         terms = model.functions.call("prior", model.constants, *sites.values())
         own = dict(zip(sites, terms, strict=False))
         proper = sum(own[site.name] for site in self.governing if site.proper)
@@ -227,6 +251,9 @@ class Mixed:
         return in_batches(lambda own: method(*(part[own] for part in inputs)), lanes, _BATCH)
 
     def parts(self, v: np.ndarray) -> Parts:
+        if self.effects.power_law is not None:
+            with np.errstate(all="ignore"):
+                return Parts(*self._parts(np.atleast_2d(v), np))
         found, count = self._call("parts", v), len(self.effects.pivots)
         return Parts(found[:, :count], found[:, count], found[:, count + 1 :])
 

@@ -55,6 +55,8 @@ class ExactKernel(_NormalKernel):
     `scales` is the gain of the log noise scale on its coordinate.
     """
 
+    conditional: bool  # whether the prior of a proper site reads the noise scale
+
     def train(self, c: MixedConstants, key: Array, z: Sample) -> Trained:
         rows, response = Rows.of(c, z.rows), self.response(z)
         v = self.with_proper_drawn(c, fold(key, 0), c.base)
@@ -65,7 +67,8 @@ class ExactKernel(_NormalKernel):
             residuals = jnp.where(repeated & z.present, residuals, 0.0)
             signed = jnp.sum(residuals**2) / jnp.sum(residuals * errors)
             step = (jnp.log(jnp.abs(signed)) - self.parts(c, v).log_noise) / c.scales
-            v = self.with_proper_drawn(c, fold(key, 0), v.at[self.noise].add(step))
+            v = v.at[self.noise].add(step)
+            v = self.with_proper_drawn(c, fold(key, 0), v) if self.conditional else v
             errors *= jnp.sign(signed)
         parts = self.parts(c, v)
         rest = response - rows.known(parts) - rows.effects(fold(key, 2), parts.factors)

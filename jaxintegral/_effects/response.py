@@ -57,7 +57,7 @@ class Response:
         ends = np.cumsum([0, *(math.prod(latent.shape) for latent in latents)])
         self.spans = {x.name: slice(*ends[k : k + 2]) for k, x in enumerate(latents)}
         self.size = int(ends[-1])
-        self._axes = Axes.unbounded(_bounds(trace, "low"), _bounds(trace, "high"))
+        self.axes = Axes.unbounded(_bounds(trace, "low"), _bounds(trace, "high"))
 
         # Sites that play no part are left out, so models that differ in them compile once.
         chosen = [latent for latent in latents if latent.name in moved]
@@ -101,8 +101,8 @@ class Response:
 
     def generic(self, varied: Collection[str], generator: np.random.Generator) -> np.ndarray:
         """A point with the sites in `varied` at random, and any other unbounded ones near zero."""
-        free = np.where(self._axes.kind == IDENTITY, _NEARLY_ZERO, 0.3)
-        return self.moved_in(self._axes.declared(free), varied, generator)
+        free = np.where(self.axes.kind == IDENTITY, _NEARLY_ZERO, 0.3)
+        return self.moved_in(self.axes.declared(free), varied, generator)
 
     def moved_in(
         self,
@@ -113,7 +113,7 @@ class Response:
     ) -> np.ndarray:
         """The point with fresh values in some sites."""
         fresh, point = (
-            self._axes.declared(by * generator.uniform(-1.0, 1.0, self.size)),
+            self.axes.declared(by * generator.uniform(-1.0, 1.0, self.size)),
             point.copy(),
         )
         for name in varied:
