@@ -1,6 +1,6 @@
 """The default posterior of a mixed model given the data, with its effects integrated out."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
@@ -48,11 +48,26 @@ def _normal_approximation(
     return centre + root @ mode, root @ vectors / np.sqrt(np.maximum(np.abs(values), 0.04))
 
 
-def _integrate(
-    log_density: LogDensity, near: Student, tol: float, cost: int, generator: np.random.Generator
-) -> Posterior:
+@dataclass(frozen=True)
+class _WithCoefficients(Direct):
+    """Draws v, and the coefficients given it, from one pass over the data."""
+
+    likelihood: LinearLikelihood
+    log_prior: LogDensity
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        v = self.mixture.draw(count, generator)
+        points, log_marginal = self.likelihood.with_coefficients(v, generator)
+        log_weights = log_marginal + self.log_prior(v) - self.mixture.log_density(v)
+        return points, np.where(log_weights < np.inf, log_weights, -np.inf)
+
+
+def _adapted(log_density: LogDensity, near: Student, generator: np.random.Generator) -> Direct:
+    return Direct(log_density, Mixture.single(near)).adapted(generator)[0]
+
+
+def _integrate(sampler: Direct, tol: float, cost: int, generator: np.random.Generator) -> Posterior:
     """Importance sampling, doubled until its error is a minor part of `tol` or too costly."""
-    sampler = Direct(log_density, Mixture.single(near)).adapted(generator)[0]
     count = _FIRST_POINTS if cost * _FIRST_POINTS < _WORK else _FIRST_POINTS // 2
     draws = Draws.of(sampler, count, generator)
     while True:
@@ -70,10 +85,12 @@ def fit_linear(
     """The coefficients are integrated out too, and then drawn given each value of v."""
     generator = setting.generator
 
-    def log_density(v: np.ndarray) -> np.ndarray:
+    def log_prior(v: np.ndarray) -> np.ndarray:
         priors = mixed.priors(v)
-        log_prior = priors.proper + (0.0 if scales.pivotal else priors.improper)
-        return np.nan_to_num(likelihood.log_marginal(v) + log_prior, nan=-np.inf, neginf=-np.inf)
+        return priors.proper + (0.0 if scales.pivotal else priors.improper)
+
+    def log_density(v: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(likelihood.log_marginal(v) + log_prior(v), nan=-np.inf, neginf=-np.inf)
 
     exact_fit = DataError(
         f"Model {mixed.model.name!r}: the posterior is improper, because the model with its "
@@ -105,11 +122,9 @@ def fit_linear(
         _NO_NOISE * likelihood.spread
     ):
         raise exact_fit
-    posterior = _integrate(
-        log_density, Student(centre, 1.2 * root), tol, likelihood.cost, generator
-    )
-    standard = generator.normal(size=(len(posterior.points), mixed.design.shape[1]))
-    return replace(posterior, points=likelihood.with_coefficients(posterior.points, standard))
+    mixture = _adapted(log_density, Student(centre, 1.2 * root), generator).mixture
+    sampler = _WithCoefficients(log_density, mixture, likelihood, log_prior)
+    return _integrate(sampler, tol, likelihood.cost, generator)
 
 
 def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np.ndarray:
@@ -165,6 +180,7 @@ def fit_counts(
     def log_density(t: np.ndarray) -> np.ndarray:
         return likelihood.log_likelihood(t) + log_prior(t)
 
-    posterior = _integrate(log_density, Student(centre, root), tol, 2 * likelihood.cost, generator)
+    sampler = _adapted(log_density, Student(centre, root), generator)
+    posterior = _integrate(sampler, tol, 2 * likelihood.cost, generator)
     posterior.doubts += likelihood.doubts
     return posterior

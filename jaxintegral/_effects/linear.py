@@ -1,81 +1,26 @@
-"""The likelihood of the real data in a linear mixed model, with the effects integrated out exactly.
-
-Blocks of rows are independent. Each is projected on the span of its loadings, and blocks with the
-same covariance are summed, so that balanced data cost the same however many groups they have.
-"""
+"""The likelihood of the real data in a linear mixed model, with the effects integrated out."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._effects.blocks import Blocks, blocks_of
+from jaxintegral._effects.blocks import blocks_of
 from jaxintegral._effects.mixed import Mixed, Parts
+from jaxintegral._effects.patterns import patterns_of
 from jaxintegral._errors import DataError
 from jaxintegral._numerics.laws import LocationScale
 
 _NUMBERS_AT_ONCE = 2**21
 _LOG_TWO_PI = np.log(2.0 * np.pi)
-_JITTER = 1e-14  # keeps a covariance definite where the effects dwarf the noise
 _MOST_LINKED = 1500
 
 
-@dataclass(frozen=True)
-class _Patterns:
-    """Blocks by their covariance, the identity plus products of factors times `spreads`."""
-
-    spreads: np.ndarray  # (product, pattern, row, row)
-    counts: np.ndarray
-    # (pattern, row, column) if each pattern has one block. Otherwise the sums over its blocks of
-    # all products, as (pattern and row and row, column and column).
-    data: np.ndarray
-
-    def sums(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each point: the log determinant, and the columns' whitened products, flattened."""
-        covariance = np.tensordot(products, self.spreads, 1)
-        diagonal = np.einsum("...ii->...i", covariance)
-        diagonal += 1.0 + _JITTER * diagonal.sum(axis=-1, keepdims=True)
-        root = np.linalg.cholesky(covariance)
-        log_determinant = 2.0 * np.log(np.einsum("...ii->...i", root)).sum(axis=-1) @ self.counts
-        if self.data.ndim == 2:
-            return log_determinant, np.linalg.inv(covariance).reshape(len(root), -1) @ self.data
-        white = np.zeros((len(root), *self.data.shape))
-        for k in range(root.shape[-1]):
-            solved = (root[..., k, None, :k] @ white[..., :k, :])[..., 0, :]
-            white[..., k, :] = (self.data[:, k] - solved) / root[..., k, k, None]
-        white = white.reshape(len(root), -1, white.shape[-1])
-        return log_determinant, (white.mT @ white).reshape(len(root), -1)
-
-
-def _patterns(
-    blocks: Blocks, table: np.ndarray, pairs: np.ndarray
-) -> tuple[list[_Patterns], np.ndarray]:
-    """The blocks' patterns, and the products of the columns that lie outside their span."""
-    weights, data = blocks.weights, blocks.take(table)
-    columns = np.concatenate([own[..., own.any(axis=(0, 1))] for own in weights], axis=2)
-    rest = np.zeros((0, table.shape[1]))
-    if columns.shape[2] < columns.shape[1]:
-        basis = np.linalg.qr(columns)[0]
-        weights, projected = basis.mT @ weights, basis.mT @ data
-        rest, data = (data - basis @ projected).reshape(-1, table.shape[1]), projected
-    spreads = np.stack([weights[r] @ weights[s].mT for r, s in pairs])
-    spreads = (spreads + spreads.mT) / 2
-    if not spreads.size:
-        return [], rest.T @ rest
-    units = np.abs(spreads).max(axis=(1, 2, 3), keepdims=True) + 1e-300
-    marks = np.random.default_rng(0).uniform(0.5, 1.5, spreads[:, 0].shape)
-    keys = np.round(np.einsum("pbij,pij->b", spreads / units, marks), 11)
-    _, first, pattern, counts = np.unique(keys, True, True, True)
-    shared = (counts > 1) & (data[0].size ** 2 * counts.size < 16 * _NUMBERS_AT_ONCE)
-    found = []
-    if shared.any():
-        own = [data[pattern == number] for number in np.flatnonzero(shared)]
-        sums = np.stack([np.tensordot(x, x, (0, 0)).transpose(0, 2, 1, 3) for x in own])
-        flat = sums.reshape(-1, table.shape[1] ** 2)
-        found.append(_Patterns(spreads[:, first[shared]], counts[shared], flat))
-    if (lone := ~shared[pattern]).any():
-        found.append(_Patterns(spreads[:, lone], np.ones(lone.sum()), data[lone]))
-    return found, rest.T @ rest
+def _solve_lower(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Forward substitution for many small systems at once, which LAPACK takes one by one."""
+    found = np.zeros(right.shape)
+    for k in range(right.shape[1]):
+        found[:, k] = (right[:, k] - np.einsum("ni,ni->n", lower[:, k], found)) / lower[:, k, k]
+    return found
 
 
 class LinearLikelihood:
@@ -118,10 +63,8 @@ class LinearLikelihood:
                 if np.any(used[:, r] & used[:, s])
             ]
         )
-        found = [_patterns(blocks, table, self._pairs) for blocks in self.blocks]
-        self._patterns = [own for patterns, _ in found for own in patterns]
-        self._rest = sum(rest for _, rest in found)
-        self.cost = sum(p.spreads[0].size * (p.spreads.shape[2] // 8 + 4) for p in self._patterns)
+        self._patterns = [p for own in self.blocks for p in patterns_of(own, table, self._pairs)]
+        self.cost = sum(pattern.cost for pattern in self._patterns) + table.shape[1] ** 2
 
     def _products(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
         """The log constant of the density, and the whitened products of (residuals, basis)."""
@@ -130,10 +73,10 @@ class LinearLikelihood:
         products = relative[:, first] * relative[:, second] * np.where(first == second, 1.0, 2.0)
         usable = np.all(np.abs(products) < 1e200, axis=1) & (np.abs(parts.log_noise) < 300.0)
         products[~usable] = 0.0
-        count, width = len(products), len(self._rest)  # type: ignore[arg-type]
-        log_determinant, gram = np.zeros(count), np.tile(self._rest, (count, 1, 1))
+        count, width = len(products), 1 + parts.known.shape[1] + len(self._fit)
+        log_determinant, gram = np.zeros(count), np.zeros((count, width, width))
         for patterns in self._patterns:
-            step = max(_NUMBERS_AT_ONCE // (patterns.spreads[0].size + patterns.data.size // 64), 1)
+            step = max(_NUMBERS_AT_ONCE // patterns.cost, 1)
             for own in (slice(start, start + step) for start in range(0, count, step)):
                 added = patterns.sums(products[own])
                 log_determinant[own] += added[0]
@@ -169,7 +112,7 @@ class LinearLikelihood:
         except np.linalg.LinAlgError:  # rounding, where a scale is absurdly far from the data
             broken |= np.linalg.eigvalsh(precision)[:, 0] < 1e-14 * sizes[:, 0, 0]
             root = np.linalg.cholesky(np.where(broken[:, None, None], np.eye(count), precision))
-        white = np.linalg.solve(root, np.nan_to_num(gram[:, 1:, :1]))[..., 0]
+        white = _solve_lower(root, np.nan_to_num(gram[:, 1:, 0]))
         log_volume = count * _LOG_TWO_PI / 2 - np.log(np.einsum("nii->ni", root)).sum(axis=1)
         log_volume -= np.log(np.abs(np.diag(self._upper))).sum()
         misfit = np.maximum(gram[:, 0, 0] - np.sum(white**2, axis=1), 0.0)
@@ -179,11 +122,15 @@ class LinearLikelihood:
         """The likelihood with the flat coefficients integrated out too."""
         return self._conditional(v)[0]
 
-    def with_coefficients(self, v: np.ndarray, standard: np.ndarray) -> np.ndarray:
-        """Each v with coefficients from their posterior given it, made from standard draws."""
-        _, root, white = self._conditional(v)
-        moved = self._fit + np.linalg.solve(root.mT, (white + standard)[..., None])[..., 0]
-        return np.hstack([v, np.linalg.solve(self._upper, moved.T).T])
+    def with_coefficients(
+        self, v: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each v with coefficients drawn from their posterior given it, and `log_marginal`."""
+        log_marginal, root, white = self._conditional(v)
+        moved = _solve_lower(
+            root.mT[:, ::-1, ::-1], (white + generator.normal(size=white.shape))[:, ::-1]
+        )[:, ::-1]
+        return np.hstack([v, np.linalg.solve(self._upper, (self._fit + moved).T).T]), log_marginal
 
     def draw_effects(self, t: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
         """All `count` standard effects, from their posterior given each point."""

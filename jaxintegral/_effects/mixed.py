@@ -24,10 +24,10 @@ from jaxintegral._numerics.compiling import compiled
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.model import Site
 from jaxintegral._reading.probing import Probe
-from jaxintegral._reading.staged import stage
+from jaxintegral._reading.staged import Staged, stage
 from jaxintegral._reading.trace import KEY_WORDS
 
-_BATCH = 256
+_BATCH = 512
 _FARTHEST = 700.0
 OR_PROPER = "Otherwise give every site a proper prior."
 
@@ -51,6 +51,12 @@ class Priors(NamedTuple):
 def _at_points(functions: Functions, piece: str, constants: Any, *inputs: Any) -> Any:
     found = jax.vmap(lambda *own: functions.call(piece, constants, *own))(*inputs)
     return jnp.hstack([part.reshape(len(part), -1) for part in found])
+
+
+@functools.lru_cache(maxsize=16)
+def _shared(function: Staged) -> Staged:
+    """One object for equal functions, which JAX's caches then need not compare in depth."""
+    return function
 
 
 def _linear_predictor(probe: Probe, index: int) -> Linear | None:
@@ -239,13 +245,15 @@ class Mixed:
             "priors": stage(lambda v: self._priors(v), v),  # traced anew if the tilt has changed
             "draw": stage(self._draw, KEY_WORDS, v),
         }
-        staged = tuple((name, p.function, len(p.constants)) for name, p in pieces.items())
+        staged = tuple((name, _shared(p.function), len(p.constants)) for name, p in pieces.items())
         self.functions = Functions((), self.model.law, not self.normal, staged)
         self.constants = constants_of(pieces)
+        self._on_device = {k: jax.device_put(constants_of({k: p})) for k, p in pieces.items()}
 
     def _call(self, piece: str, v: np.ndarray, *before: np.ndarray) -> np.ndarray:
-        constants = {k: c for k, c in self.constants.items() if k.startswith(piece)}
-        method = functools.partial(_at_points, self.functions.only(piece), piece, constants)
+        method = functools.partial(
+            _at_points, self.functions.only(piece), piece, self._on_device[piece]
+        )
         inputs = *before, np.atleast_2d(v)
         lanes = np.arange(len(inputs[-1]))
         return in_batches(lambda own: method(*(part[own] for part in inputs)), lanes, _BATCH)

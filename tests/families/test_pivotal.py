@@ -2,15 +2,17 @@
 
 import functools
 
+import everyday
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from cases import assert_same, case, zero
+from cases import assert_agrees, assert_same, case, zero
 from oracles import FALSE_ALARM
-from scipy import stats
-from stages import setting_of, trained
+from scipy import special, stats
+from stages import family_of, setting_of, trained
 
 import jaxintegral as ji
 from jaxintegral._families.nuts import heavy_tails
@@ -31,18 +33,14 @@ def line(y, x, law, slope=True):
     ("law", "errors"),
     [
         (dist.Cauchy, stats.cauchy()),
-        (STUDENT, stats.t(4)),
-        (dist.Laplace, stats.laplace()),
-        (dist.Logistic, stats.logistic()),
-        pytest.param(
-            functools.partial(dist.AsymmetricLaplace, asymmetry=1.5),
-            stats.laplace_asymmetric(1.5),
-            marks=pytest.mark.slow,
-        ),
+        pytest.param(STUDENT, stats.t(4), marks=pytest.mark.slow),
+        pytest.param(dist.Laplace, stats.laplace(), marks=pytest.mark.slow),
+        pytest.param(dist.Logistic, stats.logistic(), marks=pytest.mark.slow),
+        (functools.partial(dist.AsymmetricLaplace, asymmetry=1.5), stats.laplace_asymmetric(1.5)),
     ],
 )
 def test_residuals_at_a_training_draw_have_the_law_of_the_errors(law, errors):
-    """Under the prior 1 / scale that holds whatever the true line is. The last law needs NUTS."""
+    """Under the prior 1 / scale that holds whatever the true line is. The last law is skewed."""
     generator, count = np.random.default_rng(0), 6000
     rows = np.argsort(generator.random((count, 20)), axis=1)[:, :3].astype(np.int32)
     truth, scales = (
@@ -61,6 +59,85 @@ def test_residuals_at_a_training_draw_have_the_law_of_the_errors(law, errors):
     assert (
         stats.kstest(largest, lambda r: (errors.cdf(r) - errors.cdf(-r)) ** 3).pvalue > FALSE_ALARM
     )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "nuisance/flat_scale",
+        "nuisance/proper_scale",
+        pytest.param("nuisance/errors", marks=pytest.mark.slow),
+    ],
+)
+def test_references_with_nuisance_sites(name):
+    result = ji.compare(*everyday.case(name))
+    assert all(text.startswith("exact") for text in result.samplers.values())
+    assert_agrees(result, name)
+
+
+@pytest.mark.slow
+def test_uncentred_covariates_with_a_half_cauchy_scale():
+    result = ji.compare(*everyday.case("kidiq"))
+    assert all(text.startswith("exact") for text in result.samplers.values())
+
+
+@pytest.mark.slow
+def test_skewed_errors_against_quadrature():
+    """Without an intercept the odds of a positive scale are far from even, and vary with z."""
+    x, y = np.array([1.0, -1.0, 2.0, 1.0, -1.0]), np.array([1.9, 0.2, 2.6, 0.7, -0.9])
+
+    def anchor(y):
+        numpyro.sample("y", dist.Normal(0.0, 1.5), obs=y)
+
+    def skewed(y, x):
+        mean = numpyro.sample("b", ji.Flat()) * x
+        numpyro.sample("y", dist.Gumbel(mean, numpyro.sample("s", ji.LogFlat())), obs=y)
+
+    result = ji.compare([anchor, skewed], {"x": x, "y": y})
+    assert result.samplers["skewed"].startswith("exact")
+
+    def log_integral(y, x):
+        """Over the log scale and the slope, on a grid around the least-squares fit."""
+        fit = x @ y / (x @ x)
+        log_scale = np.log(np.linalg.norm(y - fit * x)) + np.arange(-4, 10, 0.25)[:, None, None]
+        slope = fit + np.exp(log_scale) * np.arange(-9, 9, 0.2)[:, None]
+        e = (y - slope * x) * np.exp(-log_scale)
+        terms = np.sum(-e - np.exp(np.minimum(-e, 50)) - log_scale, axis=2) + log_scale[..., 0]
+        return special.logsumexp(terms)
+
+    generator, count = np.random.default_rng(0), 6000
+    rows, z = generator.choice([1.0, -1.0, 2.0], (count, 2)), generator.normal(0, 1.5, (count, 2))
+    weights = np.exp(
+        [
+            log_integral(np.append(y, own), np.append(x, at)) - log_integral(own, at)
+            for own, at in zip(z, rows, strict=True)
+        ]
+    )
+    error = np.hypot(result.mcse["skewed"], stats.sem(weights) / weights.mean())
+    assert abs(result.log_evidence["skewed"] - np.log(weights.mean())) < 4 * error
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda mean, s: (jnp.minimum(mean, 1e4), s), lambda mean, s: (mean + s**2, s)],
+    ids=["capped", "mean follows the variance"],
+)
+def test_a_program_that_is_not_quite_pivotal_is_left_to_nuts(spoil):
+    assert family_of(functools.partial(line, law=lambda *a: dist.Laplace(*spoil(*a))), LINE) is None
+
+
+@pytest.mark.parametrize(
+    ("prior", "power", "rows"),
+    [(ji.LogFlat(), 1, 3), (ji.Flat(low=0), 1, 4), (ji.Flat(low=0), 0.5, 5), (ji.Flat(0, 9), 1, 3)],
+    ids=["1/sigma", "flat sigma", "flat variance", "bounded"],
+)
+def test_a_flatter_prior_on_the_scale_gets_more_rows(prior, power, rows):
+    def model(y, x):
+        numpyro.sample(
+            "y", dist.Normal(everyday.line(x), numpyro.sample("s", prior) ** power), obs=y
+        )
+
+    assert setting_of(model, LINE).size == rows
 
 
 @pytest.mark.slow
