@@ -155,7 +155,8 @@ def contingency(table: Any, **options: Any) -> Comparison:
         warn(" ".join(suspicions))
     models = {"independent": bind(independent), "dependent": bind(dependent)}
     result = run(models, [{"table": counts}], settings, Comparison)[0]
-    result._subject = "A table of {} by {} cells, as one multinomial sample.".format(*counts.shape)
+    shape = " by ".join(map(str, counts.shape))
+    result._subject = f"One multinomial sample of {counts.sum():,}, in {shape} cells."
     result.notes += suspicions
     rows, others = ([str(label) for label in axis] for axis in frame.axes)
     cells = [", ".join(pair) for pair in itertools.product(rows, others)]
