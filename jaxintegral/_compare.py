@@ -16,6 +16,7 @@ from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
 from jaxintegral._results.findings import findings_of
+from jaxintegral._search.programs import linear_outcomes
 
 Result = TypeVar("Result", bound=Comparison)
 
@@ -32,7 +33,8 @@ def outcomes_of(
     tables = [table for table in map(OneTable.of, problems) if table is not None]
     if len(tables) == len(problems) and options.estimator in ("auto", "conditional"):
         return [table.estimate(options, goal, generator) for table in tables]
-    return estimate(problems, options, goal, generator)
+    linear = linear_outcomes(problems, options, goal, generator)
+    return estimate(problems, options, goal, generator) if linear is None else linear
 
 
 def run(
