@@ -8,7 +8,7 @@ import jaxintegral as ji
 
 # The other references are tested beside their features.
 TEXTBOOK = ("exponential", "normal", "anova", "madison", "shapes", "regression", "ttest")
-NEEDS_NUTS = ("shapes/gamma",)
+NOT_EXACT = ("shapes/gamma",)
 SLOW = ("regression/hald",)
 QUICK = ("exponential/0.05", "normal/0.05", "anova/0.05/1", "madison/0.05", "shapes/lifetimes")
 
@@ -19,7 +19,7 @@ def _marked(name):
 
 
 @pytest.mark.parametrize(
-    "name", [_marked(n) for n in REFERENCE if n.startswith(TEXTBOOK) and n not in NEEDS_NUTS]
+    "name", [_marked(n) for n in REFERENCE if n.startswith(TEXTBOOK) and n not in NOT_EXACT]
 )
 def test_exact_samplers_agree_with_the_reference(name):
     result = ji.compare(*case(name), alpha=REFERENCE[name]["alpha"])
@@ -66,9 +66,8 @@ def test_the_published_estimators_agree_too(name, estimator):
     ],
 )
 def test_nuts_agrees_with_the_reference(name):
-    forced = name not in NEEDS_NUTS
-    result = ji.compare(*case(name), sampler="nuts" if forced else "auto", tol=0.02)
+    result = ji.compare(*case(name), sampler="nuts", tol=0.02)
     assert_agrees(result, name)
     kinds = {text.partition(":")[0] for text in result.samplers.values()}
-    assert kinds == ({"nuts"} if forced else {"nuts", "exact"})
+    assert kinds == {"nuts"}
     assert result.diagnostics["r_hat"].max() < 1.05

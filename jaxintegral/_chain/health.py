@@ -6,6 +6,7 @@ _DRIFT_IN_ERRORS = 4.0
 _HARMLESS_DRIFT = 0.03  # in units of log density
 _WILD_DRIFT = 20.0
 _MOST_DIVERGENT, _MOST_FAILED = 0.1, 0.01
+_HOPELESS = 0.1
 
 
 class Health:
@@ -36,14 +37,18 @@ class Health:
         figures = self.figures(slot)
         return abs(figures["drift"]) > max(errors * figures["drift_error"], _HARMLESS_DRIFT)
 
-    def doubts(self, slot: int) -> list[str]:
+    def hopeless(self, slot: int) -> bool:
+        """Whether so many runs fail that further draws are wasted."""
+        return self.figures(slot)["failed"] > _HOPELESS
+
+    def doubts(self, slot: int, cause: str) -> list[str]:
+        """`cause` says why the model's training posteriors would fail."""
         figures, doubts = self.figures(slot), []
         if figures["divergent"] > _MOST_DIVERGENT:
             doubts.append(f"{figures['divergent']:.1%} of its inner NUTS transitions diverged")
         if figures["failed"] > _MOST_FAILED:
             doubts.append(
-                f"{figures['failed']:.1%} of its training posteriors could not be sampled; they "
-                "may be improper (see `ji.jeffreys` and `ji.TrainingSampler`)"
+                f"{figures['failed']:.1%} of its training posteriors could not be sampled; {cause}"
             )
         if self.too_short(slot):
             doubts.append(

@@ -147,8 +147,10 @@ class _Rounds:
         return bool(short)
 
     def beyond_repair(self, span: slice) -> bool:
-        """Whether some inner runs drift although they can be made no longer."""
+        """Whether some inner runs often fail, or drift although they can be made no longer."""
         slots = range(span.start, span.stop)
+        if any(map(self.chain.health.hopeless, slots)):
+            return True
         return self._doublings == _MOST_DOUBLINGS and any(map(self.chain.health.too_short, slots))
 
     @functools.cached_property
@@ -159,7 +161,8 @@ class _Rounds:
 
     def doubts(self, slot: int, tol: float) -> list[str]:
         """What is wrong with a model's set-up or its steps, whatever its weights say."""
-        member, doubts = self.chain.members[slot], self.chain.health.doubts(slot)
+        member = self.chain.members[slot]
+        doubts = self.chain.health.doubts(slot, member.family.why_training_fails())
         doubts += member.doubts
         if member.family.posterior and (member.design or self.output != "monte_carlo"):
             doubts += member.family.posterior.doubts

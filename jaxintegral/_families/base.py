@@ -217,6 +217,10 @@ class Family:
         """Double the steps of each inner run, and say whether the family has any."""
         return False
 
+    def why_training_fails(self) -> str:
+        """The likely cause and its remedy, should many training posteriors defeat the sampler."""
+        return "they may be improper (see `ji.jeffreys` and `ji.TrainingSampler`)"
+
     def tempered(self, power: float) -> Any:
         """The constants for a power of the likelihood, or None if its integral then diverges.
 

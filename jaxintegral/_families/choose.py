@@ -15,6 +15,7 @@ from jaxintegral._families import (
 )
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.censored import with_censoring
+from jaxintegral._families.dispersion import family as dispersion
 from jaxintegral._families.pivotal import family as pivotal
 from jaxintegral._families.structure import find_linear
 from jaxintegral._reading.probing import Probe
@@ -69,6 +70,8 @@ def choose_family(setting: Setting, sampler: Any) -> Family:
         # Only this family has the evidence of a proper model in closed form.
         family: Family | None = dirichlet.recognise(setting)
         if family or (trained and (family := _exact_family(setting))):
+            return family
+        if trained and (family := dispersion.recognise(setting)):
             return family
     from jaxintegral._families.nuts import custom  # these import Optax, which is slow
     from jaxintegral._families.nuts import family as general

@@ -12,11 +12,13 @@ from scipy import special
 
 from jaxintegral._numerics import logconcave, variates
 from jaxintegral._numerics.errors import BY_LAW, Errors
-from jaxintegral._numerics.expectation import count_nodes, root_information
 from jaxintegral._numerics.streams import first_accepted, fold, uniform
 
 Parameters = tuple[Any, ...]
 _ENUMERATED_COUNTS = 256
+_LARGE_SIZE = 3000.0
+_SIZE_NODES = np.exp(np.arange(-10.0, 4.0, 0.5))  # the trapezoid rule in log x, for a weight e^-x
+_SIZE_WEIGHTS = 0.5 * _SIZE_NODES * np.exp(-_SIZE_NODES)
 
 
 def _times(count: Any, log_value: Array) -> Array:
@@ -356,11 +358,26 @@ class NegativeBinomial(_Count):
 
     def root_information(self, parameters: Parameters) -> Array:
         size, logit = parameters
-        mean = size * jnp.exp(logit)
+        # Along the log of the mean, which is orthogonal to the size at a fixed mean.
+        root = jnp.sqrt(size) * jnp.exp(-jax.nn.softplus(-logit) / 2.0)
         if self.known_size:
-            return jnp.array([[0.0, jnp.sqrt(size) * jnp.exp(-jax.nn.softplus(-logit) / 2.0)]])
-        y, width = count_nodes(mean, jnp.sqrt(mean * (1.0 + jnp.exp(logit))), 0.0, jnp.inf)
-        mass = width * jnp.exp(self.log_prob(y, parameters))
-        return root_information(
-            lambda own, y: self.log_prob(y, tuple(own)), jnp.stack(parameters), y, mass
-        )
+            return jnp.array([[0.0, root]])
+        own = jnp.exp(self.log_size_information(size, logit) / 2.0) / size
+        return jnp.array([[root / size, root], [own, 0.0]])
+
+    def log_size_information(self, size: Array, logit: Array) -> Array:
+        """Fisher's information about the log of the size at a fixed mean, as a logarithm.
+
+        The expected trigamma function is an integral of the generating function. Its terms cancel
+        where the size is huge or the mean tiny, and there the limiting forms take over.
+        """
+        log_mean = jnp.log(size) + logit
+        near = jnp.minimum(size, _LARGE_SIZE)[..., None]
+        shortfall = jax.nn.relu(np.log(1e-4) + jnp.minimum(jnp.log(size), 0.0) - log_mean)
+        log_odds = (log_mean + shortfall)[..., None] - jnp.log(near)
+        t = _SIZE_NODES / near
+        rest = -jnp.expm1(-t)
+        nonzero = -jnp.expm1(-near * jax.nn.softplus(log_odds + jnp.log(rest)))
+        terms = t / rest * nonzero + jnp.expm1(-_SIZE_NODES * jnp.exp(jnp.minimum(log_odds, 300.0)))
+        found = jnp.log(near[..., 0] * jnp.sum(_SIZE_WEIGHTS * terms, axis=-1)) - 2.0 * shortfall
+        return jnp.where(size < _LARGE_SIZE, found, -2.0 * jax.nn.softplus(-logit) - np.log(2.0))

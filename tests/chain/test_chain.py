@@ -184,12 +184,17 @@ def test_a_faulty_data_set_is_named():
 
 
 @pytest.mark.parametrize(
-    "name", ["anova/0.05/1", "madison/0.05", "regression/logistic", "shapes/gamma"]
+    ("name", "sampler"),
+    [
+        *((name, "auto") for name in ("anova/0.05/1", "madison/0.05", "regression/logistic")),
+        ("shapes/gamma", "auto"),
+        ("shapes/gamma", {"gamma": "nuts"}),
+    ],
 )
-def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name):
+def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name, sampler):
     generator = np.random.default_rng(0)
     with jax.enable_x64(True):
-        problem = build_problem(*case(name), Options(tol=0.02), generator)
+        problem = build_problem(*case(name), Options(tol=0.02, sampler=sampler), generator)
         chain = Chain([problem], "conditional", jax.devices())
         page = next(chain.pages(np.zeros(10, np.int32), generator)).page
         run = jax.jit(lambda constants, page: scan_page(chain.step_table.layout, constants, page))

@@ -1,0 +1,1 @@
+"""Gamma, beta and negative binomial regressions with one unknown dispersion."""
