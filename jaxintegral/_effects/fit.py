@@ -1,6 +1,8 @@
 """The default posterior of a mixed model given the data, with its effects integrated out."""
 
-from dataclasses import dataclass
+from jaxintegral._effects.warp import Warp
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
@@ -12,13 +14,14 @@ from jaxintegral._effects.scales import Scales
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Setting
 from jaxintegral._posterior.importance import Direct, Draws, Posterior
-from jaxintegral._posterior.proposals import Mixture, Student
+from jaxintegral._posterior.proposals import Mixture, Student, adapt
 from jaxintegral._posterior.rounding import LogDensity
 
 _STARTS = 128
 _STEP = 0.02  # of differences, in units that make the posterior about as wide as one
 _WORK = 2**30  # numbers that the integration may touch, before it settles for fewer points
 _FIRST_POINTS, _MOST_POINTS = 4096, 2**18
+_GOOD_EFFICIENCY = 0.7  # above which a warp is not worth its pilot
 _NO_NOISE = 1e-6  # of the spread of the data
 
 
@@ -49,24 +52,40 @@ def _normal_approximation(
 
 
 @dataclass(frozen=True)
-class _WithCoefficients(Direct):
-    """Draws v, and the coefficients given it, from one pass over the data."""
+class _Warped:
+    """Importance sampling from a mixture whose points pass through a warp."""
 
-    likelihood: LinearLikelihood
-    log_prior: LogDensity
+    mixture: Mixture
+    warp: Warp
+    # What to keep of the points, and their log density, from one pass over the data.
+    target: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        v = self.mixture.draw(count, generator)
-        points, log_marginal = self.likelihood.with_coefficients(v, generator)
-        log_weights = log_marginal + self.log_prior(v) - self.mixture.log_density(v)
+        standard = self.mixture.draw(count, generator)
+        points, log_jacobian = self.warp(standard)
+        points, log_density = self.target(points)
+        log_weights = log_density + log_jacobian - self.mixture.log_density(standard)
         return points, np.where(log_weights < np.inf, log_weights, -np.inf)
 
 
-def _adapted(log_density: LogDensity, near: Student, generator: np.random.Generator) -> Direct:
-    return Direct(log_density, Mixture.single(near)).adapted(generator)[0]
+def _adapted(log_density: LogDensity, near: Student, generator: np.random.Generator) -> _Warped:
+    """A mixture fitted to the density, behind a warp if that does better."""
+    width = near.centre.size
+    plain, reached = Direct(log_density, Mixture.single(near)).adapted(generator)
+    best = _Warped(plain.mixture, Warp.identity(width), lambda t: (t, log_density(t)))
+    if reached > _GOOD_EFFICIENCY:
+        return best
+    warp = Warp.of(Draws.of(plain, _FIRST_POINTS, generator).posterior())
+    if warp is None:
+        return best
+    mixture, improved = adapt(
+        lambda trial, count: replace(best, mixture=trial, warp=warp).draw(count, generator),
+        Mixture.single(Student(np.zeros(width), np.eye(width))),
+    )
+    return replace(best, mixture=mixture, warp=warp) if improved > reached else best
 
 
-def _integrate(sampler: Direct, tol: float, cost: int, generator: np.random.Generator) -> Posterior:
+def _integrate(sampler: _Warped, tol: float, cost: int, generator: np.random.Generator) -> Posterior:
     """Importance sampling, doubled until its error is a minor part of `tol` or too costly."""
     count = _FIRST_POINTS if cost * _FIRST_POINTS < _WORK else _FIRST_POINTS // 2
     draws = Draws.of(sampler, count, generator)
@@ -122,9 +141,13 @@ def fit_linear(
         _NO_NOISE * likelihood.spread
     ):
         raise exact_fit
-    mixture = _adapted(log_density, Student(centre, 1.2 * root), generator).mixture
-    sampler = _WithCoefficients(log_density, mixture, likelihood, log_prior)
-    return _integrate(sampler, tol, likelihood.cost, generator)
+
+    def with_coefficients(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, log_marginal = likelihood.with_coefficients(v, generator)
+        return points, log_marginal + log_prior(v)
+
+    sampler = _adapted(log_density, Student(centre, 1.2 * root), generator)
+    return _integrate(replace(sampler, target=with_coefficients), tol, likelihood.cost, generator)
 
 
 def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np.ndarray:

@@ -41,11 +41,15 @@ class Posterior:
         return self.points[weighting.resample(self.weights, count, generator)]
 
 
-class Sampler(Protocol):
+class Source(Protocol):
     """A way to draw points whose mean weight is the normalising constant."""
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Points and log weights, in `REPLICATES` independent runs of equal length."""
+
+
+class Sampler(Source, Protocol):
+    """A source that can be checked against draws from the posterior."""
 
     def weigh(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """The log weights that draws from the posterior itself would have had."""
@@ -114,7 +118,7 @@ class Draws:
     log_weights: np.ndarray  # (run, point)
 
     @classmethod
-    def of(cls, sampler: Sampler, count: int, generator: np.random.Generator) -> "Draws":
+    def of(cls, sampler: Source, count: int, generator: np.random.Generator) -> "Draws":
         blocks = [sampler.draw(count // _BLOCKS, generator) for _ in range(_BLOCKS)]
         points, log_weights = map(np.concatenate, zip(*blocks, strict=True))
         return cls(points, log_weights.reshape(_BLOCKS * REPLICATES, -1))
