@@ -13,6 +13,7 @@ from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Models, Options, named_models
 from jaxintegral._problem.problem import Problem, build_problem
+from jaxintegral._progress import progress_bar
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
 from jaxintegral._results.findings import findings_of
@@ -52,7 +53,7 @@ def run(
     goal = goal or EvidenceTolerance(options.tol, options.log_prior_probs(list(programs)))
     generator = np.random.default_rng(options.entropy())
     labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), progress_bar(options.progress):
         problems = []
         for label, data in zip(labels, datasets, strict=True):
             try:

@@ -19,6 +19,8 @@ from jaxintegral._problem.problem import Problem
 CONSTRAINED_DEPTH = 48  # steps after which a chain without anchors counts as stationary
 _PAGES_IN_FLIGHT = 2
 _FILL = 0.9
+_MOST_QUICK_STEPS = 10**6  # of narrow models
+_NARROW = 16  # numbers in the design of a sample
 
 
 def _page_shape(step_table: StepTable, depth: float, platform: str) -> tuple[int, int]:
@@ -46,6 +48,7 @@ class Chain:
         self._steps = 2 * owners + (np.arange(owners.size) >= self._models)  # see `StepTable`
         self._opens = np.array([[bool(m.design), False] for m in self.members]).ravel()
         self._is_anchor = problems[0].is_anchor
+        self._steps_asked = 0.0
         self.depth = -1 if self._is_anchor.any() else CONSTRAINED_DEPTH
         self.load()
 
@@ -81,6 +84,7 @@ class Chain:
         `parents` fixes the node before each draw; only models that are trained have one.
         """
         slots = np.repeat(np.arange(counts.size, dtype=np.int32), counts)
+        self._steps_asked += slots.size * self._length
         return self._collect(self.pages(slots, generator, parents), advance)
 
     def _paths(self, slots: np.ndarray, generator: np.random.Generator, parents: Any) -> Paths:
@@ -120,6 +124,7 @@ class Chain:
         """One model's draws in `count` successive sweeps of a single chain, which has anchors."""
         sweeps = forward_sweeps(self._is_anchor.size, count + 1, generator)
         sequence = sweeps.ravel()
+        self._steps_asked += count * self._length
         places = np.flatnonzero(sequence == slot)[1:]  # the first sweep only supplies an anchor
         # Paths overlap; a step's seed is its place in the sequence, so they agree where they do.
         levels = paths_within(sequence, places, self._is_anchor)
@@ -127,15 +132,29 @@ class Chain:
         pages = self._scheduler.pages(paths, generator.integers(2**64, dtype=np.uint64))
         return self._collect(pages, lambda _: None)
 
+    @property
+    def _quick(self) -> bool:
+        """Whether the run is too short to repay an optimised program.
+
+        Where every posterior has a closed form, the chain is most of a later call's time.
+        """
+        layout = self.step_table.layout
+        short = self._steps_asked * max(layout.size * layout.width / _NARROW, 1) < _MOST_QUICK_STEPS
+        return short and not layout.monitored and any(m.family.posterior for m in self.members)
+
     def _launch(self, batch: list[Packed]) -> Any:
         if len(self._devices) == 1:
-            return run_page(self.step_table.layout, self._constants, batch[0].page)
+            return run_page(
+                self.step_table.layout, self._constants, batch[0].page, quick=self._quick
+            )
         idle = batch[0].page._replace(kinds=np.zeros_like(batch[0].page.kinds))
         pages = [packed.page for packed in batch] + [idle] * (len(self._devices) - len(batch))
         stacked = self._place(
             jax.tree.map(lambda *parts: np.stack(parts), *pages), PartitionSpec("pages")
         )
-        return sharded_runner(self.step_table.layout, self._mesh)(self._constants, stacked)
+        return sharded_runner(self.step_table.layout, self._mesh, self._quick)(
+            self._constants, stacked
+        )
 
     def _collect(
         self, pages: Iterator[Packed], advance: Callable[[int], Any]

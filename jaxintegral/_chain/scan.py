@@ -241,7 +241,7 @@ run_page = compiled(0)(scan_page)
 
 
 @functools.lru_cache(maxsize=32)
-def sharded_runner(layout: Layout, mesh: Any) -> Callable[..., Any]:
+def sharded_runner(layout: Layout, mesh: Any, quick: bool) -> Callable[..., Any]:
     """Like `run_page`, for one page on each device of a mesh. Every process gets every result."""
 
     def run_own(constants: ChainConstants, pages: Page) -> Any:
@@ -253,5 +253,5 @@ def sharded_runner(layout: Layout, mesh: Any) -> Callable[..., Any]:
         run_own, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     return jax.jit(
-        mapped, out_shardings=NamedSharding(mesh, whole), compiler_options=compiler_options()
+        mapped, out_shardings=NamedSharding(mesh, whole), compiler_options=compiler_options(quick)
     )

@@ -2,9 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxintegral._defaults.roles import Roles
@@ -19,14 +17,6 @@ Point = dict[str, np.ndarray]
 _MAGNITUDES = 10.0 ** -np.arange(13)
 _WIDE = 4.0  # an interval longer than this is tried near its lower end, whatever its length
 _ROUNDING = 1e-9
-
-_evaluate = jax.jit(
-    lambda function, constants, *inputs: function(constants, *inputs), static_argnums=0
-)
-
-
-def _call(piece: Piece, *inputs: Any) -> list[np.ndarray]:
-    return [np.asarray(output) for output in _evaluate(piece.function, piece.constants, *inputs)]
 
 
 def is_unbounded(latent: Latent) -> bool:
@@ -79,8 +69,8 @@ class Experiment:
         """Each role, over all the observed sites."""
         values = [point[name] for name in self._given]
         if self._drawn is not None:
-            values = _call(self._drawn, np.zeros(2, np.uint32), *values)
-        found, count = _call(self._roles, *values), len(Roles._fields)
+            values = self._drawn.evaluate(np.zeros(2, np.uint32), *values)
+        found, count = self._roles.evaluate(*values), len(Roles._fields)
         return Roles(*(np.concatenate([v.ravel() for v in found[k::count]]) for k in range(count)))
 
     def step(self, name: str) -> np.ndarray:
@@ -108,7 +98,7 @@ class Experiment:
         def gap(point: Point) -> np.ndarray:
             inputs = [point[other] for other in given]
             first, second = (
-                _call(sampler, np.full(2, k, np.uint32), *inputs)[place] for k in (0, 1)
+                sampler.evaluate(np.full(2, k, np.uint32), *inputs)[place] for k in (0, 1)
             )
             return first - second
 

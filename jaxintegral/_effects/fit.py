@@ -1,6 +1,5 @@
 """The default posterior of a mixed model given the data, with its effects integrated out."""
 
-from jaxintegral._effects.warp import Warp
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,7 @@ from jaxintegral._effects.counts import CountLikelihood
 from jaxintegral._effects.linear import LinearLikelihood
 from jaxintegral._effects.mixed import Mixed
 from jaxintegral._effects.scales import Scales
+from jaxintegral._effects.warp import Warp
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Setting
 from jaxintegral._posterior.importance import Direct, Draws, Posterior
@@ -85,7 +85,9 @@ def _adapted(log_density: LogDensity, near: Student, generator: np.random.Genera
     return replace(best, mixture=mixture, warp=warp) if improved > reached else best
 
 
-def _integrate(sampler: _Warped, tol: float, cost: int, generator: np.random.Generator) -> Posterior:
+def _integrate(
+    sampler: _Warped, tol: float, cost: int, generator: np.random.Generator
+) -> Posterior:
     """Importance sampling, doubled until its error is a minor part of `tol` or too costly."""
     count = _FIRST_POINTS if cost * _FIRST_POINTS < _WORK else _FIRST_POINTS // 2
     draws = Draws.of(sampler, count, generator)

@@ -20,7 +20,7 @@ from jaxintegral._families.structure import Linear, find_linear, spread_points
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes, link, unlink
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.model import Site
 from jaxintegral._reading.probing import Probe
@@ -47,7 +47,7 @@ class Priors(NamedTuple):
     improper: Any
 
 
-@compiled(0, 1)
+@interpreted(0, 1)
 def _at_points(functions: Functions, piece: str, constants: Any, *inputs: Any) -> Any:
     found = jax.vmap(lambda *own: functions.call(piece, constants, *own))(*inputs)
     return jnp.hstack([part.reshape(len(part), -1) for part in found])

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.laws import Law, LocationScale
 from jaxintegral._reading.staged import Staged, cut
 from jaxintegral._reading.trace import Trace
@@ -39,7 +39,7 @@ def _bounds(trace: Trace, side: str) -> np.ndarray:
     return np.concatenate([end.ravel() for end in ends])
 
 
-@compiled(0, 1)
+@interpreted(0, 1)
 def _evaluate(function: Staged, shapes: Shapes, constants: Any, inputs: Any) -> Any:
     return jax.vmap(lambda flat: jnp.stack(function(constants, *_split(flat, shapes))))(inputs)
 

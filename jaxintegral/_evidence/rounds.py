@@ -11,10 +11,10 @@ from jaxintegral._chain.runner import Chain
 from jaxintegral._evidence.estimators import Estimate, chib, mean_of_weights
 from jaxintegral._evidence.goals import Goal
 from jaxintegral._evidence.parents import ParentSampler
-from jaxintegral._evidence.progress import progress_bar
 from jaxintegral._evidence.set_up import set_up_errors
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import Problem
+from jaxintegral._progress import progress_bar
 
 EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
 _LIKELIHOOD_TERMS_BUDGET = 10**10
@@ -205,11 +205,12 @@ def estimate(
     first = (
         np.minimum(np.repeat([goal.first_round(p) for p in problems], size), most) * rounds.drawn
     )
-    with progress_bar(options.progress, problems[0].exact) as (announce, advance):
+    label = "prior draws" + " by NUTS (a larger tol is faster)" * (not problems[0].exact)
+    with progress_bar(options.progress) as progress:
         counts = np.minimum(first, 1024) if chain.step_table.layout.monitored else first
         while counts.any():
-            announce(int(counts.sum()))
-            rounds.draw(counts, advance)
+            progress.announce(int(counts.sum()), label)
+            rounds.draw(counts, progress.advance)
             if rounds.lengthen_inner_runs():
                 counts = np.minimum(first, 1024)
                 continue

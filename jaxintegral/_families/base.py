@@ -60,6 +60,15 @@ class PosteriorPool:
     log_marginal: Numbers
 
 
+def pool_variance(model: Model, ess: float) -> float:
+    """A generous variance for standing a pool of effective size `ess` in for a density.
+
+    An integral prior carries about the information of a training sample, so it changes little
+    across a posterior or a box: by less than half its value, and less as the rows grow.
+    """
+    return min(0.25, 9.0 * model.size / model.y.size) / max(ess, 1.0)
+
+
 @dataclass(frozen=True)
 class Kernel(Generic[C]):
     """Pure functions for one lane. `t` is the parameter in the family's working coordinates.

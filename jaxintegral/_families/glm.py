@@ -17,7 +17,7 @@ from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Se
 from jaxintegral._families.structure import Linear, find_linear
 from jaxintegral._numerics import laws, linalg, variates
 from jaxintegral._numerics.axes import IDENTITY
-from jaxintegral._numerics.slots import Numbers, Table, record
+from jaxintegral._numerics.slots import Numbers, Table, padded_length, record
 from jaxintegral._numerics.streams import split
 from jaxintegral._posterior.importance import importance_posterior
 
@@ -57,8 +57,8 @@ def _terms(link: str, eta: Any, y: Any, trials: Any, xp: Any) -> tuple[Any, Any]
 @record
 class GlmConstants:
     table: Table  # by distinct row: the trials of a training row, the offset, the design
-    classes: Numbers  # the same, by the model's own classes of rows
-    totals: Numbers  # of the responses and of the trials in each class
+    classes: Table  # the same, by the model's own classes of rows
+    totals: Table  # of the responses and of the trials in each class
     active: Numbers  # the coefficients that are not padding
     log_constant: Numbers
     pool: PosteriorPool | None = None
@@ -98,8 +98,8 @@ class GlmKernel(Kernel[GlmConstants]):
         return Trained(linalg.solve_lower(lower[1:, 1:], lower[1:, 0]))
 
     def log_likelihood(self, c: GlmConstants, t: Array) -> Array:
-        totals, trials = c.totals.T
-        terms = _terms(self.link, self._eta(c.classes, t), totals, trials, jnp)[0]
+        totals, trials = c.totals.whole().T
+        terms = _terms(self.link, self._eta(c.classes.whole(), t), totals, trials, jnp)[0]
         return c.log_constant + jnp.sum(terms)
 
     def log_training_density(self, c: GlmConstants, t: Array, z: Sample) -> Array:
@@ -127,7 +127,7 @@ class GlmFamily(Family):
 
     def log_densities(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood and the log prior at many points."""
-        table, (totals, trials) = self.constants.classes, self.constants.totals.T
+        table, (totals, trials) = self.constants.classes.values, self.constants.totals.values.T
         # An orthonormal design keeps the determinant accurate; it differs by a constant.
         basis, width = np.linalg.qr(table[:, 2:])[0], t.shape[1]
         products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
@@ -148,7 +148,7 @@ class GlmFamily(Family):
 
     def rough_fit(self) -> tuple[np.ndarray, np.ndarray]:
         """The mode and a root of the covariance, by Firth's (1993) adjusted Fisher scoring."""
-        table, (totals, trials) = self.constants.classes, self.constants.totals.T
+        table, (totals, trials) = self.constants.classes.values, self.constants.totals.values.T
         design, link = table[:, 2:], self.kernel.link
         log_odds = np.log(totals + 0.5) - np.log(trials if link == "log" else trials - totals + 0.5)
         eta, step, t = _predictor(link, log_odds, np), 0.0, np.zeros(design.shape[1])
@@ -215,12 +215,13 @@ def recognise(setting: Setting, linear: Linear | None) -> Family | None:
     tried = totals[:, 1] > 0
     constants = GlmConstants(
         table=Table(setting.on_distinct(table)),
-        classes=table[tried],
-        totals=totals[tried],
+        classes=Table(table[tried]),
+        totals=Table(totals[tried]),
         active=np.ones(model.size, bool),
         log_constant=log_constant.sum(),
     )
-    kernel = GlmKernel(model.size, setting.size, table.size, law, link)
+    cost = padded_length(len(table)) * table.shape[1]
+    kernel = GlmKernel(model.size, setting.size, cost, law, link)
     description = f"exact: {law.name} regression with a {link} link under Jeffreys' prior"
     family = GlmFamily(model, linear.axes, kernel, constants, description)
     centre, root = family.rough_fit()

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import compiled, interpreted
 from jaxintegral._numerics.slots import select, stack
 
 _BATCH = 512
@@ -23,9 +23,11 @@ def map_lanes(function: Callable[..., Any], cost: int, *arguments: Any) -> Any:
     return jax.lax.map(lambda parts: function(*parts), arguments, batch_size=group)
 
 
-@compiled(0, 1, 2)
 def _apply(kernel: Any, method: str, cost: int, stacked: Any, arguments: Any) -> Any:
     return map_lanes(functools.partial(getattr(kernel, method), select(stacked)), cost, *arguments)
+
+
+_on_the_data, _on_samples = compiled(0, 1, 2)(_apply), interpreted(0, 1, 2)(_apply)
 
 
 def batched(
@@ -33,7 +35,7 @@ def batched(
 ) -> Callable[..., Any]:
     """The method as a function of NumPy arrays with a first axis of any length."""
     stacked = jax.device_put(stack([constants]))
-    cost = kernel.cost if reads_data else 0
+    apply, cost = (_on_the_data, kernel.cost) if reads_data else (_on_samples, 0)
     size = _BATCH if cost < 2**16 else 64
 
     def call(*arguments: Any) -> Any:
@@ -42,7 +44,7 @@ def batched(
         for start in range(0, count, size):
             chosen = np.minimum(np.arange(start, start + size), count - 1)
             batch = jax.tree.map(lambda array, chosen=chosen: array[chosen], arguments)
-            parts.append(_apply(kernel, method, cost, stacked, batch))
+            parts.append(apply(kernel, method, cost, stacked, batch))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
     return call

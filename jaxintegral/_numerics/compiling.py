@@ -1,11 +1,20 @@
-"""`jax.jit` for the package's outermost functions, with the CPU options that suit them."""
+"""Run the package's outermost functions: compiled, or in NumPy if that is over sooner."""
 
+import collections
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxintegral._numerics.interpreter import Interpreter, NeedsCompiling
+
+Function = Callable[..., Any]
+MOST_PROGRAMS = 256  # each holds memory maps, of which a process has some 65,000
+_MOST_INTERPRETED = 2**23  # numbers computed in one call
+_MOST_QUICK = 2**16  # numbers given to a loop that is compiled without optimising
 
 # Our programs are many small loops over short axes. XLA's newer emitters and its library
 # reductions take longer both to compile and to run on those. Other backends ignore both options.
@@ -13,6 +22,9 @@ _PREFERRED: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+
+
+_QUICK = {"xla_backend_optimization_level": 0}
 
 
 def _accepted(options: dict[str, Any]) -> bool:
@@ -24,22 +36,89 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Those of the preferred options that this version of XLA knows."""
+def _known_options() -> dict[str, Any]:
     if _accepted(_PREFERRED):
         return _PREFERRED
     return {name: value for name, value in _PREFERRED.items() if _accepted({name: value})}
 
 
-def compiled(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """A decorator. It waits for the first call, because an import must not start JAX's backend."""
+def compiler_options(quick: bool = False) -> dict[str, Any]:
+    """A `quick` program compiles several times sooner on a CPU, and runs as much slower."""
+    return _known_options() | (_QUICK if quick and jax.default_backend() == "cpu" else {})
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def jitted() -> Any:
-            options = compiler_options()
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
-        return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+class _Programs:
+    """The programs that were used last. JAX frees all that it holds of one that is dropped."""
+
+    def __init__(self) -> None:
+        self._kept: collections.OrderedDict[Hashable, Function] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, build: Callable[[], Function]) -> Function:
+        with self._lock:
+            if key in self._kept:
+                self._kept.move_to_end(key)
+                return self._kept[key]
+        program = build()
+        with self._lock:
+            program = self._kept.setdefault(key, program)
+            while len(self._kept) > MOST_PROGRAMS:
+                self._kept.popitem(last=False)
+        return program
+
+
+# Apart, so that many lengths of data, which are read in NumPy, never push a chain out.
+_COMPILED, _INTERPRETED = _Programs(), _Programs()
+
+
+def _jitted(function: Function, quick: bool) -> Function:
+    return jax.jit(function, compiler_options=compiler_options(quick))
+
+
+def _interpreted(function: Function, arguments: list[Any]) -> Function:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    try:
+        interpreter, structure = Interpreter(closed), jax.tree.structure(shapes)
+    except NeedsCompiling:
+        return _jitted(function, sum(map(np.size, jax.tree.leaves(arguments))) <= _MOST_QUICK)
+    if interpreter.cost > _MOST_INTERPRETED:
+        return _jitted(function, False)
+    return lambda *own: structure.unflatten(interpreter(jax.tree.leaves(own)))
+
+
+def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*arguments: Any, quick: bool = False) -> Any:
+            static = {place: arguments[place] for place in static_argnums}
+            rest = [value for place, value in enumerate(arguments) if place not in static]
+            leaves, structure = jax.tree.flatten(rest)
+            kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+            key = function, *static.values(), structure, kinds, quick, jax.config.jax_enable_x64
+
+            def bound(*own: Any) -> Any:
+                left, places = iter(own), range(len(own) + len(static))
+                return function(*(static[k] if k in static else next(left) for k in places))
+
+            bound.__name__ = function.__name__
+            if interpret:
+                return _INTERPRETED.get(key, lambda: _interpreted(bound, rest))(*rest)
+            return _COMPILED.get(key, lambda: _jitted(bound, quick))(*rest)
+
+        return call
 
     return decorate
+
+
+def compiled(*static_argnums: int) -> Callable[[Function], Function]:
+    """A decorator like `jax.jit`, with a bounded cache and the keyword `quick`.
+
+    The choice of a program rests on the call alone, never on what ran before. Programs round
+    differently, and a seed must fix the result.
+    """
+    return _cached(static_argnums, False)
+
+
+def interpreted(*static_argnums: int) -> Callable[[Function], Function]:
+    """Like `compiled`, for a function that is called a few times only."""
+    return _cached(static_argnums, True)

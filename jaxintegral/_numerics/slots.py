@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 T = TypeVar("T")
 Numbers = Any  # a field of a record: a NumPy array or number on the host, a JAX array when traced
 _SMALL = 256
+_SHORTEST_TABLE, _LONG_TABLE = 64, 2**16
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -32,6 +33,10 @@ class Table:
     def __len__(self) -> int:
         return self.values.shape[0 if self.slot is None else 1]
 
+    def whole(self) -> Array:
+        """Every row, and after `stack` some rows of zeros."""
+        return _own(self.values, self.slot)
+
     def __getitem__(self, rows: Any) -> Array:
         """An absent row, numbered -1, reads the first."""
         values = jnp.asarray(self.values)
@@ -41,22 +46,44 @@ class Table:
         return values.at[slot, jnp.maximum(rows, 0)].get(**_IN_BOUNDS)
 
 
-def _padded(*parts: Any) -> NDArray[Any]:
+def padded_length(rows: int) -> int:
+    """One of a few lengths, so that data of many lengths share a compiled program."""
+    if rows <= 1:
+        return rows
+    step = max(1 << (rows - 1).bit_length(), _SHORTEST_TABLE)
+    step = step if step <= _LONG_TABLE else step // 8
+    return -(-rows // step) * step
+
+
+def _padded(parts: Sequence[Any], is_table: bool) -> NDArray[Any]:
     arrays = [np.asarray(part) for part in parts]
     # Models often share a large constant, which no lane should then have to gather.
-    shared = arrays[0].size > _SMALL and all(np.array_equal(arrays[0], a) for a in arrays[1:])
-    if len(arrays) == 1 or shared:
-        return arrays[0][None]
-    shape = np.max([array.shape for array in arrays], axis=0).astype(int)
+    if arrays[0].size > _SMALL and all(np.array_equal(arrays[0], a) for a in arrays[1:]):
+        arrays = arrays[:1]
+    shape = [max(sizes) for sizes in zip(*{array.shape for array in arrays}, strict=True)]
+    if is_table:
+        shape[0] = padded_length(shape[0])
+    if all(array.shape == tuple(shape) for array in arrays):
+        return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
     stacked = np.zeros((len(arrays), *shape), np.result_type(*{array.dtype for array in arrays}))
     for slot, array in enumerate(arrays):
         stacked[slot, ...][tuple(map(slice, array.shape))] = array
     return stacked
 
 
+def _is_table(field: Any) -> bool:
+    return isinstance(field, Table)
+
+
 def stack(records: Sequence[T]) -> T:
     """One record whose fields have a first axis of slots, and zeros where a model has less."""
-    return jax.tree.map(_padded, *records)
+
+    def join(*fields: Any) -> Any:
+        if _is_table(fields[0]):
+            return Table(_padded([field.values for field in fields], True))
+        return _padded(fields, False)
+
+    return jax.tree.map(join, *records, is_leaf=_is_table)
 
 
 def _own(values: Any, slot: Any) -> Any:
@@ -68,5 +95,5 @@ def select(stacked: T, slot: Any = 0) -> T:
     return jax.tree.map(
         lambda field: Table(field.values, slot) if isinstance(field, Table) else _own(field, slot),
         stacked,
-        is_leaf=lambda field: isinstance(field, Table),
+        is_leaf=_is_table,
     )

@@ -16,6 +16,7 @@ from jaxintegral._posterior.rounding import safe_box
 
 _NUMBERS_PER_CALL = 2**17
 _WORTH_COMPILING = 2**25  # numbers read, above which values get a program without the gradient
+_WORTH_OPTIMISING = 2**26
 
 
 class Differentiable(Protocol):
@@ -56,6 +57,8 @@ class Density:
         self.kernel, self.stacked = kernel, jax.device_put(stack([constants]))
         self.cost: int = kernel.cost
         self._values = _values if count * self.cost > _WORTH_COMPILING else _values_and_gradients
+        # What is known to come, and then all that has been read.
+        self._work = count * self.cost
         self.low: Any = -np.inf
         self.high: Any = np.inf
 
@@ -64,7 +67,9 @@ class Density:
         self.low, self.high = safe_box(self, origin)
 
     def _call(self, program: Callable[..., Any], points: np.ndarray) -> list[np.ndarray]:
-        call = functools.partial(program, self.kernel, self.stacked)
+        self._work += len(points) * self.cost
+        quick = self._work < _WORTH_OPTIMISING
+        call = functools.partial(program, self.kernel, self.stacked, quick=quick)
         values, *rest = in_calls(call, points, self.cost)
         inside = np.all((self.low < points) & (points < self.high), axis=1)
         return [np.where(inside & np.isfinite(values), values, -np.inf), *rest]

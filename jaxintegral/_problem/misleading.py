@@ -8,7 +8,7 @@ import numpy as np
 from jaxintegral._effects.family import MixedFamily
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._numerics.categorical import Categorical
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Site
@@ -32,13 +32,13 @@ def _training_rivals_the_data(setting: Setting) -> list[str]:
     ]
 
 
-@compiled(0)
+@interpreted(0)
 def _draw_proper(functions: Functions, constants: Any, words: Any, given: Any) -> Any:
     sites = jax.vmap(lambda own: functions.call("draw_prior", constants, own, *given))(words)
     return [site.reshape(len(words), -1) for site in sites]
 
 
-@compiled(0)
+@interpreted(0)
 def _simulate(functions: Functions, constants: Any, points: Any, rows: Any) -> Any:
     keys = split(np.uint64(0), len(points))
     return jax.vmap(lambda key, x: functions.simulate(constants, key, x, rows))(keys, points)

@@ -19,6 +19,7 @@ from jaxintegral._problem.compact import Copy, make_copy
 from jaxintegral._problem.misleading import misleading
 from jaxintegral._problem.multinomial import check_multinomial_samples
 from jaxintegral._problem.unused_options import warn_of_unused_options
+from jaxintegral._progress import current_progress
 from jaxintegral._reading.comparable import read_models
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
@@ -186,6 +187,7 @@ def build_problem(
     members = []
     for probe, plan, support, window in zip(probes, plans, supports, windows, strict=True):
         design = plan.design
+        current_progress().stage(f"fitting {probe.model.name!r} to the data")
         setting = Setting(probe, distinct, design, options.effort, generator)
         family, copy = plan.family(setting), None
         if design and needs_copies:

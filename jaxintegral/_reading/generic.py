@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._numerics.axes import Axes
+from jaxintegral._numerics.batches import map_lanes
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._reading.staged import Piece, Staged
 from jaxintegral._reading.trace import Latent
 
@@ -15,6 +16,7 @@ from jaxintegral._reading.trace import Latent
 _MAGNITUDES = np.repeat([1.0, 1e-2, 1e-5, 10.0, 1e3, 1e6], [8, 2, 2, 4, 4, 4])
 ORDINARY, MIRRORED, SMALL = 0, 1, 10  # places among them
 _LARGEST_LOGARITHM = 12.0
+_INTERMEDIATES = 8  # arrays of the size of the data that a piece may hold at once
 
 
 def sites_at(latents: Sequence[Latent], free: np.ndarray) -> list[np.ndarray]:
@@ -51,8 +53,10 @@ def at_points(piece: Piece, sites: list[np.ndarray], *shared: Any) -> list[np.nd
     return [np.asarray(output) for output in found]
 
 
-def _map(function: Staged, constants: Any, sites: Any, shared: Any, count: Any) -> Any:
-    return jax.lax.map(lambda point: function(constants, *point[0], *shared), (sites, count))
+@interpreted(0)
+def _at_points(function: Staged, constants: Any, sites: Any, shared: Any, count: Any) -> Any:
+    def at(point: Any, _: Any) -> Any:
+        return function(constants, *point, *shared)
 
-
-_at_points = jax.jit(_map, static_argnums=0)
+    cost = max((constant.size for constant in constants), default=1)
+    return map_lanes(at, _INTERMEDIATES * cost, sites, count)

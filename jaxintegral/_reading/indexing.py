@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
 
 from jaxintegral._errors import ModelError
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, generic_sites
 from jaxintegral._reading.slicing import replay
 from jaxintegral._reading.staged import Staged
@@ -158,10 +158,11 @@ def _cond(branches: list[_Replay], inputs: list[Any]) -> tuple[list[Any], Codes]
 
 
 def _compiled(part: int) -> Callable[..., Any]:
+    @interpreted(0)
     def run(function: Staged, inputs: list[Any], suspects: Codes) -> Any:
         return _Replay(function.jaxpr, (), suspects)(*inputs)[part]
 
-    return jax.jit(run, static_argnums=0)
+    return run
 
 
 _densities, _codes = _compiled(0), _compiled(1)

@@ -12,7 +12,7 @@ from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._numerics.categorical import Categorical
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import compiled, interpreted
 from jaxintegral._reading.censoring import Censoring
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.responses import Block
@@ -20,6 +20,7 @@ from jaxintegral._reading.rows import RowClasses
 
 _PRIOR_BATCH = 256
 _ROWS_AT_ONCE = 64
+_MANY_TERMS = 2**17  # of Jeffreys' prior, over all points
 _LARGEST_DETERMINISTIC_OUTPUT = 2**27
 
 
@@ -134,7 +135,10 @@ class Model:
             names += ["parameters", "log_prob", "support", "mean", "variance"]
             names += ["distinct_rows", "distinct_counts"]
         functions, constants = self.functions.only(*names), self.constants_for(*names)
-        return in_batches(lambda x: _log_prior(functions, constants, x), points, _PRIOR_BATCH)
+        rows = len(constants["distinct_rows"]) if functions.jeffreys else 0
+        runner = compiled if rows * len(points) > _MANY_TERMS else interpreted
+        method = functools.partial(runner(0)(_log_prior), functions, constants)
+        return in_batches(method, points, _PRIOR_BATCH)
 
     def log_improper_prior(self, points: np.ndarray) -> np.ndarray:
         """The prior less its proper sites, up to terms that are free of the improper ones."""
@@ -169,7 +173,6 @@ class Model:
         return shapes.get(name)
 
 
-@compiled(0)
 def _log_prior(functions: Functions, constants: Any, points: Any) -> Any:
     log_prior = functools.partial(functions.log_prior, constants)
     if functions.jeffreys and len(constants["distinct_rows"]) > _ROWS_AT_ONCE:
@@ -177,7 +180,7 @@ def _log_prior(functions: Functions, constants: Any, points: Any) -> Any:
     return jax.vmap(log_prior)(points)
 
 
-@compiled(0, 1)
+@interpreted(0, 1)
 def _log_prior_terms(
     functions: Functions, sites: tuple[int, ...], constants: Any, points: Any
 ) -> Any:
@@ -185,6 +188,6 @@ def _log_prior_terms(
     return sum(terms[site] for site in sites)
 
 
-@compiled(0, 1)
+@interpreted(0, 1)
 def _deterministic(functions: Functions, piece: str, constants: Any, points: Any) -> Any:
     return jax.vmap(lambda x: functions.call(piece, constants, *functions.sites(x))[0])(points)

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._errors import ModelError
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.streams import fold
 from jaxintegral._reading.distributions import is_ordered
 from jaxintegral._reading.functions import Functions
@@ -35,7 +35,7 @@ def spanned(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return right[:rank].T / singular[:rank] / norms[:, None], right[rank:]
 
 
-@compiled(0)
+@interpreted(0)
 def _parameters(functions: Functions, constants: Any, pairs: Any, rows: Any) -> Any:
     """For each point and direction, the law's parameters and their derivatives, as one table."""
 
@@ -45,17 +45,17 @@ def _parameters(functions: Functions, constants: Any, pairs: Any, rows: Any) -> 
     return jax.vmap(along)(pairs)
 
 
-@compiled(0)
+@interpreted(0)
 def _log_density(functions: Functions, constants: Any, x: Any, y: Any) -> Any:
     return functions.call("log_prob", constants, *functions.sites(x), y)[0]
 
 
-@compiled(0)
+@interpreted(0)
 def _log_likelihood(functions: Functions, constants: Any, x: Any) -> Any:
     return functions.row_log_likelihood(constants, x).sum()
 
 
-@compiled(0)
+@interpreted(0)
 def _fresh_scores(functions: Functions, constants: Any, x: Any, rows: Any, number: Any) -> Any:
     y = functions.simulate(constants, fold(np.uint64(1), number), x, rows)
     return jax.jacfwd(lambda x: functions.log_prob(constants, x, y, rows))(x)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._reading.slicing import replay
 
 _NESTED_KEYS: "weakref.WeakKeyDictionary[Any, dict[int, Hashable]]" = weakref.WeakKeyDictionary()
@@ -142,12 +143,13 @@ class Piece:
             for mine, theirs in zip(self.constants, other.constants, strict=True)
         )
 
-    def evaluate(self) -> list[np.ndarray]:
-        """The outputs of a piece that has no inputs."""
-        return [np.asarray(output) for output in _run(self.function, self.constants)]
+    def evaluate(self, *inputs: Any) -> list[np.ndarray]:
+        return [np.asarray(output) for output in _run(self.function, self.constants, inputs)]
 
 
-_run = jax.jit(lambda function, constants: function(constants), static_argnums=0)
+@interpreted(0)
+def _run(function: Staged, constants: Any, inputs: Any) -> Any:
+    return function(constants, *inputs)
 
 
 def ancestry(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list, set]:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from jaxintegral._evidence.progress import progress_bar
 from jaxintegral._inputs.options import Options
+from jaxintegral._progress import progress_bar
 from jaxintegral._search.sampler import BLOCK, ModelSampler
 from jaxintegral._search.tally import Lanes, Tally
 
@@ -114,11 +114,11 @@ class Rounds:
     def run(self, generator: np.random.Generator) -> Tally:
         sampler, pools = self._sampler, self._sampler.pools(generator)
         done, wanted = Allocation(np.zeros(len(sampler.masks), int), 0, 0.0), self._first()
-        with progress_bar(self._options.progress, True) as (announce, advance):
+        with progress_bar(self._options.progress) as progress:
             while total := int(
                 np.sum(wanted.listed - done.listed) + wanted.proposed - done.proposed
             ):
-                announce(total)
+                progress.announce(total)
                 count = max(-(-total // _MOST_IN_REPLICATE), min(total // BLOCK + 1, _REPLICATES))
                 count = count if self._parts else max(count, _REPLICATES)
                 models = np.repeat(np.arange(wanted.listed.size), wanted.listed - done.listed)
@@ -127,7 +127,7 @@ class Rounds:
                     own = models[turn::count]
                     found = sampler.replicate(len(self._parts), own, proposed, pools, generator)
                     self._parts.append(found)
-                    advance(own.size + proposed)
+                    progress.advance(own.size + proposed)
                 set_up = sampler.chain.regression.set_up_error()
                 tally = Tally(Lanes.joined(self._parts), sampler.masks, sampler.log_prior, set_up)
                 done, wanted = wanted, self._next(wanted, tally)

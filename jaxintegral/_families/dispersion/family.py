@@ -23,7 +23,7 @@ from jaxintegral._families.dispersion.kernel import (
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import Table
 from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.functions import Functions
@@ -50,7 +50,7 @@ class DispersionFamily(Family):
         )
 
 
-@compiled(0)
+@interpreted(0)
 def _as_beta(functions: Functions, constants: Any, rows: Any, y: Any, points: Any) -> Any:
     """The precision and logit that match each row's two moments, or NaN if it is not that beta."""
 

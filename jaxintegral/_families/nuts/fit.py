@@ -8,7 +8,7 @@ from jaxintegral._errors import DataError, ModelError, UnidentifiedError
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._families.nuts import hints
 from jaxintegral._numerics.batches import batched
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.density import Density
 from jaxintegral._posterior.full_data import integrate
@@ -36,7 +36,7 @@ def _names_along(family: Family, origin: np.ndarray, direction: np.ndarray) -> s
     return ", ".join(family.model.labels[index] for index in changed)
 
 
-@compiled(0)
+@interpreted(0)
 def _some_rows(scheme: Any, stacked: Any) -> Any:
     return scheme.draw(select(stacked), np.uint64(0))
 

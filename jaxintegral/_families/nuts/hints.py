@@ -9,7 +9,7 @@ import numpy as np
 from jaxintegral._families.base import Family
 from jaxintegral._families.program import ProgramKernel
 from jaxintegral._numerics.batches import batched
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._reading.model import Site
 
@@ -17,12 +17,12 @@ _PRIOR_DRAWS = 1024
 _MOST_COMPONENTS, _MOST_SITES = 12, 5
 
 
-@compiled(0)
+@interpreted(0)
 def _free_prior_draws(kernel: Any, stacked: Any, keys: Any) -> Any:
     return jax.vmap(lambda key: kernel.unconstrain(kernel.draw_prior(select(stacked), key)))(keys)
 
 
-@compiled(0)
+@interpreted(0)
 def free_coordinates(kernel: Any, points: Any) -> Any:
     return jax.vmap(kernel.unconstrain)(points)
 

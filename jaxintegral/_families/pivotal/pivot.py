@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import fold
 
@@ -21,7 +21,7 @@ _VANISHED = -100.0  # a log scale at which no error is left
 _ROUNDING = 1e-9
 
 
-@compiled(0)
+@interpreted(0)
 def _simulate(kernel: Any, stacked: Any, keys: Any, points: Any, rows: Any) -> Any:
     """Responses at each point, with proper sites from their prior; and the rest of the prior."""
     c = select(stacked)

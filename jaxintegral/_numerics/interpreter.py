@@ -1,0 +1,266 @@
+"""Run a small jaxpr in NumPy.
+
+Reading a model evaluates many little functions a few times each. XLA would take far longer to
+compile them than to run them, and would compile again for every length of data.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend import core
+from scipy import special
+
+_NUMBERS_PER_STEP = 1000  # that take as long as one call of NumPy
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name)
+    for name in """abs acos asin asinh atan atanh ceil cos cosh exp exp2 expm1 floor log log1p sign
+    sin sinh sqrt square tan tanh""".split()  # noqa: SIM905
+} | {
+    "add": np.add,
+    "add_any": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "pow": np.power,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "le": np.less_equal,
+    "lt": np.less,
+    "rem": np.fmod,
+    "is_finite": np.isfinite,
+    "logistic": special.expit,
+    "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
+    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "rsqrt": lambda x: 1.0 / np.sqrt(x),
+    "div": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
+    "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
+    "copy": np.asarray,
+    "stop_gradient": np.asarray,
+    "select_n": lambda which, *cases: (
+        np.where(which, cases[1], cases[0]) if len(cases) == 2 else np.choose(which, cases)
+    ),
+}
+
+
+def _convert(x: Any, new_dtype: Any, **_: Any) -> Any:
+    if x.dtype.kind == "f" and np.dtype(new_dtype).kind in "iu":  # XLA saturates
+        limits = np.iinfo(new_dtype)
+        inside = np.nan_to_num(x).clip(limits.min, np.nextafter(limits.max, 0)).astype(new_dtype)
+        return np.where(x >= limits.max, limits.max, inside)
+    return x.astype(new_dtype)
+
+
+def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    sizes = [1] * len(shape)
+    for axis, size in zip(broadcast_dimensions, x.shape, strict=True):
+        sizes[axis] = size
+    x = x.reshape(sizes)
+    return x if x.shape == shape else np.broadcast_to(x, shape)
+
+
+def _along(values: Any, axis: int, ndim: int) -> Any:
+    return values.reshape([-1 if k == axis else 1 for k in range(ndim)])
+
+
+def _dot(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Any:
+    (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
+    left, right = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    for mine, theirs in zip((*summed_a, *batch_a), (*summed_b, *batch_b), strict=True):
+        right[theirs] = mine
+    free = [k for k in left + right if (k in left) != (k in right)]
+    # Unlike BLAS, this rounds equal rows equally wherever they stand.
+    return np.einsum(a, left, b, right, [*batch_a, *free])
+
+
+def _windows(shape: Any, starts: Any, numbers: Any, sizes: Any) -> tuple[tuple[Any, ...], Any]:
+    """The index of a gather's clipped windows, and which of them had to be clipped."""
+    ndim, window = starts.ndim - 1 + len(numbers.offset_dims), iter(numbers.offset_dims)
+    batch_axes = [axis for axis in range(ndim) if axis not in numbers.offset_dims]
+    starts = np.expand_dims(starts, numbers.offset_dims)
+    mapped = dict(
+        zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    )
+    index, outside = [], np.zeros(starts.shape[:-1], bool)
+    for axis, (length, size) in enumerate(zip(shape, sizes, strict=True)):
+        own = np.zeros(outside.shape, int)
+        if axis in numbers.start_index_map:
+            written = starts[..., numbers.start_index_map.index(axis)].astype(int)
+            own = written.clip(0, length - size)
+            outside |= own != written
+        if axis in mapped:
+            own = own + _along(np.arange(length), batch_axes[mapped[axis]], ndim)
+        elif axis not in numbers.collapsed_slice_dims:
+            own = own + _along(np.arange(size), next(window), ndim)
+        index.append(own)
+    return tuple(index), outside
+
+
+def _gather(
+    table: Any, starts: Any, dimension_numbers: Any, slice_sizes: Any, mode: Any, **rest: Any
+) -> Any:
+    index, outside = _windows(table.shape, starts, dimension_numbers, slice_sizes)
+    fills = mode == lax.GatherScatterMode.FILL_OR_DROP
+    return np.where(outside, rest["fill_value"], table[index]) if fills else table[index]
+
+
+def _scatter(
+    adds: bool, table: Any, starts: Any, updates: Any, dimension_numbers: Any, mode: Any, **_: Any
+) -> Any:
+    numbers = lax.GatherDimensionNumbers(*dimension_numbers)
+    single = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    windows = (updates.shape[axis] for axis in numbers.offset_dims)
+    sizes = [1 if axis in single else next(windows) for axis in range(table.ndim)]
+    index, outside = _windows(table.shape, starts, numbers, sizes)
+    kept = np.broadcast_to(~outside | (mode == lax.GatherScatterMode.CLIP), updates.shape)
+    index, table = tuple(np.broadcast_to(own, kept.shape)[kept] for own in index), table.copy()
+    if adds:
+        np.add.at(table, index, updates[kept])
+    else:
+        table[index] = updates[kept]
+    return table
+
+
+def _dynamic_slice(x: Any, *starts: Any, slice_sizes: Any) -> Any:
+    ends = zip(starts, slice_sizes, x.shape, strict=True)
+    firsts = [(min(max(int(start), 0), length - size), size) for start, size, length in ends]
+    return x[tuple(slice(first, first + size) for first, size in firsts)]
+
+
+def _reduction(function: np.ufunc) -> Callable[..., Any]:
+    return lambda x, axes, **_: function.reduce(x, tuple(axes))
+
+
+_WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "convert_element_type": _convert,
+    "cumsum": lambda x, axis, reverse: (
+        np.flip(np.flip(x, axis).cumsum(axis), axis) if reverse else x.cumsum(axis)
+    ),
+    "dot_general": _dot,
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "integer_pow": lambda x, y: x**y,
+    "iota": lambda shape, dimension, **_: np.broadcast_to(
+        _along(np.arange(shape[dimension]), dimension, len(shape)), shape
+    ),
+    "reduce_and": _reduction(np.bitwise_and),
+    "reduce_max": _reduction(np.maximum),
+    "reduce_min": _reduction(np.minimum),
+    "reduce_or": _reduction(np.bitwise_or),
+    "reduce_prod": _reduction(np.multiply),
+    "reduce_sum": _reduction(np.add),
+    "reshape": lambda x, new_sizes, dimensions, **_: (
+        x if dimensions is None else x.transpose(dimensions)
+    ).reshape(new_sizes),
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "scatter": functools.partial(_scatter, False),
+    "scatter-add": functools.partial(_scatter, True),
+    "slice": lambda x, start_indices, limit_indices, strides: x[
+        tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    ],
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+}
+
+
+class NeedsCompiling(Exception):
+    """The jaxpr has a loop, or another primitive that NumPy does not stand in for."""
+
+
+def _rule(eqn: Any) -> Callable[..., Any]:
+    name = eqn.primitive.name
+    if all(isinstance(var.aval.dtype, np.dtype) for var in (*eqn.invars, *eqn.outvars)):
+        if name in _ELEMENTWISE:
+            return _ELEMENTWISE[name]
+        if name in _WITH_PARAMETERS:
+            return functools.partial(_WITH_PARAMETERS[name], **eqn.params)
+    raise NeedsCompiling(name)
+
+
+class Interpreter:
+    """A closed jaxpr as a list of NumPy calls, without those whose results are not used.
+
+    Attributes:
+        cost: About how many numbers one run computes.
+    """
+
+    def __init__(self, closed: Any) -> None:
+        self._inputs = [(k, var.aval.dtype) for k, var in enumerate(closed.jaxpr.invars)]
+        self._values: list[Any] = [None] * len(self._inputs)
+        steps: list[tuple[Any, list[int], list[int]]] = []
+        self._outputs = self._inline(closed, [place for place, _ in self._inputs], steps)
+        needed, self._steps, self.cost = set(self._outputs), [], 0
+        for eqn, inputs, outputs in reversed(steps):
+            if needed.intersection(outputs):
+                types = [var.aval.dtype for var in eqn.outvars]
+                spent = set(inputs) - needed
+                several = eqn.primitive.multiple_results
+                self._steps.append((_rule(eqn), inputs, outputs, types, several, spent))
+                sizes = [math.prod(var.aval.shape) for var in (*eqn.invars, *eqn.outvars)]
+                self.cost += _NUMBERS_PER_STEP + max(sizes)
+                if eqn.primitive.name == "dot_general":
+                    self.cost += math.isqrt(math.prod(sizes))
+                needed.update(inputs)
+        self._steps.reverse()
+
+    def _place(self, value: Any = None) -> int:
+        self._values.append(value)
+        return len(self._values) - 1
+
+    def _inline(self, closed: Any, inputs: list[int], steps: list[Any]) -> list[int]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            if not isinstance(var.aval.dtype, np.dtype):
+                raise NeedsCompiling("a key")
+            places[var] = self._place(np.asarray(value, var.aval.dtype))
+
+        def read(var: Any) -> int:
+            literal = isinstance(var, core.Literal)
+            return self._place(np.asarray(var.val, var.aval.dtype)) if literal else places[var]
+
+        for eqn in jaxpr.eqns:
+            operands = [read(var) for var in eqn.invars]
+            if eqn.primitive.name in _CALLS:
+                body = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
+                outputs = self._inline(body, operands, steps)
+            else:
+                outputs = [self._place() for _ in eqn.outvars]
+                steps.append((eqn, operands, outputs))
+            places.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def __call__(self, arguments: Sequence[Any]) -> list[np.ndarray]:
+        values = self._values.copy()
+        for (place, dtype), argument in zip(self._inputs, arguments, strict=True):
+            values[place] = np.asarray(argument, dtype)
+        with np.errstate(all="ignore"), special.errstate(all="ignore"):
+            for rule, inputs, outputs, types, several, spent in self._steps:
+                found = rule(*[values[place] for place in inputs])
+                for place, dtype, value in zip(
+                    outputs, types, found if several else [found], strict=True
+                ):
+                    values[place] = np.asarray(value, dtype)
+                for place in spent:
+                    values[place] = None
+        return [values[place] for place in self._outputs]
