@@ -12,7 +12,7 @@ from jaxintegral._effects.mixed import Mixed
 from jaxintegral._effects.scales import Scales
 from jaxintegral._effects.warp import Warp
 from jaxintegral._errors import DataError
-from jaxintegral._families.base import Setting
+from jaxintegral._families.base import Setting, pool_variance
 from jaxintegral._posterior.importance import Direct, Draws, Posterior
 from jaxintegral._posterior.proposals import Mixture, Student, adapt
 from jaxintegral._posterior.rounding import LogDensity
@@ -85,15 +85,15 @@ def _adapted(log_density: LogDensity, near: Student, generator: np.random.Genera
     return replace(best, mixture=mixture, warp=warp) if improved > reached else best
 
 
-def _integrate(
-    sampler: _Warped, tol: float, cost: int, generator: np.random.Generator
-) -> Posterior:
+def _integrate(sampler: _Warped, setting: Setting, tol: float, cost: int) -> Posterior:
     """Importance sampling, doubled until its error is a minor part of `tol` or too costly."""
     count = _FIRST_POINTS if cost * _FIRST_POINTS < _WORK else _FIRST_POINTS // 2
+    generator = setting.generator
     draws = Draws.of(sampler, count, generator)
     while True:
         posterior, done = draws.posterior(), len(draws.points)
-        enough = posterior.error < 0.4 * tol and posterior.ess > 0.2 / tol**2
+        variance = posterior.error**2 + pool_variance(setting.model, posterior.ess)
+        enough = variance < 0.3 * tol**2 and posterior.ess > _FIRST_POINTS / 4
         if enough or done >= _MOST_POINTS or done * cost > _WORK:
             return posterior
         for _ in range(done // count):
@@ -149,7 +149,7 @@ def fit_linear(
         return points, log_marginal + log_prior(v)
 
     sampler = _adapted(log_density, Student(centre, 1.2 * root), generator)
-    return _integrate(replace(sampler, target=with_coefficients), tol, likelihood.cost, generator)
+    return _integrate(replace(sampler, target=with_coefficients), setting, tol, likelihood.cost)
 
 
 def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np.ndarray:
@@ -206,6 +206,6 @@ def fit_counts(
         return likelihood.log_likelihood(t) + log_prior(t)
 
     sampler = _adapted(log_density, Student(centre, root), generator)
-    posterior = _integrate(sampler, tol, 2 * likelihood.cost, generator)
+    posterior = _integrate(sampler, setting, tol, 2 * likelihood.cost)
     posterior.doubts += likelihood.doubts
     return posterior

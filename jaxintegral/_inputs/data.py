@@ -90,9 +90,17 @@ class Data:
         if key not in self._checked:
             value = _as_array(self._raw[key])
             if isinstance(value, np.ndarray):
-                check_complete(value, f"The data entry {key!r}, used by model {name!r},")
+                subject = f"The data entry {key!r}, used by model {name!r},"
+                check_complete(_with_ends_closed(value), subject)
             self._checked[key] = value
         return self._checked[key]
+
+
+def _with_ends_closed(values: np.ndarray) -> np.ndarray:
+    """Two columns may be the bounds of censored intervals, which can be open at their own end."""
+    if values.dtype.kind != "f" or values.shape[1:] != (2,):
+        return values
+    return np.where(values == [-np.inf, np.inf], 0.0, values)
 
 
 def check_complete(values: np.ndarray, subject: str) -> None:

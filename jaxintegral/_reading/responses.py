@@ -47,6 +47,11 @@ def _checked(subject: str, law: Any, value: Any) -> Any:
         )
     if value.size == 0:
         raise DataError(f"{subject}: the sample is empty.")
+    if censoring.has_intervals(law) and (value.ndim != 2 or value.shape[1] != 2):
+        raise ModelError(
+            f"{subject}: an interval-censored response needs two columns, the lower and the "
+            f"upper bounds, but has shape {value.shape}."
+        )
     return value
 
 
@@ -70,7 +75,8 @@ def read_any_block(model: str, name: str, distribution: Any, value: Any) -> tupl
         low, high = supports.ends(base)
         inside = base.support(jnp.asarray(value))
         inside = jnp.reshape(inside, jnp.shape(inside) + (1,) * base.support.event_dim)
-        inside &= (low <= jnp.asarray(value)) & (jnp.asarray(value) <= high)
+        if not distributions.base_support(base.support).event_dim:  # else they bound no element
+            inside &= (low <= jnp.asarray(value)) & (jnp.asarray(value) <= high)
     facts = {"observed": value, "shown": shown, "flags": flags, "inside": inside}
     discrete = bool(base.support.is_discrete)
     block = Block(name, value.size, discrete, type(base).__name__, intervals, _has_hurdle(base))
@@ -91,11 +97,6 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
         return Block(name, value.size, True, "Multinomial"), value.reshape(-1)
     intervals, whole = censoring.has_intervals(inner), value
     if intervals:
-        if value.ndim != 2 or value.shape[1] != 2:
-            raise ModelError(
-                f"{subject}: an interval-censored response needs two columns, the lower and the "
-                f"upper bounds, but has shape {value.shape}."
-            )
         value = value[:, 0]
     inner = censoring.base_law(inner)
     if inner.event_shape:

@@ -38,7 +38,7 @@ def _columns(member: Member, distinct: int) -> np.ndarray | None:
         return None
     table = np.broadcast_to(table, (distinct, table.shape[1]))
     fitted, log_scale, x = table[:, 0], table[:, 1], table[:, 2:]
-    plain = np.isclose(family.constants.power, 1.0) and x.size and not np.ptp(log_scale)
+    plain = not family.constants.power and x.size and not np.ptp(log_scale)
     return x if plain and _spans(x, fitted) else None
 
 

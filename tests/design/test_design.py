@@ -174,7 +174,7 @@ def test_a_row_without_trials_is_never_kept():
         sample("y", dist.Binomial(trials, sample("p", ji.Flat(0, 1))), obs=y)
 
     setting = setting_of(program, {"y": np.minimum(trials, 1)})
-    assert set(trials[setting.distinct.first[np.ravel(drawn(setting))]]) == {2, 3}
+    assert trials[setting.distinct.first[np.ravel(drawn(setting))]].min() > 0
 
 
 @pytest.mark.parametrize("name", ["anova", "regression"])

@@ -188,7 +188,7 @@ def one_way(y, g, tau, law=dist.Normal, spread=dist.Normal):
         ({"g": np.arange(40)}, "'b' has one row.*Remove them", None),
         ({"law": dist.Laplace}, "its rows are Laplace", None),
         ({"spread": dist.Laplace}, "effects must be normal", None),
-        ({"y": DATA["g"] * 1.0}, "fits the data exactly", None),
+        ({"y": DATA["g"] ** 2 + 0.5}, "fits the data exactly", None),
     ],
 )
 def test_refusals(settings, message, remedy):

@@ -1,5 +1,7 @@
 """Each exact kernel against its posterior, found on a grid from SciPy's densities."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,8 +82,11 @@ class Grid:
         assert np.all(np.abs(shares - LEVELS[:, None]) < 4.5 * errors), shares
 
 
-def check(program, y, log_row, log_prior, z, rows):
-    """`log_row(y, row, *sites)` and `log_prior(rows, *sites)` restate the model for SciPy."""
+def check(program, y, log_row, log_prior, z, rows, log_trial=None):
+    """`log_row(y, row, *sites)` and `log_prior(rows, *sites)` restate the model for SciPy.
+
+    `log_trial` stands for `log_row` in a training sample, where that holds single trials.
+    """
     family = family_of(program, {"y": y})
     distinct = np.array(rows) * (len(getattr(family.constants, "table", [0])) > 1)
     with jax.enable_x64(True):
@@ -89,7 +94,7 @@ def check(program, y, log_row, log_prior, z, rows):
         found = jax.device_get(_run(family.kernel, stack([family.constants]), z_sample))
     trained, joint, log_weights, log_marginal, densities, likelihoods = found
 
-    def fit(t, values, rows):
+    def fit(t, values, rows, log_row=log_row):
         sites = np.moveaxis(family.axes.declared(t), -1, 0)
         return sum(log_row(value, row, *sites) for value, row in zip(values, rows, strict=True))
 
@@ -98,7 +103,7 @@ def check(program, y, log_row, log_prior, z, rows):
         return log_prior(list(rows), *sites) + family.axes.log_slopes(t).sum(axis=-1)
 
     def training(t):
-        return fit(t, z, rows) + prior(t, rows)
+        return fit(t, z, rows, log_trial or log_row) + prior(t, rows)
 
     every = range(len(y))
     np.testing.assert_allclose(likelihoods, fit(joint[:4], y, every), rtol=1e-7)
@@ -247,7 +252,9 @@ def test_probabilities(name, bounds):
         return exponent * xp.log(p) - 0.5 * xp.log1p(-p)
 
     program = one_site(law, ji.Improper(constraints.interval(*bounds), log_prior))
-    check(program, y, lambda y, row, p: log_mass(y, p), lambda rows, p: log_prior(p, np), [1], [0])
+    trial = (lambda y, row, p: stats.bernoulli.logpmf(y, p)) if name == "binomial" else None
+    restated = lambda y, row, p: log_mass(y, p), lambda rows, p: log_prior(p, np)
+    check(program, y, *restated, [1], [0], trial)
 
 
 @pytest.mark.slow
@@ -317,7 +324,7 @@ def test_regressions_under_jeffreys_prior(link):
         log_p, log_q = error.logcdf(eta), error.logsf(eta)
         return log_p, log_q, 2 * error.logpdf(eta) - log_p - log_q
 
-    def log_row(y, row, a, b):
+    def log_row(y, row, a, b, trials=trials):
         log_p, log_q, _ = logs(row, a, b)
         if error is None:
             return y * log_p + log_q - special.gammaln(y + 1)
@@ -329,4 +336,5 @@ def test_regressions_under_jeffreys_prior(link):
         return np.log(sum(weights[i] * weights[j] * (X[i] - X[j]) ** 2 for i, j in pairs)) / 2
 
     program = ji.jeffreys(two_sites(lambda a, b: law(offset + a + b * X), ji.Flat(), ji.Flat()))
-    check(program, COUNTS % 2 if trials == 1 else COUNTS, log_row, log_prior, [0, 1], [1, 4])
+    y, trial = COUNTS % 2 if trials == 1 else COUNTS, functools.partial(log_row, trials=1)
+    check(program, y, log_row, log_prior, [0, 1], [1, 4], trial)

@@ -331,8 +331,6 @@ def on_line(log_density):
 NEARLY_NORMAL = {
     "shifted scale prior": {"s": on_positive(lambda s: -jnp.log(s + 1e-7))},
     "slowly varying factor": {"s": on_positive(lambda s: -jnp.log(s) - 1e-5 * jnp.log1p(s))},
-    "vague half-Cauchy": {"s": dist.HalfCauchy(1e4)},
-    "vague gamma on the sd": {"s": dist.Gamma(1e-6, 1e-6)},
     "vague independent normal": {"m": dist.Normal(0.0, 1e6)},
     "vague Cauchy": {"m": dist.Cauchy(0.0, 1e5)},
     "tilted mean prior": {"m": on_line(lambda m: 1e-9 * m)},
@@ -356,6 +354,12 @@ def test_nearly_conjugate_normal_models_are_not_taken_for_exact(change):
     mean, sd = parts.pop("mean"), parts.pop("sd")
     model = program(lambda m, s: dist.Normal(mean(m), sd(s)), **parts)
     assert family_of(model, {"y": REAL + 1000.0}) is None
+
+
+@pytest.mark.parametrize("prior", [dist.HalfCauchy(1e4), dist.Gamma(1e-6, 1e-6)])
+def test_a_vague_proper_scale_is_not_taken_for_the_improper_one(prior):
+    family = family_of(program(dist.Normal, m=ji.Flat(), s=prior), {"y": REAL + 1000.0})
+    assert family.kernel.size == 1 and family.kernel.scale is None
 
 
 class Tempered(dist.Poisson):

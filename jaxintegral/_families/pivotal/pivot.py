@@ -82,7 +82,7 @@ class Pivot:
             expected = self.location(points) + scales[:, None] * errors[:, :1]
             agrees |= self.on_log_scale & ~(np.abs(expected) < 300.0)
             level = np.abs(log_prior - log_prior[0, 0]) <= 1e-6
-        overflowed = ~np.isfinite(log_prior) & (np.abs(points).max(axis=1) > 30.0)
+        overflowed = np.isnan(log_prior) & (np.abs(points).max(axis=1) > 30.0)
         seen = np.isfinite(errors[:, 0]).mean() > 0.5
         return bool(seen and agrees.all() and np.all(level | overflowed))
 
@@ -156,7 +156,9 @@ def _far_and_wide(pivot: Pivot, family: Family) -> np.ndarray:
     reach[:, pivot.shifts] /= np.abs(pivot.design).max(axis=0)
     logged = ~np.isin(np.arange(width), pivot.shifts) | (family.axes.kind != 0)
     reach = np.where(logged, np.clip(reach, -_LOG_REACH, _LOG_REACH), reach)
-    return np.concatenate([np.zeros((1, width)), reach, -reach])
+    # Large shifts would hide a small constant that is added to the scale.
+    unshifted = np.outer([0.0, _LOG_REACH, -_LOG_REACH], np.arange(width) == pivot.scale)
+    return np.concatenate([unshifted, reach, -reach])
 
 
 def find_pivot(simulator: Simulator) -> Pivot | None:
