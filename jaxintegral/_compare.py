@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxintegral._effects.reading import reader_for_many
 from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import Outcome, estimate
@@ -54,10 +55,10 @@ def run(
     generator = np.random.default_rng(options.entropy())
     labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
     with jax.enable_x64(True), progress_bar(options.progress):
-        problems = []
+        problems, read = [], reader_for_many()
         for label, data in zip(labels, datasets, strict=True):
             try:
-                problems.append(build_problem(programs, data, options, generator))
+                problems.append(build_problem(programs, data, options, generator, read))
             except (ModelError, DataError) as error:
                 error.args = (f"{label}{error}",)
                 raise

@@ -16,6 +16,7 @@ from jaxintegral._reading.assembly import assemble
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
+from jaxintegral._reading.stencils import OncePerShape
 from jaxintegral._reading.trace import Trace
 
 
@@ -96,3 +97,8 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
         written=written,
         whole=functools.cache(lambda: assemble(reader, trace, checked=True)),
     )
+
+
+def reader_for_many() -> OncePerShape:
+    """Like `read_model`, for data sets of which many have one shape."""
+    return OncePerShape(read_model, lambda trace: not _candidates(trace))

@@ -83,7 +83,7 @@ def _interpreted(function: Function, arguments: list[Any]) -> Function:
         return _jitted(function, sum(map(np.size, jax.tree.leaves(arguments))) <= _MOST_QUICK)
     if interpreter.cost > _MOST_INTERPRETED:
         return _jitted(function, False)
-    return lambda *own: structure.unflatten(interpreter(jax.tree.leaves(own)))
+    return lambda *own: jax.tree.unflatten(structure, interpreter(jax.tree.leaves(own)))
 
 
 def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Function], Function]:
@@ -94,7 +94,7 @@ def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Funct
             rest = [value for place, value in enumerate(arguments) if place not in static]
             leaves, structure = jax.tree.flatten(rest)
             kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-            key = function, *static.values(), structure, kinds, quick, jax.config.jax_enable_x64
+            key: Any = function, *static.values(), structure, kinds, quick, jax.enable_x64.value
 
             def bound(*own: Any) -> Any:
                 left, places = iter(own), range(len(own) + len(static))

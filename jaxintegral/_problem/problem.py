@@ -24,6 +24,7 @@ from jaxintegral._reading.comparable import read_models
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
+from jaxintegral._reading.stencils import ReadModel
 
 _CONSTRAINED_DEVIATIONS = 5.0
 _MOST_FOR_ONE_ANCHOR = 50
@@ -85,9 +86,11 @@ class Problem:
         return np.array(proper + [True] * (self.owners.size - len(proper)))
 
 
-def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
+def read_probes(
+    programs: Mapping[str, Program], data: Any, read: ReadModel = read_model
+) -> tuple[list[Probe], RowClasses]:
     """Every model at a generic point, and the rows that some model tells apart."""
-    models = read_models(programs, data, read_model)
+    models = read_models(programs, data, read)
     check_multinomial_samples(models)
     if all(model.trials is not None for model in models):
         models = [model.with_one_trial() for model in models]
@@ -98,10 +101,10 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
     for model in models:
         if isinstance(model, EffectsModel):
             distinct = distinct.refined_by(model.effects.classes)
-    for model in models:
+    for model, own in zip(models, (probe.classes for probe in probes), strict=True):
         if model.functions.jeffreys:
-            counts = model.training_rows_in(distinct)
-            model.constants |= {"distinct_rows": distinct.first, "distinct_counts": counts}
+            counts = model.training_rows_in(own)
+            model.constants |= {"distinct_rows": own.first, "distinct_counts": counts}
     return probes, distinct
 
 
@@ -159,10 +162,14 @@ class _Plan:
 
 
 def build_problem(
-    programs: Mapping[str, Program], data: Any, options: Options, generator: np.random.Generator
+    programs: Mapping[str, Program],
+    data: Any,
+    options: Options,
+    generator: np.random.Generator,
+    read: ReadModel = read_model,
 ) -> Problem:
     """Read the programs and do all the work that does not need the chain."""
-    probes, distinct = read_probes(programs, data)
+    probes, distinct = read_probes(programs, data, read)
     models = [probe.model for probe in probes]
     plans = [
         (MixedPlan if isinstance(probe.model, EffectsModel) else _Plan)(probe, distinct, options)

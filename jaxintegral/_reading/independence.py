@@ -211,9 +211,9 @@ def _copy_in(array: np.ndarray, y: np.ndarray, leads: tuple[int, ...] = _LEADS) 
     return None
 
 
-def _check_constants(comparer: _Comparer) -> None:
+def check_constants(trace: Trace, y: np.ndarray) -> None:
     """A closed-over response cannot be altered in the program, but shows among its constants."""
-    trace, y, law = comparer.trace, comparer.y, _law(comparer.trace)
+    comparer, law = _Comparer(trace, y), _law(trace)
     for key in trace.keys("factor"):
         if any(_copy_in(value, y, (0,)) is not None for value in trace.piece([key]).constants):
             raise _refuse_factor(trace.name, key[1])
@@ -261,7 +261,7 @@ def _check_hidden_responses(reader: Reader, trace: Trace, observed: list[np.ndar
 def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.ndarray) -> None:
     """Raise a ModelError if a row reads its own or a later response, or a factor reads any."""
     comparer = _Comparer(trace, y)
-    _check_constants(comparer)
+    check_constants(trace, y)
     _check_covariates(reader, comparer, observed)
     holders, certain = _candidates(reader, observed)
     fault = None

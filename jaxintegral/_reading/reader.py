@@ -25,7 +25,7 @@ from jaxintegral._reading.running import (
     trace_prior_sampler,
 )
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
-from jaxintegral._reading.staged import Piece
+from jaxintegral._reading.staged import Piece, as_piece
 from jaxintegral._reading.trace import Latent, Trace
 
 _MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
@@ -129,11 +129,16 @@ class Reader:
                 self._how = replace(self._how, looped=find_looped_sites(self._run(replaced)))
             return trace_once(self._run(replaced), with_priors)
 
+    def trace_prior_sampler(
+        self, latents: Sequence[Latent], given: Collection[str], replaced: Mapping[str, Any]
+    ) -> Any:
+        with isolated(validate=False):
+            return trace_prior_sampler(self._run(replaced), latents, given)
+
     def prior_sampler(self, latents: Sequence[Latent], given: Collection[str] = ()) -> Piece:
         """Every site as a function of the two words of a key, then of the sites in `given`."""
         try:
-            with isolated(validate=False):
-                return trace_prior_sampler(self._run({}), latents, given)
+            return as_piece(self.trace_prior_sampler(latents, given, {}))
         except NotImplementedError as error:
             raise ModelError(
                 f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "

@@ -19,7 +19,6 @@ from numpyro.primitives import Messenger
 
 from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions
-from jaxintegral._reading.staged import Piece, stage
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
 
 # Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
@@ -162,8 +161,8 @@ def site_shape(message: dict[str, Any]) -> tuple[int, ...]:
     return message["fn"].shape(message["kwargs"].get("sample_shape", ()))
 
 
-def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Piece:
-    """Every site as a function of the two words of a key, then of the sites in `given`."""
+def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Any:
+    """Every site as a closed jaxpr of the two words of a key, then of the sites in `given`."""
     shapes = {latent.name: latent.shape for latent in latents if latent.name in given}
 
     def draw_all(words: Any, *values: Any) -> list[Any]:
@@ -183,6 +182,5 @@ def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[s
         execute(run, Trace(run.name), recorder, *inner)
         return [recorder.sites[x.name]["value"].reshape(x.shape).astype(float) for x in latents]
 
-    return stage(
-        draw_all, KEY_WORDS, *(jax.ShapeDtypeStruct(s, jnp.float64) for s in shapes.values())
-    )
+    examples = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes.values())
+    return jax.make_jaxpr(draw_all)(KEY_WORDS, *examples)

@@ -196,7 +196,10 @@ def inputs_used(function: Any, *examples: Any) -> list[bool]:
     return [var in needed for var in closed.jaxpr.invars]
 
 
+def as_piece(closed: Any) -> Piece:
+    return cut(closed, closed.jaxpr.invars, closed.jaxpr.outvars)
+
+
 def stage(function: Any, *examples: Any) -> Piece:
     """Trace a function of arrays that returns a list of arrays."""
-    closed = jax.make_jaxpr(function)(*examples)
-    return cut(closed, closed.jaxpr.invars, closed.jaxpr.outvars)
+    return as_piece(jax.make_jaxpr(function)(*examples))

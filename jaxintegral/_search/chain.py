@@ -23,7 +23,7 @@ class MaskChain:
         self.widest = int(regression.design.columns(regression.design.largest).sum())
         # Chunks go to the devices in turn. Each process draws them all, to the same result.
         local = [device for device in devices if device in jax.local_devices()]
-        table = regression.distinct, regression.offset
+        table = kernels.Rows.of(regression.distinct, regression.offset)
         self._tables = [jax.device_put(table, device) for device in local or jax.local_devices()]
         self._turns = itertools.count()
 
@@ -42,7 +42,7 @@ class MaskChain:
             yield lanes, listed[lanes, :width]
             start += count
 
-    def table(self) -> tuple[jax.Array, jax.Array]:
+    def table(self) -> kernels.Rows:
         return self._tables[next(self._turns) % len(self._tables)]
 
     def weigh(
@@ -57,7 +57,7 @@ class MaskChain:
         family, started = self.regression, []
         for lanes, columns in self._chunks(masks):
             table = self.table()
-            rows = kernels.training_rows(table[0], columns, _key(generator))
+            rows = kernels.training_rows(table, columns, _key(generator))
             counted = allowed[lanes] & (np.diff(lanes, prepend=-1) != 0)[:, None]
             arguments = table, rows, own.take(lanes), parents, counted
             started.append((lanes, kernels.weigh(family.log_density, family.has_scale, *arguments)))
@@ -77,7 +77,7 @@ class MaskChain:
     ) -> tuple[np.ndarray, TrainingRows]:
         """Each lane's columns and training rows, all padded to one width."""
         started = [
-            (lanes, columns, kernels.training_rows(self.table()[0], columns, _key(generator)))
+            (lanes, columns, kernels.training_rows(self.table(), columns, _key(generator)))
             for lanes, columns in self._chunks(masks)
         ]
         shape = len(masks), max(columns.shape[1] for _, columns, _ in started) + 1

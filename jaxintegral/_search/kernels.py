@@ -9,11 +9,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxintegral._numerics.compiling import compiled
+from jaxintegral._numerics.slots import Numbers, padded_length
 from jaxintegral._numerics.streams import fold, index_below, split, uniform
 from jaxintegral._search.regression import Pairing, Points, TrainingRows
 
 _NEW_DIRECTION = 1e-10
 _MOST_PROPOSALS = 10_000_000
+
+
+class Rows(NamedTuple):
+    """The distinct rows, padded so that data of many lengths share the compiled kernels."""
+
+    design: Numbers
+    offset: Numbers
+    number: Numbers  # of those that are not padding
+
+    @classmethod
+    def of(cls, design: np.ndarray, offset: np.ndarray) -> "Rows":
+        added = 0, padded_length(len(design)) - len(design)
+        return cls(np.pad(design, (added, (0, 0))), np.pad(offset, added), np.int32(len(design)))
 
 
 class _Elimination(NamedTuple):
@@ -30,13 +44,13 @@ class _Elimination(NamedTuple):
 
 
 @compiled()
-def training_rows(distinct: Array, columns: Array, key: Array) -> TrainingRows:
+def training_rows(table: Rows, columns: Array, key: Array) -> TrainingRows:
     """Draw distinct rows uniformly, and keep each that raises the rank of a lane's columns.
 
     The score of a scale lets one more row raise the rank: the first that the columns reject, or
     else the next to be drawn.
     """
-    lanes, width = columns.shape
+    (lanes, width), distinct = columns.shape, table.design
     columns, places = columns.T, np.arange(width + 1)[:, None]
     used, keys = columns >= 0, split(key, lanes)
     sizes = used.sum(axis=0)
@@ -52,7 +66,7 @@ def training_rows(distinct: Array, columns: Array, key: Array) -> TrainingRows:
         def propose(search: tuple[Array, ...]) -> tuple[Array, ...]:
             attempt, pending, row, spare = search
             row = jnp.where(
-                pending, index_below(fold(fold(keys, step), attempt), len(distinct)), row
+                pending, index_below(fold(fold(keys, step), attempt), table.number), row
             )
             pending &= jnp.abs(jnp.sum(entries(row) * mixture, axis=0)) <= least
             return attempt + 1, pending, row, jnp.where(pending & (spare < 0), row, spare)
@@ -88,7 +102,7 @@ def training_rows(distinct: Array, columns: Array, key: Array) -> TrainingRows:
     none = jnp.full((width, lanes), -1, "int32")
     start = _Elimination(jnp.hstack([identity, mixture[:, None]]), none, jnp.zeros(lanes), none[0])
     basis, rows, log_determinant, spare = lax.fori_loop(0, sizes.max(), keep_one, start)
-    spare = jnp.where(spare < 0, index_below(fold(keys, width + 1), len(distinct)), spare)
+    spare = jnp.where(spare < 0, index_below(fold(keys, width + 1), table.number), spare)
     null = -jnp.sum(entries(spare)[:, None] * basis, axis=0)
     return TrainingRows(jnp.vstack([rows, spare]).T, log_determinant, null.at[width].set(1.0).T)
 
@@ -97,7 +111,7 @@ def training_rows(distinct: Array, columns: Array, key: Array) -> TrainingRows:
 def weigh(
     log_density: Callable[[Pairing], Array],
     has_scale: bool,
-    table: tuple[Array, Array],
+    table: Rows,
     rows: TrainingRows,
     own: Points,
     parents: Points,
@@ -124,7 +138,7 @@ def weigh(
     """
     points = own.log_weight.shape[1]
     numbers = rows.rows if has_scale else rows.rows[:, :-1]
-    x, offset = (part[jnp.maximum(numbers, 0)] for part in table)
+    x, offset = (part[jnp.maximum(numbers, 0)] for part in (table.design, table.offset))
     shared = Points(*(part.reshape(points, -1, *part.shape[1:]) for part in parents))
 
     def lane(x: Array, offset: Array, present: Array, null: Array, own: Points) -> Array:
@@ -152,7 +166,7 @@ def weigh(
 def density_sums(
     log_density: Callable[[Pairing], Array],
     has_scale: bool,
-    table: tuple[Array, Array],
+    table: Rows,
     rows: TrainingRows,
     points: Points,
     parents: Points,
@@ -162,7 +176,7 @@ def density_sums(
     Each lane has one parent, and all lanes have one model.
     """
     numbers = rows.rows if has_scale else rows.rows[:, :-1]
-    x, offset = (part[jnp.maximum(numbers, 0)] for part in table)
+    x, offset = (part[jnp.maximum(numbers, 0)] for part in (table.design, table.offset))
 
     def lane(x: Array, offset: Array, present: Array, null: Array, parent: Points) -> Array:
         pairing = Pairing(

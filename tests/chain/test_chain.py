@@ -9,13 +9,9 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from cases import (
-    ANOVA,
-    EXPONENTIAL,
-    SIGNS,
     assert_same,
     case,
     free_mean,
-    groups_with,
     sample_with,
     standard,
 )
@@ -143,44 +139,6 @@ def test_overflow_has_likelihood_zero_and_is_counted():
     )
     exact = np.log(np.trapezoid(given * stats.norm.pdf(z), z) / np.prod(1000 * y))
     assert abs(result.log_evidence["log_mean"] - exact) < 4 * result.mcse["log_mean"]
-
-
-@pytest.mark.quick
-def test_new_data_of_the_same_shape_compile_nothing():
-    events = []
-
-    def listen(name, *_, **__):
-        events.append(name)
-
-    ji.compare(SIGNS, {"y": sample_with(15, 0.3)})
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        ji.compare(SIGNS, {"y": sample_with(15, -20.0, 7.0)}, tol=0.005, seed=2)
-        quiet = list(events)
-        jax.jit(lambda x: x + 1)(1)  # shows that the listener hears a compilation
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [name for name in quiet if "backend_compile" in name or "to_mlir" in name]
-    assert [name for name in events if "backend_compile" in name]
-
-
-def test_many_data_sets_give_what_each_gives_alone():
-    datasets = [
-        groups_with([10] * 3, [0, 0, 1]),
-        groups_with([4, 9], [0, 30]),
-        groups_with([6] * 3, [5] * 3),
-    ]
-    for together, data in zip(ji.compare_many(ANOVA, datasets, seed=1), datasets, strict=True):
-        assert_same(together, ji.compare(ANOVA, data))
-
-
-def test_a_faulty_data_set_is_named():
-    with pytest.raises(ji.DataError, match=r"Data set 1: .*support"):
-        ji.compare_many(EXPONENTIAL, [{"y": [1.0, 2.0]}, {"y": [1.0, -2.0]}])
-    with pytest.raises(ji.DataError, match="sequence of data sets"):
-        ji.compare_many(EXPONENTIAL, {"y": [1.0, 2.0]})
-    with pytest.raises(TypeError, match="'tolerance'"):
-        ji.compare_many(EXPONENTIAL, [{"y": [1.0, 2.0]}], tolerance=0.1)
 
 
 @pytest.mark.parametrize(

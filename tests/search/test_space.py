@@ -97,7 +97,11 @@ def plain_training_rows(x, generator):
 def test_training_rows_follow_the_rank_rule(columns):
     count, x = 4000, ROWS[:, [column for column in columns if column >= 0]]
     with jax.enable_x64(True):
-        found = kernels.training_rows(ROWS, np.tile(np.int32(columns), (count, 1)), np.uint64(1))
+        found = kernels.training_rows(
+            kernels.Rows.of(ROWS, np.zeros(len(ROWS))),
+            np.tile(np.int32(columns), (count, 1)),
+            np.uint64(1),
+        )
     rows, log_determinant, null = map(np.asarray, found)
     square = x[rows[:, : x.shape[1]]]
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(square)[1], atol=1e-12)
