@@ -1,15 +1,21 @@
-"""How often two standard errors cover the reference: python benchmarks/calibration.py [SEEDS]
+"""How often two standard errors cover the reference.
 
-Each estimator runs under the stopping rule of `tol`. The reference's own error is added in.
+    python benchmarks/calibration.py [SEEDS] [effects]
+
+Each estimator runs under the stopping rule of `tol`. The reference's own error is added in. With
+`effects`, the problems are two with latent effects.
 """
 
+import itertools
 import sys
 import warnings
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
+import hierarchies
 import numpy as np
+import pandas as pd
 from cases import REFERENCE, case
 
 import jaxintegral as ji
@@ -17,16 +23,31 @@ import jaxintegral as ji
 PROBLEMS = ("exponential/0.05", "normal/0.05", "anova/0.05/1", "shapes/lifetimes")
 TOLERANCES = {"conditional": 0.01, "chib": 0.02, "monte_carlo": 0.03}
 
+EFFECTS = ("effects/dyestuff", "effects/schools")
+
+
+def report(name, problem, seeds, estimator, tol):
+    reference, gaps, errors = REFERENCE[name], [], []
+    truth, own_error = pd.Series(reference["log_evidence"]), pd.Series(reference["mcse"])
+    for seed in range(seeds):
+        result = ji.compare(*problem, estimator=estimator, tol=tol, seed=seed)
+        gaps.append(result.log_evidence - truth)
+        errors.append(result.mcse)
+    gaps, errors = pd.DataFrame(gaps), pd.DataFrame(errors)
+    stated, combined = gaps / errors, gaps / np.sqrt(errors**2 + own_error**2)
+    print(
+        f"{estimator:<12} tol {tol}  {name:<17} covered {np.mean(combined.abs() < 2):.1%}, by our "
+        f"error alone {np.mean(stated.abs() < 2):.1%}  mean z {combined.mean(axis=None):+.2f}",
+        flush=True,
+    )
+
+
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     warnings.simplefilter("error", ji.AccuracyWarning)
-    for estimator, tol in TOLERANCES.items():
-        for name in PROBLEMS:
-            reference, scores = REFERENCE[name], []
-            for seed in range(seeds):
-                result = ji.compare(*case(name), estimator=estimator, tol=tol, seed=seed)
-                for model, value in reference["log_evidence"].items():
-                    error = np.hypot(result.mcse[model], reference["mcse"][model])
-                    scores.append((result.log_evidence[model] - value) / error)
-            figures = f"covered {np.mean(np.abs(scores) < 2):.1%}  mean z {np.mean(scores):+.2f}"
-            print(f"{estimator:<12} tol {tol}  {name:<17} {figures}", flush=True)
+    if sys.argv[2:] == ["effects"]:
+        for name in EFFECTS:
+            report(name, hierarchies.case(name), seeds, "conditional", 0.01)
+    else:
+        for (estimator, tol), name in itertools.product(TOLERANCES.items(), PROBLEMS):
+            report(name, case(name), seeds, estimator, tol)

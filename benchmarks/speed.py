@@ -15,37 +15,20 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
+import everyday
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import plain_chains
 from cases import ANOVA, SIGNS, case, count_models, groups_with, sample_with
 
 import jaxintegral as ji
 from jaxintegral._chain.runner import Chain
 from jaxintegral._chain.scan import run_page
+from jaxintegral._effects.reading import reader_for_many
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import build_problem
-
-COLD = """
-import functools, jax, numpy as np, numpyro, numpyro.distributions as dist
-from numpyro.distributions import constraints
-def model(y, support=None):
-    mu = numpyro.sample("mu", dist.ImproperUniform(support, (), ())) if support else 0.0
-    sigma = numpyro.sample("sigma", dist.ImproperUniform(constraints.positive, (), ()))
-    numpyro.factor("prior", -jax.numpy.log(sigma))
-    numpyro.sample("y", dist.Normal(mu, sigma), obs=y)
-supports = dict(negative=constraints.less_than(0.0), zero=None, positive=constraints.positive)
-models = {name: functools.partial(model, support=s) for name, s in supports.items()}
-y = np.array(%r)
-"""
-COLD_COMPARE = "import jaxintegral as ji; ji.compare(models, {'y': y})"
-COLD_FIT = """
-from numpyro.infer import MCMC, NUTS
-for program in models.values():
-    fit = MCMC(NUTS(program), num_warmup=1000, num_samples=4000, progress_bar=False)
-    fit.run(jax.random.key(0), y)
-    np.asarray(fit.get_samples()["sigma"])
-"""
 
 
 def seconds(function, repeats=1):
@@ -76,20 +59,15 @@ def against_numpy(label, name, plain, sweeps, target):
     assert np.all(np.abs(log_evidence - result.log_evidence) < 5 * np.hypot(error, result.mcse))
     ours = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps), 3)
     show(label, ours, seconds(lambda: plain_chains.run(problem, sweeps), 3), target)
+    start = time.thread_time()  # compiled code runs in other threads
+    whole = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps))
+    show("  the host's own work / the whole call", time.thread_time() - start, whole, 0.1)
 
 
 def sweeps():
     against_numpy(
         "Section 4, 500,000 sweeps / NumPy", "normal/0.05", plain_chains.Signs, 500_000, 0.5
     )
-
-
-def cold():
-    def process(body):
-        script = COLD % ji.datasets.normal_sample().tolist() + body
-        return seconds(lambda: subprocess.run([sys.executable, "-c", script], check=True), 2)
-
-    show("Section 4, cold process / three NUTS fits", process(COLD_COMPARE), process(COLD_FIT), 0.7)
 
 
 def new_data():
@@ -141,8 +119,48 @@ def precision():
 
 
 def nuts():
-    taken = seconds(lambda: ji.compare(*case("shapes/gamma"), tol=0.02))
+    taken = seconds(lambda: ji.compare(*case("shapes/gamma"), tol=0.02, sampler={"gamma": "nuts"}))
     show("Gamma by NUTS, tol 0.02, first call / one minute", taken, 60.0, 1)
+
+
+def many_data_sets():
+    datasets = [{"y": y} for y in np.random.default_rng(0).normal(0.3, 1.0, (1000, 15))]
+    ji.compare(SIGNS, datasets[0])
+    ji.compare_many(SIGNS, datasets, num_draws=1000)
+    together = seconds(lambda: ji.compare_many(SIGNS, datasets))
+    apart = seconds(lambda: [ji.compare(SIGNS, data) for data in datasets])
+    show("compare_many, 1,000 data sets / separate calls", together, apart, 0.1)
+    with jax.enable_x64(True):
+        read, generator = reader_for_many(), np.random.default_rng(0)
+        set_up = seconds(
+            lambda: [build_problem(SIGNS, data, Options(), generator, read) for data in datasets]
+        )
+    print(f"  of which fits, compact sets and checks take {set_up:.1f} s")
+
+
+def lengths():
+    """One process meets a thousand lengths of data."""
+    compilations = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compilations.append("backend_compile" in event)
+    )
+    x, noise = np.random.default_rng(0).normal(size=(2, 1020))
+    maps, start = Path("/proc/self/maps"), time.perf_counter()
+    for done, n in enumerate(range(20, 1020), 1):
+        data = {"x": x[:n], "y": 0.1 * x[:n] + noise[:n]}
+        ji.compare(everyday.pair(everyday_line, "slope", ["1", "x"]), data, tol=0.05)
+        if done % 250 == 0 or done == 1:
+            count = len(maps.read_text().splitlines()) if maps.exists() else "unknown"
+            print(
+                f"{done} lengths: {time.perf_counter() - start:.0f} s, {sum(compilations)} "
+                f"compilations, peak memory {peak_megabytes()} MB, {count} memory maps",
+                flush=True,
+            )
+
+
+def everyday_line(y, x, slope):
+    mean = everyday.line(x) if slope else numpyro.sample("a", ji.Flat())
+    numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", ji.LogFlat())), obs=y)
 
 
 def profile():
@@ -197,7 +215,19 @@ def peak_megabytes():
 
 CASES = {
     f.__name__: f
-    for f in (sweeps, cold, new_data, madison, many_models, rows, precision, nuts, profile, memory)
+    for f in (
+        sweeps,
+        madison,
+        profile,
+        new_data,
+        many_data_sets,
+        many_models,
+        rows,
+        precision,
+        nuts,
+        lengths,
+        memory,
+    )
 }
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model, Site, deterministic_piece
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.staged import Piece, calls_host
-from jaxintegral._reading.trace import Trace
+from jaxintegral._reading.trace import Latent, Trace
 
 
 def read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
@@ -61,6 +61,28 @@ def _jeffreys_coordinates(trace: Trace, sites: list[Site]) -> tuple[int, ...]:
             "sites that should get Jeffreys' prior with `ji.Flat`."
         )
     return tuple(index for site in flat for index in range(site.span.start, site.span.stop))
+
+
+def _check_truncation(trace: Trace) -> None:
+    """The ridge that makes this posterior improper is curved, and NumPyro underflows along it."""
+    if trace.jeffreys or not trace.keys("truncated") or trace.keys("factor"):
+        return
+
+    def unbounded(part: str) -> list[Latent]:
+        used = itertools.compress(trace.latents, trace.uses([("truncated", part)]))
+        return [x for x in used if x.improper and np.isinf(x.ends[1]).all()]
+
+    flat = [
+        latent
+        for latent in unbounded("loc")
+        if np.isinf(latent.ends[0]).all() and not any(trace.uses([("prior", latent.name)]))
+    ]
+    if flat and (scales := unbounded("scale")):
+        raise ModelError(
+            f"Model {trace.name!r}: the posterior is improper on any data. As {flat[0].name} runs "
+            f"beyond the truncation and {scales[0].name} grows, a truncated normal law tends to an "
+            "exponential one, whose likelihood does not die away. Give every site a proper prior."
+        )
 
 
 def _read_responses(trace: Trace) -> list[np.ndarray]:
@@ -163,6 +185,7 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
     name = reader.name
     sites, low, high = read_sites(trace)
     observed = _read_responses(trace)
+    _check_truncation(trace)
     y, censored = _recorded(trace, observed)
     # The package's own builders vouch for their programs, which saves a second trace of each.
     if not (checked or reader.built_in):

@@ -122,3 +122,12 @@ def is_ordered(support: Any) -> bool:
     return isinstance(
         support, type(constraints.ordered_vector) | type(constraints.positive_ordered_vector)
     )
+
+
+def is_truncated_normal(distribution: Any) -> bool:
+    truncations = (
+        dist.LeftTruncatedDistribution,
+        dist.RightTruncatedDistribution,
+        dist.TwoSidedTruncatedDistribution,
+    )
+    return isinstance(distribution, truncations) and type(distribution.base_dist) is dist.Normal

@@ -107,6 +107,10 @@ class Probe:
                 break
         if best is None:  # a proper prior may keep a site positive without saying so
             best = self._look(inside_support(model, np.abs(direction)))
+        if best is None:  # a truncation far from zero underflows unless the scale is as large
+            unit, free = 1.0 + np.abs(model.y).max(), np.isinf(model.low) & np.isinf(model.high)
+            sized = np.where(free, unit * direction, np.log(unit) + direction)
+            best = self._look(inside_support(model, sized))
         if best is None or not self._valid_when_mirrored(best[1], best[2], best[4]):
             raise ModelError(
                 f"Model {model.name!r}: the distribution of the rows is not valid (NaN) at "

@@ -165,6 +165,9 @@ def stage_responses(
             found["parameter", index] = _join(blocks, parts)
         return law, found
 
+    if all(map(distributions.is_truncated_normal, observed)):
+        for part in ("loc", "scale"):
+            found["truncated", part] = _join(blocks, [getattr(d.base_dist, part) for d in observed])
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     found["log_prob",] = _join(blocks, [_log_prob(d, y) for d in observed])
     methods = {

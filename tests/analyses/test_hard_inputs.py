@@ -288,3 +288,12 @@ def test_forty_predictors_are_refused_before_any_model_is_traced():
         ji.ModelError, match=r"sampler.*1.1e.12 models, and the limit is 4,096.*keep="
     ):
         ji.select_variables("x0 ~ .", frame, sampler="nuts")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_values_that_hardly_vary_do_not_wait_for_a_hopeless_family():
+    """At a shape near 10,000 a gamma law is a lognormal one."""
+    result = ji.select_distribution(36.8 + 0.35 * np.random.default_rng(0).normal(size=100))
+    assert result.probabilities[["gamma", "lognormal"]].between(0.45, 0.55).all()
+    assert result.diagnostics["draws"].idxmin() == "exponential"

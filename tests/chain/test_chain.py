@@ -3,6 +3,8 @@
 import collections
 import itertools
 
+import everyday
+import hierarchies
 import jax
 import numpy as np
 import numpyro
@@ -141,18 +143,28 @@ def test_overflow_has_likelihood_zero_and_is_counted():
     assert abs(result.log_evidence["log_mean"] - exact) < 4 * result.mcse["log_mean"]
 
 
+LOWERED = {
+    **{name: case for name in ("anova/0.05/1", "madison/0.05", "regression/logistic")},
+    "shapes/gamma": case,
+    "nuisance/errors": everyday.case,
+    "censored/gehan": everyday.case,
+    "effects/sleepstudy": hierarchies.case,
+    "effects/dyestuff_flat": hierarchies.case,
+    "effects/cbpp": hierarchies.case,
+}
+
+
 @pytest.mark.parametrize(
     ("name", "sampler"),
     [
-        *((name, "auto") for name in ("anova/0.05/1", "madison/0.05", "regression/logistic")),
-        ("shapes/gamma", "auto"),
-        ("shapes/gamma", {"gamma": "nuts"}),
+        *((name, "auto") for name in LOWERED),
+        pytest.param("shapes/gamma", {"gamma": "nuts"}, marks=pytest.mark.slow),
     ],
 )
 def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name, sampler):
     generator = np.random.default_rng(0)
     with jax.enable_x64(True):
-        problem = build_problem(*case(name), Options(tol=0.02, sampler=sampler), generator)
+        problem = build_problem(*LOWERED[name](name), Options(tol=0.1, sampler=sampler), generator)
         chain = Chain([problem], "conditional", jax.devices())
         page = next(chain.pages(np.zeros(10, np.int32), generator)).page
         run = jax.jit(lambda constants, page: scan_page(chain.step_table.layout, constants, page))

@@ -72,6 +72,34 @@ def test_all_local_devices_are_used_by_default(on_one_device):
     assert _results(output) == [on_one_device]
 
 
+OTHER_ROUTES = """
+import json, everyday, hierarchies
+from cases import *
+options = {"tol": 0.03, "devices": devices}
+results = [
+    ji.compare(*everyday.case("nuisance/proper_scale"), **options),
+    ji.compare(*hierarchies.case("schools"), **options),
+]
+x = np.random.default_rng(0).normal(size=(17, 60))
+frame = {f"x{k}": x[k] for k in range(16)} | {"y": 2 * x[0] + x[16]}
+searched = ji.select_variables("y ~ .", frame, model_prior=(1, 9), **options)
+assert searched.listed_probability < 1
+print(json.dumps([value for r in results for value in r.log_evidence] + [*searched.inclusion]))
+"""
+
+
+@pytest.mark.slow
+def test_the_general_sampler_effects_and_the_search_agree_on_several_devices():
+    script = "".join(f"devices = {count}\n{OTHER_ROUTES}" for count in (1, 2))
+    environment = _environment(JAX_NUM_CPU_DEVICES="2")
+    one, two = _results(
+        subprocess.check_output(
+            [sys.executable, "-c", script], cwd=TESTS, env=environment, text=True
+        )
+    )
+    assert two == pytest.approx(one, rel=1e-9)
+
+
 @pytest.mark.slow
 def test_two_processes_agree_with_one(on_one_device):
     can_isolate = (

@@ -162,7 +162,9 @@ def test_proper_models_get_their_ordinary_evidence():
     for estimator in ("auto", "monte_carlo"):
         result = ji.compare([categories, counts], {"y": y}, estimator=estimator)
         for name, value in exact.items():
-            assert abs(result.log_evidence[name] - value) < 4 * result.mcse[name] < 0.04
+            error = result.mcse[name]  # zero where the evidence has a closed form
+            assert error < 0.01
+            assert result.log_evidence[name] == pytest.approx(value, rel=1e-13, abs=4 * error)
     rates = result.posterior("counts", 2000)["rate"]
     assert stats.kstest(rates, stats.gamma(11, scale=1 / 17).cdf).pvalue > FALSE_ALARM
     shares = result.prior("categories", 2000)["p"]

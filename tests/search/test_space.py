@@ -13,7 +13,7 @@ from jaxintegral._chain.orderings import backward_paths
 from jaxintegral._search import counts, kernels, normal
 from jaxintegral._search.paths import draw_paths
 from jaxintegral._search.proposal import Conditionals
-from jaxintegral._search.regression import Points, TrainingRows
+from jaxintegral._search.regression import Points
 from jaxintegral._search.space import TiltedLaw, identify
 
 
@@ -119,10 +119,8 @@ def test_the_kernels_lower_for_cuda_without_a_call_to_the_host(law):
     parents = Points(np.zeros((6, 3)), np.zeros(6), np.zeros(6))
 
     def run(columns, key):
-        rows: TrainingRows = kernels.training_rows.__wrapped__(
-            jax.numpy.asarray(ROWS), columns, key
-        )
-        table = jax.numpy.asarray(ROWS), jax.numpy.zeros(5)
+        table = jax.device_put(kernels.Rows.of(ROWS, np.zeros(5)))
+        rows = kernels.training_rows.__wrapped__(table, columns, key)
         fixed = law.log_density, law is normal.NormalRegression, table, rows
         return kernels.weigh.__wrapped__(*fixed, own, parents, np.ones((4, 6), bool))
 

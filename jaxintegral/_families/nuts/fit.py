@@ -83,10 +83,11 @@ def _check_is_proper(
             cause = f"it does not die away as {names} runs to an extreme"
             break
     if cause:
+        remedy = "Use `ji.jeffreys`, or give" if family.model.functions.discrete else "Give"
         raise UnidentifiedError(
             f"Model {family.model.name!r}: the posterior given the data is improper: {cause}. The "
-            "data may be constant, separated or too few for this prior. Use `ji.jeffreys` or a "
-            "proper prior."
+            "data may be constant, separated or too few for this prior, or the mean may level off "
+            f"there. {remedy} every site a proper prior."
         )
 
 

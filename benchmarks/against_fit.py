@@ -1,0 +1,98 @@
+"""A comparison beside a fit of the same models: python benchmarks/against_fit.py [CASE ...]
+
+Each time is that of a whole process. The fit is NumPyro's NUTS, with 1,000 + 4,000 draws for each
+model. The programs use the package's priors, so both processes import it.
+"""
+
+import inspect
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+TARGETS = {
+    "section_4": 0.35,
+    **dict.fromkeys(["nuisance/errors", "nuisance/proper_scale", "censored/gehan", "kidiq"], 1.5),
+    **dict.fromkeys(["gamma", "beta", "negative_binomial"], 3),
+    "select_distribution": 2,
+}
+
+
+def case(name):
+    import cases
+    import dispersed_models as dispersed
+    import everyday
+    import numpy as np
+    import numpyro.distributions as dist
+
+    from jaxintegral._analyses.distribution import _GROUPS, _program
+
+    match name:
+        case "section_4":
+            return cases.case("normal/0.05")
+        case "gamma":
+            return dispersed.nested(dispersed.gamma), dispersed.trees()
+        case "beta":
+            return dispersed.nested(dispersed.beta), dispersed.food()
+        case "negative_binomial":
+            prior = dist.Gamma(2.0, 0.1)
+            return dispersed.nested(dispersed.negative_binomial, prior=prior), dispersed.quine()
+        case "select_distribution":
+            models = {family: _program(family) for family in _GROUPS["positive"]}
+            return models, {"y": np.random.default_rng(0).gamma(3.0, 2.0, 100)}
+    return everyday.case(name)
+
+
+def compare(name):
+    import jax
+
+    import jaxintegral as ji
+
+    compiling = []
+
+    def listen(event, seconds, **_):
+        compiling.append(seconds * event.endswith(("mlir_module_duration", "compile_duration")))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    models, data = case(name)
+    if name == "select_distribution":
+        result = ji.select_distribution(data["y"])
+    else:
+        result = ji.compare(models, data, **({} if name == "section_4" else {"tol": 0.02}))
+    warned = " (with a warning)" * bool(result.warnings)
+    print(f"{sum(compiling):.1f} s | {result.diagnostics['draws'].sum():,}{warned}")
+
+
+def fit(name):
+    import jax
+    import numpy as np
+    from numpyro.infer import MCMC, NUTS
+
+    models, data = case(name)
+    for program in models.values():
+        wanted = [key for key in inspect.signature(program).parameters if key in data]
+        run = MCMC(NUTS(program), num_warmup=1000, num_samples=4000, progress_bar=False)
+        run.run(jax.random.key(0), **{key: np.asarray(data[key]) for key in wanted})
+        jax.block_until_ready(run.get_samples())
+
+
+def process(role, name):
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, __file__, role, name], text=True)
+    return time.perf_counter() - start, output.strip()
+
+
+if __name__ == "__main__":
+    roles = {"--compare": compare, "--fit": fit}
+    if sys.argv[1:] and sys.argv[1] in roles:
+        roles[sys.argv[1]](sys.argv[2])
+        sys.exit()
+    print("| Case | Ours | Of which compiling | Prior draws | A fit | Ratio | Target |")
+    print("| --- " * 7 + "|")
+    for name in sys.argv[1:] or TARGETS:
+        (ours, profile), (plain, _) = (process(role, name) for role in roles)
+        target = f"{TARGETS[name]}" + ", **missed**" * (ours / plain > TARGETS[name])
+        cells = f"{ours:.1f} s | {profile} | {plain:.1f} s | {ours / plain:.2f} | {target}"
+        print(f"| `{name}` | {cells} |", flush=True)
