@@ -117,12 +117,14 @@ class _Training:
         shapes, offsets, value = self.given(u)
         guide = self._guide(shapes, offsets)
         predictors, variances = guide.moments()
+        # Taken at the guide's own centre. Far in its tail the ratio to it would mean nothing.
+        value -= self._total(guide.log_density(predictors))
         if self.kernel.spare_row:
             pull = self.normal * variances
             spread = jnp.sum(self.normal * pull)
             predictors -= pull * jnp.sum(self.normal * (predictors - offsets)) / spread
             value -= jnp.log(spread) / 2
-        value += self.log_density(shapes, predictors) - self._total(guide.log_density(predictors))
+        value += self.log_density(shapes, predictors)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     def propose(self, key: Array, u: Array, log_chance: Array) -> _Point:
