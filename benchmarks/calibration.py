@@ -33,7 +33,7 @@ def report(name, problem, seeds, estimator, tol):
         result = ji.compare(*problem, estimator=estimator, tol=tol, seed=seed)
         gaps.append(result.log_evidence - truth)
         errors.append(result.mcse)
-    gaps, errors = pd.DataFrame(gaps), pd.DataFrame(errors)
+    gaps, errors = (pd.DataFrame(rows).reset_index(drop=True) for rows in (gaps, errors))
     stated, combined = gaps / errors, gaps / np.sqrt(errors**2 + own_error**2)
     print(
         f"{estimator:<12} tol {tol}  {name:<17} covered {np.mean(combined.abs() < 2):.1%}, by our "

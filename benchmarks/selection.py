@@ -145,7 +145,7 @@ def coverage():
         result = ji.select_variables("y ~ .", crime(), seed=seed)
         gaps.append((result.inclusion - truth).abs())
         errors.append(result.inclusion_mcse)
-    gaps, errors = pd.DataFrame(gaps), pd.DataFrame(errors)
+    gaps, errors = (pd.DataFrame(rows).reset_index(drop=True) for rows in (gaps, errors))
     stated, combined = gaps <= 2 * errors, gaps <= 2 * np.sqrt(errors**2 + own_error**2)
     print(f"Over {SEEDS} seeds and {truth.size} terms, two stated errors cover the reference in")
     print(f"{stated.mean(axis=None):.1%} of cases. With the reference's own error, they cover in")
