@@ -23,6 +23,7 @@ def _may_apply(setting: Setting) -> bool:
     trained = int(model.improper.sum())
     return (
         not model.functions.discrete
+        and not np.all(np.isfinite(model.floor) & np.isfinite(model.ceiling))
         and design.least == setting.size == trained
         and not model.joint[model.improper].any()
         and not np.any(model.unbounded_axes.kind[model.improper] == LOGIT)
