@@ -10,23 +10,43 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
 _ELEMENTWISE = frozenset(
     """abs add and atan bitcast_convert_type clamp convert_element_type copy cos div eq erf erf_inv
     erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min
-    mul ne neg not or pow rsqrt select_n shift_right_logical sign sin sqrt square sub tan
-    tanh""".split()  # noqa: SIM905
+    mul ne neg not or pow rsqrt select_n shift_right_logical sign sin sqrt square stop_gradient sub
+    tan tanh""".split()  # noqa: SIM905
 )
+_DROPPED_AXES = {  # the parameter that names them
+    "squeeze": "dimensions",
+    "unstack": "axis",
+    "reduce_sum": "axes",
+    "reduce_max": "axes",
+}
 _RANDOM = ("random_bits", "random_gamma")
 
 
 def _is_random(eqn: Any) -> bool:
-    """Whether it draws numbers for several rows, at any depth."""
+    """Whether it draws several numbers, at any depth."""
     if eqn.primitive.name in _RANDOM:
-        return eqn.outvars[0].aval.shape[:1] not in ((), (1,))
+        return eqn.outvars[0].aval.size > 1
     return any(_is_random(own) for part in core.jaxprs_in_params(eqn.params) for own in part.eqns)
+
+
+def _source_axis(eqn: Any, axis: int) -> int | None:
+    """The operands' axis that becomes this one, if the equation works at any length of it."""
+    name, params = eqn.primitive.name, eqn.params
+    if name in _ELEMENTWISE or (name == "concatenate" and axis != params["dimension"]):
+        return axis
+    if name == "stack":
+        return None if axis == params["axis"] else axis - (axis > params["axis"])
+    if name not in _DROPPED_AXES:
+        return None
+    dropped = np.atleast_1d(params[_DROPPED_AXES[name]]).astype(int)
+    return int(np.delete(np.arange(eqn.invars[0].aval.ndim), dropped)[axis])
 
 
 @dataclass
@@ -77,31 +97,41 @@ class _Scope:
             self.values.update(zip(eqn.outvars, outputs, strict=True))
         return self.values[var]
 
-    def on_rows(self, var: Any) -> Any:
-        """The variable at the rows of its first axis; one that broadcasts along it stays whole."""
-        if var.aval.shape[:1] in ((), (1,)):
+    def on_rows(self, var: Any, axis: int = 0) -> Any:
+        """The variable at the rows along an axis; one that broadcasts along it stays whole."""
+        if var.aval.shape[axis : axis + 1] in ((), (1,)):
             return self.whole(var)
         if var in self.links:
-            return self.outer.on_rows(self.links[var])
-        if var not in self.sliced:
-            value = self._push(self.producers[var], var) if var in self.producers else None
-            self.sliced[var] = jnp.asarray(self.whole(var))[self.rows] if value is None else value
-        return self.sliced[var]
+            return self.outer.on_rows(self.links[var], axis)
+        if (var, axis) not in self.sliced:
+            value = self._push(self.producers[var], var, axis) if var in self.producers else None
+            if value is None:
+                value = jnp.asarray(self.whole(var))[(slice(None),) * axis + (self.rows,)]
+            self.sliced[var, axis] = value
+        return self.sliced[var, axis]
 
-    def _push(self, eqn: Any, var: Any) -> Any:
+    def _resized(self, shape: Any, axis: int) -> tuple[int, ...]:
+        return (*shape[:axis], self.rows.size, *shape[axis + 1 :])
+
+    def _push(self, eqn: Any, var: Any, axis: int) -> Any:
         name, params, operands = eqn.primitive.name, eqn.params, eqn.invars
-        if name in _ELEMENTWISE:
-            return replay(self.jaxpr, eqn, [self.on_rows(operand) for operand in operands])[0]
+        if (source := _source_axis(eqn, axis)) is not None:
+            parts = [self.on_rows(operand, source) for operand in operands]
+            return replay(self.jaxpr, eqn, parts)[eqn.outvars.index(var)]
         if name == "broadcast_in_dim" and len(operands) == 1:
-            axes = params["broadcast_dimensions"]
-            operand = (self.on_rows if 0 in axes else self.whole)(operands[0])
-            return lax.broadcast_in_dim(operand, self.rows.shape + params["shape"][1:], axes)
-        if name == "dot_general":
+            axes = tuple(params["broadcast_dimensions"])
+            own = operands[0]
+            operand = self.on_rows(own, axes.index(axis)) if axis in axes else self.whole(own)
+            return lax.broadcast_in_dim(operand, self._resized(params["shape"], axis), axes)
+        if name == "slice" and var.aval.shape[axis] == operands[0].aval.shape[axis]:
+            limits = {"limit_indices": self._resized(params["limit_indices"], axis)}
+            return eqn.primitive.bind(self.on_rows(operands[0], axis), **(params | limits))
+        if name == "dot_general" and not axis:
             (contracted, _), (batch, _) = params["dimension_numbers"]
             if not batch and 0 not in contracted and operands[0].aval.shape:
                 left, right = self.on_rows(operands[0]), self.whole(operands[1])
                 return replay(self.jaxpr, eqn, [left, right])[0]
-        if name == "gather":
+        if name == "gather" and not axis:
             numbers = params["dimension_numbers"]
             if 0 not in numbers.offset_dims and not numbers.operand_batching_dims:
                 table, indices = self.whole(operands[0]), self.on_rows(operands[1])
@@ -110,15 +140,15 @@ class _Scope:
         if name in _RANDOM and self.draws.may_slice and not operands[0].aval.shape:
             self.draws.sliced, key = True, self.whole(operands[0])
             if name == "random_gamma":
-                return eqn.primitive.bind(key, self.on_rows(operands[1]), **params)
-            shape = self.rows.shape + params["shape"][1:]
+                return eqn.primitive.bind(key, self.on_rows(operands[1], axis), **params)
+            shape = self._resized(params["shape"], axis)
             return eqn.primitive.bind(key, **(params | {"shape": shape}))
         if name == "jit":
             closed = params["jaxpr"]
             links = dict(zip(closed.jaxpr.invars, operands, strict=True))
             inner = _Scope(closed.jaxpr, links, self.rows, self.draws, self)
             inner.values.update(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-            return inner.on_rows(closed.jaxpr.outvars[eqn.outvars.index(var)])
+            return inner.on_rows(closed.jaxpr.outvars[eqn.outvars.index(var)], axis)
         return None
 
 
