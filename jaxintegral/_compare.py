@@ -13,6 +13,7 @@ from jaxintegral._evidence.rounds import Outcome, estimate
 from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Models, Options, named_models
+from jaxintegral._numerics.blas import one_blas_thread
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._progress import progress_bar
 from jaxintegral._results.comparison import Comparison
@@ -54,7 +55,7 @@ def run(
     goal = goal or EvidenceTolerance(options.tol, options.log_prior_probs(list(programs)))
     generator = np.random.default_rng(options.entropy())
     labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
-    with jax.enable_x64(True), progress_bar(options.progress):
+    with jax.enable_x64(True), one_blas_thread(), progress_bar(options.progress):
         problems, read = [], reader_for_many()
         for label, data in zip(labels, datasets, strict=True):
             try:

@@ -14,6 +14,7 @@ from jaxintegral._analyses.traced import names_of
 from jaxintegral._errors import counted, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_count
 from jaxintegral._inputs.options import Options
+from jaxintegral._numerics.blas import one_blas_thread
 from jaxintegral._progress import progress_bar
 from jaxintegral._results import notes
 from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
@@ -174,7 +175,7 @@ def compare_masked(
     log_prior, prior_inclusion = _model_prior(space, options, beta_binomial)
     family, generator = _regression(coding, options), np.random.default_rng(options.entropy())
     searched = space.size > MOST_ENUMERATED[coding.family]
-    with jax.enable_x64(True), progress_bar(options.progress) as progress:
+    with jax.enable_x64(True), one_blas_thread(), progress_bar(options.progress) as progress:
         progress.stage("searching the models" if searched else "fitting the models")
         sampler = sampler_for(family, space, log_prior, searched, options, generator)
         names, rounds = names_of(space, sampler.masks), Rounds(sampler, options, each_evidence)

@@ -13,6 +13,7 @@ import pytest
 from cases import free_mean, standard
 from numpyro import handlers, primitives
 from stages import probe_of
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxintegral as ji
 from jaxintegral._reading.isolation import validates
@@ -130,3 +131,20 @@ def test_a_changed_derivative_rule_is_not_answered_from_the_cache():
             return np.diff(probe_of(program, {"y": Y}).model.log_prior(np.array([[1.0], [np.e]])))
 
     np.testing.assert_allclose([log_prior(power)[0] for power in (1.0, 2.0, 1.0)], [1, 2, 1])
+
+
+def test_blas_has_one_thread_during_a_call_and_its_own_number_afterwards():
+    def threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    seen = set()
+
+    def watching(y):
+        seen.update(threads())
+        raise RuntimeError("which ends the call")
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with pytest.raises(ji.ModelError, match="which ends the call"):
+            ji.compare({"a": watching, "b": watching}, {"y": [0.1, 0.2]})
+        assert seen <= {1} and threads() == before
