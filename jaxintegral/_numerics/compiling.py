@@ -86,6 +86,12 @@ def _interpreted(function: Function, arguments: list[Any]) -> Function:
     return lambda *own: jax.tree.unflatten(structure, interpreter(jax.tree.leaves(own)))
 
 
+def _kind(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype
+    return getattr(leaf, "aval", type(leaf))
+
+
 def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -93,7 +99,7 @@ def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Funct
             static = {place: arguments[place] for place in static_argnums}
             rest = [value for place, value in enumerate(arguments) if place not in static]
             leaves, structure = jax.tree.flatten(rest)
-            kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+            kinds = tuple(map(_kind, leaves))
             key: Any = function, *static.values(), structure, kinds, quick, jax.enable_x64.value
 
             def bound(*own: Any) -> Any:

@@ -1,6 +1,8 @@
 """What a traced program computes at generic values of its sites."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,26 @@ _LARGEST_LOGARITHM = 12.0
 _INTERMEDIATES = 8  # arrays of the size of the data that a piece may hold at once
 
 
+@dataclass(frozen=True)
+class _Support:
+    """A constraint as a key of the cache."""
+
+    text: str
+    constraint: Any = field(compare=False)
+
+
+@interpreted(0)
+def _transformed(support: _Support, free: Any) -> Any:
+    return biject_to(support.constraint)(free)
+
+
+def onto_support(constraint: Any, free: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Values of a site whose elements are tied, from the first coordinates of each point."""
+    inner = biject_to(constraint).inverse_shape(shape)
+    own = free[..., : math.prod(inner)].reshape(*free.shape[:-1], *inner)
+    return np.asarray(_transformed(_Support(repr(constraint), constraint), own))
+
+
 def sites_at(latents: Sequence[Latent], free: np.ndarray) -> list[np.ndarray]:
     """For each site, values inside its support, from (point, coordinate) on the whole line."""
     values, start = [], 0
@@ -31,9 +53,7 @@ def sites_at(latents: Sequence[Latent], free: np.ndarray) -> list[np.ndarray]:
         if latent.joint_support is None:
             value = Axes.unbounded(low, high).declared(own)
         else:
-            transform = biject_to(latent.joint_support)
-            shape = transform.inverse_shape(latent.shape)
-            value = transform(own[:, : int(np.prod(shape))].reshape(len(own), *shape))
+            value = onto_support(latent.joint_support, own, latent.shape)
         values.append(np.asarray(value).reshape(len(free), *latent.shape))
     return values
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._errors import ModelError
 from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.streams import fold
 from jaxintegral._reading.distributions import is_ordered
 from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.generic import onto_support
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.rows import RowClasses, classes_of
 
@@ -70,9 +70,7 @@ def inside_support(model: Model, free: np.ndarray) -> np.ndarray:
             if is_ordered(site.joint_support):
                 block = np.sort(block, axis=-1)
             else:
-                transform = biject_to(site.joint_support)
-                shape = transform.inverse_shape(block.shape)
-                block = np.asarray(transform(np.resize(free[..., site.span], shape)))
+                block = onto_support(site.joint_support, free[..., site.span], site.shape)
             x[..., site.span] = block.reshape((*x.shape[:-1], -1))
     return x
 
