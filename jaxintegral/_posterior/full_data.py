@@ -199,6 +199,7 @@ def integrate(
         best.doubts.append(
             f"its posterior has at least {len(search.rivals)} separate modes, and the search for "
             "them was still finding more; if labels can be switched, order the components, as "
-            "`dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())` does"
+            "`dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())` does. That "
+            "prior is of the first value and of the logarithms of the gaps, so keep those narrow"
         )
     return best

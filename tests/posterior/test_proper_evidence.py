@@ -103,8 +103,10 @@ def test_all_24_labellings_of_four_clusters_count():
 
 @slow
 def test_too_many_labellings_warn_and_an_order_mends_it():
+    middle, spread = np.array([0.0, *[2.0] * 5]), np.array([30.0, *[1.0] * 5])
+
     def ordered(y):
-        prior = dist.Normal(0.0, 30.0).expand([6])
+        prior = dist.Normal(middle, spread)
         law = dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())
         parts = dist.Categorical(jnp.ones(6) / 6)
         components = dist.Normal(numpyro.sample("means", law), 1.0)
@@ -119,10 +121,14 @@ def test_too_many_labellings_warn_and_an_order_mends_it():
     # The prior is on the first mean and the logarithms of the gaps.
     means = centres + np.random.default_rng(0).normal(size=(100_000, 6)) / np.sqrt(8)
     log_gaps = np.log(np.diff(means))
-    log_prior = stats.norm.logpdf(np.column_stack([means[:, 0], log_gaps]), 0, 30).sum(axis=1)
+    log_prior = stats.norm.logpdf(np.column_stack([means[:, 0], log_gaps]), middle, spread).sum(
+        axis=1
+    )
     flat = stats.norm.logpdf(sample_with(8, 0.0)).sum() + np.log(2 * np.pi / 8) / 2
     expected = np.log(np.exp(log_prior - log_gaps.sum(axis=1)).mean()) + 6 * flat - 48 * np.log(6)
-    assert_evidence(ji.compare([ordered, standard], data, tol=0.05), "ordered", expected)
+    for seed in range(3):
+        result = ji.compare([ordered, standard], data, tol=0.05, seed=seed)
+        assert_evidence(result, "ordered", expected)
 
 
 def test_modes_that_are_no_copies_of_each_other():
