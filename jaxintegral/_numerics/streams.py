@@ -100,6 +100,7 @@ def retry_few(
     """Rejection sampling for the pending elements of a vector, when those are few.
 
     Each pass serves one element of each group, so it costs a fraction of a pass over them all.
+    An element's draw depends on its own key alone, which common random numbers rely on.
     """
     size, places = key.size, np.arange(_GROUP)[:, None]
     key, parameter, value, pending = (
@@ -107,18 +108,20 @@ def retry_few(
         for part in (key, parameter, value, pending)
     )
 
-    def attempt_once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        attempt, value, pending = state
+    def attempt_once(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        passes, value, pending, attempt = state
         last = jnp.max(jnp.where(pending, places, 0), axis=0, keepdims=True)
         own_key, own = (
             jnp.take_along_axis(part, last, 0, mode="clip") for part in (key, parameter)
         )
         candidate, accepted = propose(fold(own_key, attempt), own)
         done = pending & (places == last) & accepted
-        return attempt + 1, jnp.where(done, candidate, value), pending & ~done
+        attempt = jnp.where(accepted, 0, attempt + 1)
+        return passes + 1, jnp.where(done, candidate, value), pending & ~done, attempt
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+    def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[0] < 100 * _GROUP) & jnp.any(state[2])
 
-    start = jnp.int32(0), jnp.where(pending, jnp.nan, value), pending
+    attempts = jnp.zeros((1, key.shape[1]), jnp.int32)  # of the element that each group serves
+    start: tuple[Array, ...] = jnp.int32(0), jnp.where(pending, jnp.nan, value), pending, attempts
     return lax.while_loop(unfinished, attempt_once, start)[1].ravel()[:size]

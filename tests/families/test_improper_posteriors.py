@@ -3,6 +3,7 @@
 import functools
 
 import everyday
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -82,3 +83,22 @@ def test_michaelis_menten_curves_and_their_remedy():
     for name, given in expected.items():
         value = special.logsumexp(given + stats.halfnorm.logpdf(sigma, scale=30.0)) + np.log(0.1)
         assert abs(result.log_evidence[name] - value) < 4 * result.mcse[name]
+
+
+@pytest.mark.slow
+def test_zero_inflated_counts_and_their_remedy():
+    def inflated(y):
+        gate, log_rate = numpyro.sample("gate", dist.Uniform()), numpyro.sample("a", dist.Normal())
+        numpyro.sample("y", dist.ZeroInflatedPoisson(gate, jnp.exp(log_rate)), obs=y)
+
+    def plain(y):
+        numpyro.sample("y", dist.Poisson(2.0), obs=y)
+
+    y = np.array([0, 3, 0, 0, 4, 2, 0, 5, 1, 3])
+    with pytest.raises(ji.ModelError, match=r"even under Jeffreys' prior.*every site a proper"):
+        ji.compare({"plain": plain, "inflated": ji.default_priors(inflated)}, {"y": y})
+    result = ji.compare([plain, inflated], {"y": y})
+    gate, a = (np.arange(400)[:, None] + 0.5) / 400, np.arange(-3.0, 4.0, 0.01)
+    rows = [gate * (k == 0) + (1 - gate) * stats.poisson.pmf(k, np.exp(a)) for k in y]
+    expected = np.log(np.prod(rows, axis=0).mean(axis=0) @ stats.norm.pdf(a) * 0.01)
+    assert abs(result.log_evidence["inflated"] - expected) < 4 * result.mcse["inflated"]

@@ -215,3 +215,8 @@ def test_outliers_do_not_capture_a_heavy_tailed_fit():
     with jax.enable_x64(True):
         copy = build_problem(models, {"x": x, "y": y}, Options(), generator).members[0].copy
     assert 0.8 < copy.low[1] < copy.high[1] < 1.2
+
+
+def test_student_errors_are_recognised_on_many_rows():
+    x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    assert family_of(everyday.student, {"x": x, "y": x + noise}).description.startswith("exact")

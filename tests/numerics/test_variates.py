@@ -183,3 +183,14 @@ def test_the_vectorised_logarithm_is_accurate():
     x = np.concatenate([np.geomspace(1e-307, 1e308, 20_001), 1 + np.linspace(-0.4, 0.5, 20_001)])
     with jax.enable_x64(True):
         np.testing.assert_allclose(variates._log(x), np.log(x), rtol=1e-15, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("draw", "parameter"), [(variates.log_gamma, 1.0), (variates.poisson, 12.0)]
+)
+def test_a_draw_does_not_depend_on_its_neighbours(draw, parameter):
+    keys = np.random.default_rng(0).integers(2**64, size=4096, dtype=np.uint64)
+    order = np.random.default_rng(1).permutation(keys.size)
+    with jax.enable_x64(True):
+        first, second = (np.asarray(draw(own, parameter)) for own in (keys, keys[order]))
+    np.testing.assert_allclose(first[order], second, rtol=1e-12)

@@ -60,11 +60,16 @@ def check_training_is_proper(setting: Setting, family: Family, origin: np.ndarra
 
         if (direction := open_direction(log_density, origin, directions)) is not None:
             names = _names_along(family, origin, direction)
+            remedy = (
+                "even under Jeffreys' prior, as a zero does in a zero-inflated law. Give every "
+                "site a proper prior"
+                if model.functions.jeffreys
+                else "as separation does in a logistic regression. Declare the sites with "
+                "`ji.Flat` and wrap the model in `ji.jeffreys`, or give them proper priors"
+            )
             raise ModelError(
                 f"Model {model.name!r}: the training posterior is improper. A minimal sample such "
-                f"as {y.astype(int).tolist()} leaves {names} without a "
-                "bound, as separation does in a logistic regression. Declare the sites with "
-                "`ji.Flat` and wrap the model in `ji.jeffreys`, or give them proper priors."
+                f"as {y.astype(int).tolist()} leaves {names} without a bound, {remedy}."
             )
 
 
