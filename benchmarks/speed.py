@@ -4,6 +4,8 @@ Every case has a process of its own, so that none inherits a compilation. The sc
 on whatever devices JAX finds.
 """
 
+import collections
+import contextlib
 import functools
 import os
 import platform
@@ -12,6 +14,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
@@ -24,8 +27,7 @@ import plain_chains
 from cases import ANOVA, SIGNS, case, count_models, groups_with, sample_with
 
 import jaxintegral as ji
-from jaxintegral._chain.runner import Chain
-from jaxintegral._chain.scan import run_page
+from jaxintegral._chain import placement, runner
 from jaxintegral._effects.reading import reader_for_many
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import build_problem
@@ -51,6 +53,24 @@ def show(name, ours, baseline, target):
     print(f"{name:<50}{ours:8.3f} s{baseline:8.3f} s  ratio {ours / baseline:6.3f}  {verdict}")
 
 
+@contextlib.contextmanager
+def timed_programs():
+    """The time in each of the chain's programs, which run one after another meanwhile."""
+    spent, call = collections.Counter(), placement.Program.__call__
+
+    def timed(program, *arguments):
+        start = time.perf_counter()
+        outputs = jax.block_until_ready(call(program, *arguments))
+        spent[program.name] += time.perf_counter() - start
+        return outputs
+
+    with (
+        mock.patch.object(placement.Program, "__call__", timed),
+        mock.patch.object(runner, "_MOST_THREADS", 1),
+    ):
+        yield spent
+
+
 def against_numpy(label, name, plain, sweeps, target):
     models, data = case(name)
     result = ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps)
@@ -59,9 +79,17 @@ def against_numpy(label, name, plain, sweeps, target):
     assert np.all(np.abs(log_evidence - result.log_evidence) < 5 * np.hypot(error, result.mcse))
     ours = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps), 3)
     show(label, ours, seconds(lambda: plain_chains.run(problem, sweeps), 3), target)
-    start = time.thread_time()  # compiled code runs in other threads
-    whole = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps))
-    show("  the host's own work / the whole call", time.thread_time() - start, whole, 0.1)
+    # With one page at a time, whatever is not inside a program is the host's.
+    with timed_programs() as spent:
+        whole = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps))
+    host = whole - spent.total()
+    show("  the host's own work / the whole call", host, ours, 0.1)
+    with jax.enable_x64(True):
+        set_up = seconds(
+            lambda: build_problem(models, data, Options(), np.random.default_rng(0)), 3
+        )
+    stages = {"set-up": set_up, "other work of the host": host - set_up, **spent}
+    print("  on one core: " + ", ".join(f"{name} {own:.2f} s" for name, own in stages.items()))
 
 
 def sweeps():
@@ -163,32 +191,20 @@ def everyday_line(y, x, slope):
     numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", ji.LogFlat())), obs=y)
 
 
-def profile():
-    """Where the two long runs spend their time, one stage at a time."""
-    for name, count in (("normal/0.05", 500_000), ("madison/0.05", 50_000)):
-        with jax.enable_x64(True):
-            generator = np.random.default_rng(0)
-            build_problem(*case(name), Options(), generator)
-            start = time.perf_counter()
-            problem = build_problem(*case(name), Options(), generator)
-            set_up = time.perf_counter() - start
-            chain = Chain([problem], "monte_carlo", jax.devices()[:1])
-            slots = np.repeat(np.arange(len(problem.members), dtype=np.int32), count)
-            start = time.perf_counter()
-            pages = [packed.page for packed in chain.pages(slots, generator)]
-            packing = time.perf_counter() - start
-            run = functools.partial(
-                run_page, chain.step_table.layout, jax.device_put(chain.step_table.constants)
-            )
-            scan = later_call(
-                lambda run=run, pages=pages: jax.block_until_ready([run(p) for p in pages])
-            )
-        steps = sum(np.count_nonzero(page.kinds[:, 2]) * page.slots.shape[1] for page in pages)
-        print(
-            f"{name}: set-up {set_up:.2f} s, orderings and packing {packing:.2f} s, "
-            f"scan {scan:.2f} s; {steps / slots.size:.1f} steps a draw, "
-            f"{scan / steps * 1e9:.0f} ns a step"
-        )
+def one_changed():
+    """Errors of three laws, of which the last is then replaced."""
+
+    def regression(y, x, law):
+        numpyro.sample("y", law(everyday.line(x), numpyro.sample("sigma", ji.LogFlat())), obs=y)
+
+    def call(last):
+        laws = dist.Normal, dist.Logistic, last
+        models = {law.__name__: functools.partial(regression, law=law) for law in laws}
+        return seconds(lambda: ji.compare(models, {"x": x, "y": x + noise}, tol=0.02))
+
+    x, noise = np.random.default_rng(0).normal(size=(2, 60))
+    first, second = call(dist.SoftLaplace), call(dist.Gumbel)
+    print(f"Three laws of errors: {first:.1f} s; again with one of them changed: {second:.1f} s")
 
 
 def memory():
@@ -218,7 +234,7 @@ CASES = {
     for f in (
         sweeps,
         madison,
-        profile,
+        one_changed,
         new_data,
         many_data_sets,
         many_models,

@@ -5,7 +5,129 @@ model. So the path back to the last anchor gives one independent draw of a model
 at a cost that grows with the nodes for each anchor; with copies those are two.
 """
 
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+
+from jaxintegral._numerics.slots import Numbers, pick, record
+from jaxintegral._numerics.streams import fold, index_below
+
+WORD = 32  # nodes in each word of a set
+_LEVEL_BITS = 16
+_PLACE_STREAM, _NODE_STREAM = 5, 6  # the lower ones belong to the step itself
+
+
+@record
+class Nodes:
+    """The nodes of one comparison. Further data sets repeat them; see `StepTable` for steps."""
+
+    count: Numbers
+    models: Numbers
+    steps: Numbers  # that each node takes, for the first data set
+    opens: Numbers  # for each step, whether it has a parent
+    depth: Numbers  # the level at which a chain without anchors starts from a copy, or -1
+
+
+class Request(NamedTuple):
+    """The paths that one page is to hold."""
+
+    slots: Numbers  # where each ends
+    parents: Numbers  # the node before that, or -1 to draw it
+    span: Numbers  # the number of the first path among all of its round, and how many there are
+
+
+class Paths(NamedTuple):
+    """The steps of some paths. Their last steps come first, in order, and are at level 0."""
+
+    steps: Numbers
+    targets: Numbers  # the slot of the step that follows
+    levels: Numbers
+    parents: Numbers  # the entry of the step before
+    seeds: Numbers
+    size: Numbers  # (1,): the entries in use, which exceeds their number if the paths do not fit
+
+
+def _starts(words: int) -> np.ndarray:
+    return WORD * np.arange(words, dtype=np.int32)[:, None]
+
+
+def _only(node: Array, words: int) -> Array:
+    """The set of one node, as bits."""
+    place = node - _starts(words)
+    return (place >= 0) << jnp.maximum(place, 0)  # a shift beyond the word leaves nothing
+
+
+def _nth_outside(excluded: Array, rank: Array) -> Array:
+    """Counting from 0, the node of this rank among those that are not excluded."""
+    starts = _starts(len(excluded))
+
+    def skip(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        up_to = (1 << jnp.clip(state[0] + 1 - starts, 0, WORD)) - 1
+        node = rank + lax.population_count(excluded & up_to).sum(axis=0, dtype=jnp.int32)
+        return node, jnp.any(node != state[0])
+
+    return lax.while_loop(lambda state: state[1], skip, (rank, jnp.bool_(True)))[0]
+
+
+def backward_paths(
+    capacity: int, block: int, words: int, nodes: Nodes, key: Array, request: Request
+) -> Paths:
+    """Draw the paths on the device. Each depends on `key` and on its own number alone.
+
+    A queue holds the steps. Each pass takes a block from its head, and appends the parents of
+    those that need one, so the work follows the number of steps, however deep a path goes.
+    """
+    first, count = request.span
+
+    def seeds(path: Array, level: Array) -> Array:
+        return (((first + path) << _LEVEL_BITS) + level).astype(jnp.uint64)
+
+    def uniform_below(bound: Array, stream: int, path: Array, level: Array) -> Array:
+        return index_below(fold(fold(key, seeds(path, level)), stream), bound)
+
+    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        head, size, queue, parents = state
+        own, lane = lax.dynamic_slice_in_dim(queue, head, block, 1), jnp.arange(block, dtype="i4")
+        opens = (head + lane < size) & (pick(nodes.opens, own[0]) > 0)
+        ranks = jnp.cumsum(opens, dtype=jnp.int32)
+        chosen = jnp.zeros_like(lane).at[jnp.where(opens, ranks - 1, block)].set(lane, mode="drop")
+        own = pick(own, (slice(None), chosen))
+        (step, _, level, path, left), excluded = own[:5], own[5:]
+
+        slot = step >> 1
+        model = lax.rem(slot, nodes.models)
+        # `left` is the number of places before this one in its sweep.
+        left = jnp.where(level, left, uniform_below(nodes.count, _PLACE_STREAM, path, level))
+        excluded = jnp.where(level, excluded, _only(model, words))
+        free = nodes.count - lax.population_count(excluded).sum(axis=0)
+        node = _nth_outside(excluded, uniform_below(free, _NODE_STREAM, path, level))
+        given = jnp.where(level, -1, request.parents.at[path].get(mode="clip"))
+        node = jnp.where(given < 0, node, given)
+        # Across the start of a sweep, only the neighbouring node is ruled out.
+        excluded = jnp.where(left > 1, excluded, 0) | _only(node, words)
+        left = jnp.where(left, left, nodes.count) - 1
+        before = 2 * (slot - model) + pick(nodes.steps, node)
+        before += level + 1 == nodes.depth
+
+        appended = jnp.vstack([before, slot, level + 1, path, left, excluded])
+        return (
+            jnp.minimum(head + block, size),
+            size + ranks[-1],
+            lax.dynamic_update_slice_in_dim(queue, appended, size, 1),
+            lax.dynamic_update_slice_in_dim(parents, opens * (size + ranks - 1), head, 0),
+        )
+
+    length = capacity + block
+    slots, zeros = jnp.pad(request.slots, (0, length - len(request.slots))), jnp.zeros(length, "i4")
+    queue = jnp.stack([2 * slots, slots, zeros, jnp.arange(length, dtype="i4")])
+    start: Any = jnp.int32(0), jnp.int32(count), jnp.pad(queue, ((0, 1 + words), (0, 0))), zeros
+    _, size, queue, parents = lax.while_loop(
+        lambda state: (state[0] < state[1]) & (state[1] <= capacity), extend, start
+    )
+    step, target, level, path = queue[:4, :capacity]
+    return Paths(step, target, level, parents[:capacity], seeds(path, level), size[None])
 
 
 def forward_sweeps(nodes: int, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -18,52 +140,23 @@ def forward_sweeps(nodes: int, count: int, generator: np.random.Generator) -> np
     return sweeps
 
 
-def backward_paths(
-    targets: np.ndarray,
-    is_anchor: np.ndarray,
-    generator: np.random.Generator,
-    depth: int = -1,
-    parents: np.ndarray | None = None,
-) -> list[np.ndarray]:
-    """The nodes before each target, level by level.
+def paths_within(steps: np.ndarray, places: np.ndarray, opens: np.ndarray, capacity: int) -> Paths:
+    """The paths that end at `places` of one realised sequence of steps.
 
-    Level 0 is `targets`. Each further level has one entry for each entry of the level before that
-    is not an anchor. Paths that are still open at level `depth` are left open. `parents` gives
-    level 1, if it has been drawn already.
+    They overlap. A step's seed is its place in the sequence, so they agree where they do.
     """
-    nodes = is_anchor.size
-    levels = [targets]
-    current = targets[~is_anchor[targets]].astype(np.int16 if nodes < 2**14 else np.int32)
-    before = generator.integers(0, nodes, current.size, current.dtype)  # places left in the sweep
-    seen = [current]  # this sweep's later nodes, sorted within each path; `nodes` is a blank
-    while current.size and len(levels) - 1 != depth:
-        # At the start of a sweep only the current node is ruled out, and a new sweep begins.
-        fresh = before == 0
-        seen = [np.where(fresh, nodes if k else current, s) for k, s in enumerate(seen)]
-        taken = sum((s < nodes).astype(current.dtype) for s in seen)
-        node = (generator.random(current.size) * (nodes - taken)).astype(current.dtype)
-        for s in seen:
-            node += node >= s
-        if parents is not None and len(levels) == 1:
-            node = parents.astype(current.dtype)
-        levels.append(node)
-        still = np.flatnonzero(~is_anchor[node])
-        current, fresh = node[still], fresh[still]
-        before = np.where(fresh, nodes, before[still]) - 1
-        carried, merged = current, []
-        for s in seen:
-            s = np.where(fresh, nodes, s[still])
-            merged.append(np.minimum(s, carried))
-            carried = np.maximum(s, carried)
-        seen = [*merged, carried] if np.any(carried < nodes) else merged
-    return levels
-
-
-def paths_within(
-    sequence: np.ndarray, places: np.ndarray, is_anchor: np.ndarray
-) -> list[np.ndarray]:
-    """Like `backward_paths`, along one realised sequence; the levels hold places in it."""
     levels = [places]
-    while (places := places[~is_anchor[sequence[places]]] - 1).size:
+    while (places := places[opens[steps[places]]] - 1).size:
         levels.append(places)
-    return levels
+    places = np.concatenate(levels)
+    level = np.repeat(np.arange(len(levels)), [own.size for own in levels])
+    has_parent = opens[steps[places]]
+    parents = has_parent * (levels[0].size + np.cumsum(has_parent) - 1)
+    fields = steps[places], steps[places + (level > 0)] // 2, level, parents
+    return Paths._make(
+        [
+            *(np.resize(field, capacity).astype(np.int32) for field in fields),
+            np.resize(places, capacity).astype(np.uint64),
+            np.array([places.size], np.int32),
+        ]
+    )

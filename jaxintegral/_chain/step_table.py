@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxintegral._chain.scan import ChainConstants, Layout, Stacks
-from jaxintegral._numerics.slots import Table, stack
+from jaxintegral._chain.scan import KernelConstants, Layout, Stacks
+from jaxintegral._chain.schedule import Kinds
+from jaxintegral._numerics.slots import Table, lookup, stack
 from jaxintegral._problem.problem import Member
 
 _SIZES = ("width", "size", "cost")
@@ -31,58 +32,94 @@ class _Groups:
             merged.append(dataclasses.replace(key, **sizes))  # type: ignore[type-var]
         self.merged = tuple(merged)
         stacks = [stack([constants[slot] for slot in slots]) for slots in members.values()]
-        self.constants = Stacks(stacks, places)
+        self.constants = Stacks(stacks, lookup(places))
+
+
+def _sources_and_actions(
+    member: Member, sampler: int, output: str, simulate: str | None
+) -> list[tuple[tuple[str, int], str]]:
+    """Of a model at the end of a path, of the model elsewhere, and of its copy.
+
+    A step that is never taken repeats another, so that it adds no branch.
+    """
+    own = "train" if member.design else "prior", 0
+    drawn = output in ("monte_carlo", "draws", "both") or not member.exact
+    ending = own if drawn else ("none", 0), "finish"
+    if simulate is None:
+        return [ending] * 3
+    return [ending, (own, simulate), (("copy", sampler) if member.copy else own, simulate)]
 
 
 class StepTable:
-    """The layout and constants of a chain, and the kind of each step that it can take.
+    """The layouts and constants of a chain's programs, and the kind of each step that it can take.
 
     A slot is a model's place in `members`. Step 2 s is model s, and step 2 s + 1 is its copy.
     """
 
     def __init__(self, members: list[Member], output: str, pivots: Any = None) -> None:
-        kernels = _Groups([m.family.kernel for m in members], [m.family.constants for m in members])
+        self.monitored = not all(member.exact for member in members)
         # NUTS is so slow to compile that one program gives both the weights and the draws.
-        if output in ("conditional", "draws") and not all(member.exact for member in members):
-            output = "both"
-        copies, designs = [m.copy for m in members], [m.design for m in members]
-        samplers = _Groups([c and c.sampler for c in copies], [c and c.constants for c in copies])
+        self.output = "both" if self.monitored and output in ("conditional", "draws") else output
+        kernels = _Groups([m.family.kernel for m in members], [m.family.constants for m in members])
+        designs = [member.design for member in members]
         schemes = _Groups([d and d.scheme for d in designs], [d and d.constants for d in designs])
-        sources: dict[Any, int] = {("none", 0): 0}
-        actions: dict[Any, int] = {}
-        truncating = {
-            k for k, m in zip(kernels.group.tolist(), members, strict=True) if m.truncates
-        }
+        self.kernels, self.schemes = kernels.merged, schemes.merged
+        self.scheme_constants = schemes.constants
+        self.width = max(kernel.width for kernel in self.kernels)
+        self.size = max((scheme.size for scheme in self.schemes), default=1)
 
-        def kinds(source: Any, action: Any) -> tuple[int, int]:
-            return sources.setdefault(source, len(sources)), actions.setdefault(
-                action, len(actions) + 1
-            )
+        self.layouts: list[Layout] = []
+        self.constants: list[KernelConstants] = []
+        # The kernel, source and action of each model's three steps, and its slot if it must be
+        # alone in its chunk.
+        self._steps = np.zeros((len(members), 3, 4), np.int32)
+        for number in range(len(self.kernels)):
+            self._add_kernel(number, members, kernels, pivots)
+        distinct, kinds = np.unique(self._steps.reshape(-1, 4), axis=0, return_inverse=True)
+        choices = len(self.schemes) + 1
+        kinds = kinds.reshape(-1, 3) * choices
+        self.kinds = Kinds(
+            lookup(np.repeat(kinds[:, 0], 2)),
+            lookup(kinds[:, 1:].ravel()),
+            lookup(schemes.group + 1),
+            lookup([[*kind[:3], scheme] for kind in distinct for scheme in range(choices)]),
+        )
+        self.kinds_in_a_level = np.unique(kinds[:, 1:]).size * len(self.schemes)
 
-        # For each step, its (source, action) in the middle of a path and at the end of one.
-        self.passing, self.ending = np.zeros((2, 2 * len(members), 2), np.int32)
-        for slot, (member, k) in enumerate(zip(members, kernels.group.tolist(), strict=True)):
-            own = "train" if member.design else "prior", k
-            simulate = "simulate", k, k in truncating
-            if designs.count(None) < len(members):
-                self.passing[2 * slot] = kinds(own, simulate)
-            if member.copy:
-                self.passing[2 * slot + 1] = kinds(("copy", int(samplers.group[slot])), simulate)
-            drawn = output in ("monte_carlo", "draws", "both") or not member.exact
-            self.ending[2 * slot] = kinds(own if drawn else ("none", 0), ("finish", k, False))
-        self.scheme = schemes.group + 1
-        self.alone = np.array([m.family.kernel.one_slot_at_a_time for m in members])
-        self.layout = Layout(
-            kernels.merged, samplers.merged, schemes.merged, tuple(sources), tuple(actions), output
+    def _add_kernel(
+        self, number: int, members: list[Member], kernels: _Groups, pivots: Any
+    ) -> None:
+        kernel, slots = self.kernels[number], np.flatnonzero(kernels.group == number).tolist()
+        copies = [
+            m.copy if k == number else None for m, k in zip(members, kernels.group, strict=True)
+        ]
+        samplers = _Groups([c and c.sampler for c in copies], [c and c.constants for c in copies])
+        truncates = any(members[slot].truncates for slot in slots)
+        simulate = ("truncate" if truncates else "simulate") if self.schemes else None
+        sources: dict[tuple[str, int], int] = {}
+        actions: dict[str, int] = {}
+        for slot in slots:
+            sampler = int(samplers.group[slot])
+            own = _sources_and_actions(members[slot], sampler, self.output, simulate)
+            for role, (source, action) in enumerate(own):
+                self._steps[slot, role] = (
+                    number,
+                    sources.setdefault(source, len(sources)),
+                    actions.setdefault(action, len(actions)),
+                    slot if kernel.one_slot_at_a_time else -1,
+                )
+        self.layouts.append(
+            Layout(kernel, samplers.merged, tuple(sources), tuple(actions), self.output)
         )
         windows = None
-        if truncating:
+        if truncates:
             longest = max(len(member.window) for member in members)
             windows = stack([Table(np.resize(m.window, (longest, 2))) for m in members])
-        self.constants = ChainConstants(
-            kernels.constants,
-            samplers.constants,
-            schemes.constants,
-            windows,
-            None if pivots is None else stack(pivots),
+        self.constants.append(
+            KernelConstants(
+                Stacks([kernels.constants.stacks[number]], kernels.constants.places),
+                samplers.constants,
+                windows,
+                None if pivots is None else stack(pivots)[:, : kernel.width],
+            )
         )

@@ -43,7 +43,7 @@ def budget(chain: Chain, options: Options) -> int:
         return options.num_draws or options.max_draws or 0
     most = NUTS_BUDGET if _costly(chain) else EXACT_BUDGET
     if chain.output == "monte_carlo":
-        cost = max(kernel.cost for kernel in chain.step_table.layout.kernels)
+        cost = max(kernel.cost for kernel in chain.step_table.kernels)
         most = min(most, max(_LIKELIHOOD_TERMS_BUDGET // max(cost, 1), 4096))
     return most
 
@@ -207,7 +207,7 @@ def estimate(
     )
     label = "prior draws" + " by NUTS (a larger tol is faster)" * (not problems[0].exact)
     with progress_bar(options.progress) as progress:
-        counts = np.minimum(first, 1024) if chain.step_table.layout.monitored else first
+        counts = np.minimum(first, 1024) if chain.step_table.monitored else first
         while counts.any():
             progress.announce(int(counts.sum()), label)
             rounds.draw(counts, progress.advance)

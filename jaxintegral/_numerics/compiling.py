@@ -71,6 +71,11 @@ class _Programs:
 _COMPILED, _INTERPRETED = _Programs(), _Programs()
 
 
+def kept_program(key: Hashable, build: Callable[[], Any]) -> Any:
+    """For callers that compile by themselves, a place in the same bounded cache."""
+    return _COMPILED.get(key, build)
+
+
 def _jitted(function: Function, quick: bool) -> Function:
     return jax.jit(function, compiler_options=compiler_options(quick))
 

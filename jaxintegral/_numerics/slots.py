@@ -43,7 +43,12 @@ class Table:
         if len(self) == 1:
             return jnp.broadcast_to(_own(values, self.slot)[0], jnp.shape(rows) + values.shape[2:])
         slot = 0 if len(values) == 1 else self.slot
-        return values.at[slot, jnp.maximum(rows, 0)].get(**_IN_BOUNDS)
+        return pick(values, (slot, jnp.maximum(rows, 0)))
+
+
+def pick(values: Numbers, where: Any) -> Array:
+    """Indexing without the checks, which cost as much again, for indices that are in range."""
+    return jnp.asarray(values).at[where].get(**_IN_BOUNDS)
 
 
 def padded_length(rows: int) -> int:
@@ -53,6 +58,14 @@ def padded_length(rows: int) -> int:
     step = max(1 << (rows - 1).bit_length(), _SHORTEST_TABLE)
     step = step if step <= _LONG_TABLE else step // 8
     return -(-rows // step) * step
+
+
+def lookup(values: Any) -> NDArray[np.int32]:
+    """Integers by model or by step, with zeros that let any few models share a program."""
+    values = np.asarray(values, np.int32)
+    padded = np.zeros((padded_length(len(values) + 1), *values.shape[1:]), np.int32)
+    padded[: len(values)] = values
+    return padded
 
 
 def _padded(parts: Sequence[Any], is_table: bool) -> NDArray[Any]:
@@ -87,7 +100,7 @@ def stack(records: Sequence[T]) -> T:
 
 
 def _own(values: Any, slot: Any) -> Any:
-    return values[0] if len(values) == 1 else jnp.asarray(values).at[slot].get(**_IN_BOUNDS)
+    return values[0] if len(values) == 1 else pick(values, slot)
 
 
 def select(stacked: T, slot: Any = 0) -> T:

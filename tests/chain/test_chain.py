@@ -1,7 +1,9 @@
 """The law of the chain, and its contract with JAX."""
 
 import collections
+import functools
 import itertools
+import types
 
 import everyday
 import hierarchies
@@ -18,12 +20,13 @@ from cases import (
     standard,
 )
 from oracles import FALSE_ALARM
+from paths import drawn_paths
 from scipy import stats
 
 import jaxintegral as ji
-from jaxintegral._chain.orderings import backward_paths, forward_sweeps
+from jaxintegral._chain import placement, runner
+from jaxintegral._chain.orderings import forward_sweeps
 from jaxintegral._chain.runner import Chain
-from jaxintegral._chain.scan import scan_page
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import build_problem
 
@@ -35,16 +38,6 @@ def plain_sweeps(nodes, count, generator):
         if (ordering := generator.permutation(nodes))[0] != sweeps[-1][-1]:
             sweeps.append(ordering)
     return np.array(sweeps)
-
-
-def as_tuples(levels, is_anchor):
-    paths = [[node] for node in levels[0].tolist()]
-    growing = paths
-    for level in levels[1:]:
-        growing = [path for path in growing if not is_anchor[path[-1]]]
-        for path, node in zip(growing, level.tolist(), strict=True):
-            path.append(node)
-    return [tuple(path) for path in paths]
 
 
 def test_sweeps_are_uniform_among_the_orderings_allowed():
@@ -67,12 +60,36 @@ def test_backward_paths_have_the_law_of_the_sweeps(anchors):
     ]:  # far enough apart to be independent
         start = next(k for k in range(place, -1, -1) if anchors[sequence[k]])
         expected.append(tuple(reversed(sequence[start : place + 1])))
-    ours = as_tuples(backward_paths(np.zeros(60_000, int), is_anchor, generator), is_anchor)
+    ours = drawn_paths(is_anchor, 60_000, generator)
     counts = collections.Counter(expected), collections.Counter(ours)
     common = [path for path, count in (counts[0] + counts[1]).items() if count >= 50]
     table = np.array([[c[path] for path in common] + [c.total() + 1] for c in counts])
     table[:, -1] -= table[:, :-1].sum(axis=1)
     assert stats.chi2_contingency(table).pvalue > FALSE_ALARM
+
+
+def test_paths_among_more_nodes_than_a_word_holds():
+    """Within a sweep no node comes twice, so the third is the first again only across two."""
+    nodes, count = 70, 60_000
+    paths = drawn_paths(np.arange(nodes) >= 60, count, np.random.default_rng(0), end=40)
+    parents = np.bincount([path[1] for path in paths], minlength=nodes)
+    assert parents[40] == 0 and stats.chisquare(np.delete(parents, 40)).pvalue > FALSE_ALARM
+    assert max(collections.Counter(path).most_common(1)[0][1] for path in paths) == 2
+    returns = [path[2] == 40 for path in paths if len(path) > 2]
+    assert stats.binomtest(sum(returns), len(returns), 2 / 70 / 69).pvalue > FALSE_ALARM
+
+
+@pytest.mark.quick
+def test_paths_that_overflow_a_page_are_the_same_on_smaller_pages(monkeypatch):
+    models, data = case("exponential/0.05")
+    usual = ji.compare(models, data, num_draws=60_000).log_evidence
+    used, resize = [], Chain._resize
+    monkeypatch.setattr(Chain, "_resize", lambda *own: (used.append(own[2]), resize(*own)))
+    monkeypatch.setattr(runner, "_FIRST_FILL", 1.4)
+    monkeypatch.setattr(runner, "_MOST_THREADS", 1)
+    crowded = ji.compare(models, data, num_draws=60_000).log_evidence
+    assert used[0] == 0
+    np.testing.assert_allclose(crowded, usual, rtol=1e-13)
 
 
 @pytest.mark.quick
@@ -161,15 +178,20 @@ LOWERED = {
         pytest.param("shapes/gamma", {"gamma": "nuts"}, marks=pytest.mark.slow),
     ],
 )
-def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name, sampler):
+def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name, sampler, monkeypatch):
+    texts = {}
+
+    def export(_, function, static, shared, own, **options):
+        bound = jax.jit(functools.partial(function, *static))
+        exported = jax.export.export(bound, platforms=["cuda"])(*shared, *own)
+        texts[function.__name__, static] = exported.mlir_module()
+        shapes = [jax.ShapeDtypeStruct(out.shape, out.dtype) for out in exported.out_avals]
+        return types.SimpleNamespace(outputs=exported.out_tree.unflatten(shapes))
+
+    monkeypatch.setattr(placement.Placement, "program", export)
     generator = np.random.default_rng(0)
     with jax.enable_x64(True):
         problem = build_problem(*LOWERED[name](name), Options(tol=0.1, sampler=sampler), generator)
-        chain = Chain([problem], "conditional", jax.devices())
-        page = next(chain.pages(np.zeros(10, np.int32), generator)).page
-        run = jax.jit(lambda constants, page: scan_page(chain.step_table.layout, constants, page))
-        text = jax.export.export(run, platforms=["cuda"])(
-            chain.step_table.constants, page
-        ).mlir_module()
-    assert "stablehlo.while" in text
-    assert "custom_call" not in text and "callback" not in text
+        Chain([problem], "conditional", jax.devices())._current_pages()
+    assert {"_plan", "take_steps"} < {function for function, _ in texts}
+    assert not any("custom_call" in text or "callback" in text for text in texts.values())

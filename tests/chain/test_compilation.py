@@ -68,10 +68,51 @@ def by_formula(data, binary):
 def test_thirty_lengths_share_a_few_programs(analysis, binary):
     x, noise = np.random.default_rng(0).normal(size=(2, 80))
     y = 1 * (x + 2 * noise > 0) if binary else 0.3 * x + noise
+    analysis({"x": x[:49], "y": y[:49]}, binary)
     with compilations() as found:
         for length in range(50, 80):
             analysis({"x": x[:length], "y": y[:length]}, binary)
-    assert len(found) <= 5, found
+    assert len(found) <= 4, found
+
+
+def located(y, law):
+    numpyro.sample(
+        "y", law(numpyro.sample("mu", ji.Flat()), numpyro.sample("s", ji.LogFlat())), obs=y
+    )
+
+
+def test_changing_one_model_compiles_only_its_own_steps():
+    def compare(law):
+        laws = {"normal": dist.Normal, "logistic": dist.Logistic, "changed": law}
+        models = {name: functools.partial(located, law=own) for name, own in laws.items()}
+        with compilations() as found:
+            ji.compare(models, {"y": sample_with(23, 0.3)}, tol=0.1)
+        return [name for name in found if name[4:-1] in ("_plan", "take_steps", "read_ends")]
+
+    assert compare(dist.Gumbel).count("jit(take_steps)") >= 2
+    assert compare(dist.SoftLaplace) == ["jit(take_steps)"]
+
+
+@pytest.mark.slow
+def test_an_interrupt_ends_a_long_run():
+    script = """
+import jaxintegral as ji, signal, sys
+from cases import *
+from jaxintegral._chain.runner import Chain
+pages = []
+def keep(*_):
+    pages.append(1)
+    signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+kept, Chain._keep = Chain._keep, keep
+try:
+    ji.compare(*case("exponential/0.05"), num_draws=10**7)
+except KeyboardInterrupt:
+    Chain._keep = kept
+    print(len(pages), len(ji.compare(*case("exponential/0.05")).warnings))
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1])
+    assert output.split() == [b"1", b"0"]
 
 
 CACHED = """

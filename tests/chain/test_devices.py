@@ -62,9 +62,7 @@ def _results(output):
 @pytest.mark.slow
 def test_all_local_devices_are_used_by_default(on_one_device):
     script = "import jax; devices = None; assert len(jax.devices()) == 3\n" + COMPARE
-    script += (
-        "from jaxintegral._chain.scan import sharded_runner as s; assert s.cache_info().misses"
-    )
+    script += "assert len(result._engine.explorer('below', '')._chain._place.devices) == 3"
     environment = _environment(JAX_NUM_CPU_DEVICES="3")
     output = subprocess.check_output(
         [sys.executable, "-c", script], cwd=TESTS, env=environment, text=True

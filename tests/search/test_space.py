@@ -6,10 +6,10 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from paths import drawn_paths
 from scipy import special, stats
 
 from jaxintegral._analyses import formulas, regression
-from jaxintegral._chain.orderings import backward_paths
 from jaxintegral._search import counts, kernels, normal
 from jaxintegral._search.paths import draw_paths
 from jaxintegral._search.proposal import Conditionals
@@ -68,11 +68,8 @@ def test_weighted_paths_have_the_law_of_the_sweeps():
     weights = np.exp(paths.log_weight) * paths.allow(space.listed()[:1])[0]
     numbers = np.where(np.arange(3) < paths.lengths[:, None], paths.masks[:, :3].sum(axis=2), 3)
 
-    is_anchor, lanes = np.arange(6) >= 3, np.arange(count)
-    plain = np.full((count, 3), 3)
-    for level, nodes in enumerate(backward_paths(np.zeros(count, int), is_anchor, generator)[1:4]):
-        plain[lanes, level] = np.minimum(nodes, 3)
-        lanes = lanes[nodes < 3]
+    plain = drawn_paths(np.arange(6) >= 3, count, generator)
+    plain = np.minimum([(*path, 3, 3)[1:4] for path in plain], 3)
     ours, theirs = ((own @ [16, 4, 1])[:, None] == np.arange(64) for own in (numbers, plain))
     ours = ours * weights[:, None]
     errors = np.hypot(ours.std(axis=0), theirs.std(axis=0)) / np.sqrt(count)

@@ -1,0 +1,136 @@
+"""Take one page for each device from its request to the ends of its paths.
+
+All the work is on the device. The host reads which kernel each chunk needs, and calls its program.
+"""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._chain.orderings import WORD, Nodes, Paths, Request, backward_paths
+from jaxintegral._chain.placement import Placement
+from jaxintegral._chain.scan import Stacks, Store, draw_rows, keeps_draws, read_ends, take_steps
+from jaxintegral._chain.schedule import Contents, Kinds, Page, pack
+from jaxintegral._chain.step_table import StepTable
+
+_BLOCK = 4  # chunks of the queue that grow at once
+_WIDTH_STEP = 8  # so that one more parameter in one model seldom changes the others' programs
+
+
+def page_shape(table: StepTable, length: float, platform: str) -> tuple[int, int]:
+    """Chunks and lanes. A CPU wants a chunk in its cache; a GPU wants it as wide as can be."""
+    numbers = table.size * max(table.width, 1)
+    lanes = 64 if table.monitored else 512 if numbers <= 16 else 128
+    if platform != "cpu":
+        lanes *= 64
+    # Every level of a path leaves a partly filled chunk for each kind of step.
+    chunks = max(256, 1 << int(np.ceil(np.log2(8 * length * max(table.kinds_in_a_level, 1)))))
+    return min(chunks, max(2**23 // (lanes * table.size), int(32 * length))), lanes
+
+
+def _plan(
+    shape: tuple[int, int], words: int, nodes: Nodes, kinds: Kinds, key: Array, request: Request
+) -> tuple[Page, Contents]:
+    chunks, lanes = shape
+    paths = backward_paths(chunks * lanes, _BLOCK * lanes, words, nodes, key, request)
+    return pack(chunks, lanes, kinds, paths)
+
+
+def _prepare(
+    schemes: Any, size: int, columns: Any, constants: Stacks, key: Array, page: Page
+) -> tuple[Array, Store]:
+    store = {name: jnp.zeros((page.slots.size, width)) for name, width in columns}
+    return draw_rows(schemes, size, constants, key, page), store
+
+
+def _runs(contents: Sequence[Contents]) -> list[tuple[int, np.ndarray]]:
+    """In order, each kernel that some level needs, with its span of chunks on each device."""
+    spans: dict[tuple[int, int], np.ndarray] = {}
+    for device, (levels, kernels) in enumerate(contents):
+        starts = np.flatnonzero(np.diff(levels, prepend=-1) | np.diff(kernels, prepend=-1))
+        for start, stop in zip(starts, [*starts[1:], levels.size], strict=False):
+            if kernels[start] >= 0:
+                blank = np.zeros((len(contents), 2), np.int32)
+                spans.setdefault((-levels[start], kernels[start]), blank)[device] = start, stop
+    return [(kernel, spans[level, kernel]) for level, kernel in sorted(spans)]
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A page that has run. It used no chunk if its paths did not fit."""
+
+    used: int
+    ends: dict[str, np.ndarray]
+
+
+class Pages:
+    """The programs of a chain, with its constants on the devices."""
+
+    def __init__(
+        self, table: StepTable, nodes: Nodes, shape: tuple[int, int], place: Placement, quick: bool
+    ) -> None:
+        self._place, self._monitored, self.capacity = place, table.monitored, shape[0] * shape[1]
+        self._nodes, self._kinds, self._schemes, self._constants, key = place.shared(
+            (nodes, table.kinds, table.scheme_constants, table.constants, np.uint64(0))
+        )
+        columns = [("y", table.size), ("values", 2)] + [("health", 5)] * table.monitored
+        if keeps_draws(table.output):
+            columns.append(("t", -(-table.width // _WIDTH_STEP) * _WIDTH_STEP))
+        request, span = place.own([(self.request(0), np.zeros(2, np.int32))] * len(place.devices))
+
+        self._shape, words = shape, -(-int(nodes.count) // WORD)
+        shared = self._nodes, self._kinds, key
+        self._plan = place.program(
+            _plan, (shape, words), shared, (request,), gathered=(False, True)
+        )
+        page = self._plan.outputs[0]
+        static = table.schemes, table.size, tuple(columns)
+        self._prepare = place.program(_prepare, static, (self._schemes, key), (page,), quick=quick)
+        rows, store = self._prepare.outputs
+        own = page, rows, span, store
+        self._kernels = [
+            place.program(take_steps, (layout,), (c, key), own, updates_last=True, quick=quick)
+            for layout, c in zip(table.layouts, self._constants, strict=True)
+        ]
+        self._read = place.program(
+            read_ends, (table.output,), (), (page, rows, store), gathered=True, quick=quick
+        )
+
+    def request(self, first: int, slots: Any = (), parents: Any = -1) -> Request:
+        padded = np.zeros((2, self.capacity // 2), np.int32)
+        padded[0, : len(slots)], padded[1, : len(slots)] = slots, parents
+        return Request(padded[0], padded[1], np.array([first, len(slots)], np.int64))
+
+    def run(
+        self, key: Array, orders: list[Request] | list[Paths], stopped: threading.Event
+    ) -> list[Finished]:
+        """Paths that are given need no drawing. Any thread may call this."""
+        place = self._place
+        with jax.enable_x64(True):
+            own = place.own(orders)
+            if isinstance(own, Request):
+                page, contents = self._plan(self._nodes, self._kinds, key, own)
+            else:
+                kinds = (self._kinds,)
+                packing = place.program(pack, self._shape, kinds, (own,), gathered=(False, True))
+                page, contents = packing(*kinds, own)
+            rows, store = self._prepare(self._schemes, key, page)
+            contents = place.read(contents)
+            for kernel, spans in _runs(contents):
+                if self._monitored:  # such runs are long, and once queued they cannot be stopped
+                    jax.block_until_ready(store)
+                if stopped.is_set():
+                    return []
+                constants, span = self._constants[kernel], place.own(list(spans))
+                store = self._kernels[kernel](constants, key, page, rows, span, store)
+            ends = place.read(self._read(page, rows, store))
+        return [
+            Finished(int(np.count_nonzero(own.kernels >= 0)), found)
+            for own, found in zip(contents, ends, strict=True)
+        ]

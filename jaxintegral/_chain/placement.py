@@ -1,0 +1,112 @@
+"""Programs for one device, or for a mesh in which each device takes a page of its own.
+
+An array is *shared* by all devices, or each has its *own* part, end to end along the first axis.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from jaxintegral._numerics.compiling import compiler_options, kept_program
+
+_SHARED, _OWN = PartitionSpec(), PartitionSpec("pages")
+
+
+class Program:
+    """A function that compiles in the background, while the next is traced."""
+
+    def __init__(self, name: str, lowered: Any) -> None:
+        self.name, self.outputs = name, lowered.out_info
+        pool = ThreadPoolExecutor(1)
+        self._compiled = pool.submit(lowered.compile)
+        pool.shutdown(wait=False)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled.result()(*arguments)
+
+
+class Placement:
+    def __init__(self, devices: Sequence[Any]) -> None:
+        self.devices = tuple(devices)
+        self._mesh = Mesh(np.array(devices), ("pages",)) if len(devices) > 1 else None
+
+    def _sharding(self, spec: PartitionSpec) -> Any:
+        if self._mesh is None:
+            return SingleDeviceSharding(self.devices[0])
+        return NamedSharding(self._mesh, spec)
+
+    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding = self._sharding(spec)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__),
+            jax.tree.map(np.asarray, tree),
+        )
+
+    def shared(self, tree: Any) -> Any:
+        if self._mesh is None:
+            return jax.device_put(tree, self.devices[0])
+        return self._place(tree, _SHARED)
+
+    def own(self, trees: Sequence[Any]) -> Any:
+        """One tree for each device."""
+        if self._mesh is None:
+            return trees[0]
+        return self._place(jax.tree.map(lambda *parts: np.concatenate(parts), *trees), _OWN)
+
+    def read(self, tree: Any) -> list[Any]:
+        """Each device's part of an output that was gathered."""
+        tree, count = jax.tree.map(np.asarray, tree), len(self.devices)
+        return [
+            jax.tree.map(lambda a, k=k: a.reshape(count, -1, *a.shape[1:])[k], tree)
+            for k in range(count)
+        ]
+
+    def program(
+        self,
+        function: Callable[..., Any],
+        static: tuple[Hashable, ...],
+        shared: tuple[Any, ...],
+        own: tuple[Any, ...],
+        *,
+        gathered: Any = False,
+        updates_last: bool = False,
+        quick: bool = False,
+    ) -> Program:
+        """`function(*static, *shared, *own)`, for arguments of these shapes.
+
+        Every process gets all of the outputs that are `gathered`, a prefix of their tree.
+        """
+        specs = (_SHARED,) * len(shared) + (_OWN,) * len(own)
+        leaves, structure = jax.tree.flatten((*shared, *own))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+        def describe(spec: PartitionSpec, tree: Any) -> Any:
+            sharding = self._sharding(spec)
+            return jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree
+            )
+
+        def build() -> Program:
+            bound: Any = functools.partial(function, *static)
+            bound.__name__ = function.__name__
+            if self._mesh is not None:
+                bound = jax.shard_map(
+                    bound, mesh=self._mesh, in_specs=specs, out_specs=_OWN, check_vma=False
+                )
+            jitted = jax.jit(
+                bound,
+                out_shardings=jax.tree.map(
+                    lambda whole: self._sharding(_SHARED if whole else _OWN), gathered
+                ),
+                donate_argnums=(len(specs) - 1,) if updates_last else (),
+                compiler_options=compiler_options(quick),
+            )
+            return Program(function.__name__, jitted.lower(*map(describe, specs, (*shared, *own))))
+
+        key = function, static, structure, shapes, self.devices, quick
+        return kept_program(key, build)  # type: ignore[no-any-return]
