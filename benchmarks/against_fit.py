@@ -68,12 +68,15 @@ def compare(name):
 def fit(name):
     import jax
     import numpy as np
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import MCMC, NUTS, init_to_uniform
 
     models, data = case(name)
+    # From NumPyro's usual starts, the mean of the beta regression rounds to one.
+    start = init_to_uniform(radius=0.01 if name == "beta" else 2.0)
     for program in models.values():
         wanted = [key for key in inspect.signature(program).parameters if key in data]
-        run = MCMC(NUTS(program), num_warmup=1000, num_samples=4000, progress_bar=False)
+        kernel = NUTS(program, init_strategy=start)
+        run = MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
         run.run(jax.random.key(0), **{key: np.asarray(data[key]) for key in wanted})
         jax.block_until_ready(run.get_samples())
 
@@ -89,7 +92,7 @@ if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1] in roles:
         roles[sys.argv[1]](sys.argv[2])
         sys.exit()
-    print("| Case | Ours | Of which compiling | Prior draws | A fit | Ratio | Target |")
+    print("| Case | Ours | Compiling, all threads | Prior draws | A fit | Ratio | Target |")
     print("| --- " * 7 + "|")
     for name in sys.argv[1:] or TARGETS:
         (ours, profile), (plain, _) = (process(role, name) for role in roles)
