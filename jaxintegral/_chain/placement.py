@@ -5,7 +5,7 @@ An array is *shared* by all devices, or each has its *own* part, end to end alon
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,13 +17,23 @@ from jaxintegral._numerics.compiling import compiler_options, kept_program
 _SHARED, _OWN = PartitionSpec(), PartitionSpec("pages")
 
 
+def submit(pool: ThreadPoolExecutor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Once the main thread has ended, pools take no work, and the caller's thread must do it."""
+    try:
+        return pool.submit(function, *arguments)
+    except RuntimeError:
+        done: Future[Any] = Future()
+    done.set_result(function(*arguments))
+    return done
+
+
 class Program:
     """A function that compiles in the background, while the next is traced."""
 
     def __init__(self, name: str, lowered: Any) -> None:
         self.name, self.outputs = name, lowered.out_info
         pool = ThreadPoolExecutor(1)
-        self._compiled = pool.submit(lowered.compile)
+        self._compiled = submit(pool, lowered.compile)
         pool.shutdown(wait=False)
 
     def __call__(self, *arguments: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxintegral._chain.health import Health
 from jaxintegral._chain.orderings import Nodes, forward_sweeps, paths_within
 from jaxintegral._chain.pages import Finished, Pages, page_shape
-from jaxintegral._chain.placement import Placement
+from jaxintegral._chain.placement import Placement, submit
 from jaxintegral._chain.step_table import StepTable
 from jaxintegral._numerics.slots import lookup
 from jaxintegral._problem.problem import Problem
@@ -127,7 +127,7 @@ class Chain:
                 while waiting and len(running) <= threads:
                     parts = [next_part() for _ in range(devices)]
                     orders = [order(pages, part) for part in parts]
-                    running.append((parts, pool.submit(pages.run, key, orders, stopped)))
+                    running.append((parts, submit(pool, pages.run, key, orders, stopped)))
                 parts, future = running.popleft()
                 for part, page in zip(parts, future.result(), strict=True):
                     if not (count := part.stop - part.start):

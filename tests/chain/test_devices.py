@@ -70,6 +70,19 @@ def test_all_local_devices_are_used_by_default(on_one_device):
     assert _results(output) == [on_one_device]
 
 
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one(on_one_device):
+    script = f"""
+import threading, jaxintegral
+def late():
+    threading.main_thread().join()
+    exec({COMPARE!r}, {{"devices": 1}})
+threading.Thread(target=late).start()
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=TESTS, text=True)
+    assert _results(output) == [on_one_device]
+
+
 OTHER_ROUTES = """
 import json, everyday, hierarchies
 from cases import *
