@@ -49,20 +49,16 @@ def test_the_published_estimators_agree_too(name, estimator):
     assert_agrees(ji.compare(*case(name), estimator=estimator, tol=0.02), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
         "shapes/gamma",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in (
-                "exponential/0.05",
-                "normal/0.05",
-                "anova/0.05/1",
-                "normal/large",
-                "ttest/unequal",
-            )
-        ),
+        "exponential/0.05",
+        "normal/0.05",
+        "anova/0.05/1",
+        "normal/large",
+        "ttest/unequal",
     ],
 )
 def test_nuts_agrees_with_the_reference(name):
