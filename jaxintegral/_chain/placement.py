@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxintegral._numerics.compiling import compiler_options, kept_program
 
@@ -46,8 +46,8 @@ class Placement:
         self._mesh = Mesh(np.array(devices), ("pages",)) if len(devices) > 1 else None
 
     def _sharding(self, spec: PartitionSpec) -> Any:
-        if self._mesh is None:
-            return SingleDeviceSharding(self.devices[0])
+        if self._mesh is None:  # the one spelling that all our releases of JAX share
+            return jax.device_put(np.int32(0), self.devices[0]).sharding
         return NamedSharding(self._mesh, spec)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:

@@ -17,6 +17,14 @@ from scipy import special
 _NUMBERS_PER_STEP = 1000  # that take as long as one call of NumPy
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
+
+def _digamma(x: Any) -> Any:
+    """Releases of JAX differ on the value at the pole, so JAX is asked for that one."""
+    if (x != 0).all():
+        return special.digamma(x)
+    return np.where(x == 0, float(lax.digamma(np.float32(0))), special.digamma(x))
+
+
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for name in """abs acos asin asinh atan atanh ceil cos cosh exp exp2 expm1 floor log log1p sign
@@ -44,7 +52,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "is_finite": np.isfinite,
     "logistic": special.expit,
     "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
-    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
+    "digamma": _digamma,
     "erf": special.erf,
     "erfc": special.erfc,
     "rsqrt": lambda x: 1.0 / np.sqrt(x),
