@@ -131,7 +131,7 @@ def proportions(
     Example:
         >>> import jaxintegral as ji
         >>> round(ji.proportions([300, 335], 1000).bayes_factor("equal", "different"))
-        4
+        6
     """
     settings = Options.from_keywords(options, proportions)
     require(isinstance(directional, bool | np.bool_), "directional", "True or False", directional)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -56,7 +57,8 @@ def _environment(**extra):
 
 
 def _results(output):
-    return [json.loads(line) for line in output.splitlines() if line.startswith("[-")]
+    """Two processes may both print before either ends its line."""
+    return [json.loads(found) for found in re.findall(r"\[-.*?\]", output)]
 
 
 @pytest.mark.slow
