@@ -14,7 +14,7 @@ from jaxintegral._effects.warp import Warp
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Setting, pool_variance
 from jaxintegral._posterior.importance import Direct, Draws, Posterior
-from jaxintegral._posterior.proposals import Mixture, Student, adapt
+from jaxintegral._posterior.proposals import Mixture, Student, adapt, efficiency, flattened
 from jaxintegral._posterior.rounding import LogDensity
 
 _STARTS = 128
@@ -22,6 +22,8 @@ _STEP = 0.02  # of differences, in units that make the posterior about as wide a
 _WORK = 2**30  # numbers that the integration may touch, before it settles for fewer points
 _FIRST_POINTS, _MOST_POINTS = 4096, 2**18
 _GOOD_EFFICIENCY = 0.7  # above which a warp is not worth its pilot
+_FAIR_EFFICIENCY, _MOST_WARPS = 0.55, 4
+_SHARES = np.array([0.8, 0.2])
 _NO_NOISE = 1e-6  # of the spread of the data
 
 
@@ -68,21 +70,40 @@ class _Warped:
         return points, np.where(log_weights < np.inf, log_weights, -np.inf)
 
 
+def _rewarped(sampler: _Warped, points: np.ndarray, weights: np.ndarray) -> _Warped | None:
+    """Fitted to a pilot. Far out in a margin its correlations fade, so one component has none."""
+    if (warp := Warp.of(points, weights)) is None:
+        return None
+    apart = Student(np.zeros(points.shape[1]), np.eye(points.shape[1]))
+    components = apart.fitted(warp.inverse(points), weights), apart
+    return replace(sampler, mixture=Mixture(components, _SHARES), warp=warp)
+
+
 def _adapted(log_density: LogDensity, near: Student, generator: np.random.Generator) -> _Warped:
-    """A mixture fitted to the density, behind a warp if that does better."""
-    width = near.centre.size
+    """A mixture fitted to the density, behind a warp if that does better.
+
+    A pilot knows little of the tails that it misses, so each warp serves to find the next.
+    """
     plain, reached = Direct(log_density, Mixture.single(near)).adapted(generator)
-    best = _Warped(plain.mixture, Warp.identity(width), lambda t: (t, log_density(t)))
+    best = _Warped(plain.mixture, Warp.identity(near.centre.size), lambda t: (t, log_density(t)))
     if reached > _GOOD_EFFICIENCY:
         return best
-    warp = Warp.of(Draws.of(plain, _FIRST_POINTS, generator).posterior())
-    if warp is None:
-        return best
+    sampler, highest = best, 0.0
+    for warps in range(_MOST_WARPS + 1):
+        points, log_weights = sampler.draw(_FIRST_POINTS, generator)
+        reached = efficiency(log_weights)
+        # A pilot flatters a proposal that is too narrow, so a later one wins unless clearly worse.
+        if reached > 0.8 * highest:
+            best, highest = sampler, reached
+        if warps and reached > _FAIR_EFFICIENCY:
+            return best
+        if not reached or not (onward := _rewarped(sampler, points, flattened(log_weights))):
+            break
+        sampler = onward
     mixture, improved = adapt(
-        lambda trial, count: replace(best, mixture=trial, warp=warp).draw(count, generator),
-        Mixture.single(Student(np.zeros(width), np.eye(width))),
+        lambda trial, count: replace(best, mixture=trial).draw(count, generator), best.mixture
     )
-    return replace(best, mixture=mixture, warp=warp) if improved > reached else best
+    return replace(best, mixture=mixture) if improved > 2 * highest else best
 
 
 def _integrate(sampler: _Warped, setting: Setting, tol: float, cost: int) -> Posterior:

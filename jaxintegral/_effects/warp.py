@@ -9,15 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
-from jaxintegral._posterior.importance import Posterior
+from jaxintegral._posterior.importance import weighted_quantiles
 
 _KNOTS = np.linspace(-2.4, 2.4, 9)
-_FINE = np.linspace(-2.4, 2.4, 97)
+_FINE = np.linspace(-6.0, 6.0, 241)
 
 
 @dataclass(frozen=True)
 class Warp:
-    """Piecewise linear through the quantiles, and straight on beyond them."""
+    """Piecewise linear through the quantiles.
+
+    Beyond them it grows as a square for a while, as an exponential tail does in normal scores.
+    """
 
     quantiles: np.ndarray  # (knot, coordinate)
 
@@ -26,12 +29,16 @@ class Warp:
         return cls(np.tile(_FINE[:, None], width))
 
     @classmethod
-    def of(cls, posterior: Posterior) -> "Warp | None":
+    def of(cls, points: np.ndarray, weights: np.ndarray) -> "Warp | None":
         """None if the points are too few to tell the quantiles apart."""
-        quantiles = posterior.quantiles(special.ndtr(_KNOTS))
-        if posterior.ess < 100 or not np.all(np.diff(quantiles, axis=0) > 0):
+        quantiles = weighted_quantiles(points, weights, special.ndtr(_KNOTS))
+        if np.sum(weights**2) > 0.01 or not np.all(np.diff(quantiles, axis=0) > 0):
             return None
-        return cls(interpolate.PchipInterpolator(_KNOTS, quantiles)(_FINE))
+        inner = _FINE.clip(_KNOTS[0], _KNOTS[-1])
+        end_slopes = np.diff(quantiles, axis=0)[np.where(_FINE < 0, 0, -1)] / np.diff(_KNOTS)[0]
+        beyond = np.sign(_FINE) * (_FINE**2 - inner**2) / (2 * _KNOTS[-2])
+        within = interpolate.PchipInterpolator(_KNOTS, quantiles)(inner)
+        return cls(within + end_slopes * beyond[:, None])
 
     def __call__(self, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points, and the log Jacobian."""
@@ -41,3 +48,9 @@ class Warp:
         slopes = np.diff(self.quantiles, axis=0)[piece, columns] / step
         points = self.quantiles[piece, columns] + slopes * (standard - _FINE[piece])
         return points, np.log(slopes).sum(axis=1)
+
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        pairs = zip(self.quantiles.T, points.T, strict=True)
+        return np.column_stack(
+            [interpolate.make_interp_spline(knots, _FINE, k=1)(own) for knots, own in pairs]
+        )
