@@ -193,7 +193,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("cases", nargs="*", metavar="CASE")
     parser.add_argument("--cap", type=float, default=600.0)
-    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--replicates", type=int, default=100)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"there is no case {unknown.pop()!r}")

@@ -1,0 +1,63 @@
+"""Our results beside the separate implementation's: python benchmarks/references.py [CASE ...]"""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+import cases
+import everyday
+import hierarchies
+import numpy as np
+import pandas as pd
+
+import jaxintegral as ji
+
+LABELS = {
+    "normal/large": "Sign of a mean, 100,000 rows",
+    "normal/wrong_side": "Sign of a mean 3 standard deviations from 0",
+    "anova/large": "3 groups of 1,000",
+    "anova/far_apart": "2 groups 200 standard deviations apart",
+    "anova/unbalanced": "Groups of 1, 4 and 60",
+    "anova/10_groups": "10 groups",
+    "anova/20_groups": "20 groups",
+    "shapes/differences": "Normal, Laplace and Cauchy",
+    "shapes/lifetimes": "Weibull and lognormal",
+    "shapes/gamma": "Gamma and lognormal",
+    "regression/hald": "16 subsets of Hald's cement data",
+    "ttest/unequal": "Two samples with unequal variances",
+    "regression/logistic": "Logistic regression, Jeffreys' prior",
+    "nuisance/errors": "`cars`: normal, Student and widening errors",
+    "nuisance/proper_scale": "`cars`: a half-Cauchy scale",
+    "nuisance/flat_scale": "A flat prior on the scale",
+    "censored/gehan": "`gehan`: censored lifetimes",
+    "effects/dyestuff": "`Dyestuff`: random batches",
+    "effects/dyestuff_flat": "The same, with a flat prior on their scale",
+    "effects/schools": "Eight schools",
+    "effects/machines": "`Machines`: repeated measures",
+    "effects/sleepstudy": "`sleepstudy`: random slopes",
+    "effects/free_scale": "Effects whose scale has a prior of its own",
+    "effects/cbpp": "`cbpp`: binomial herds",
+}
+SOURCES = {"nuisance": everyday, "censored": everyday, "effects": hierarchies}
+
+
+def row(name):
+    reference = cases.REFERENCE[name]
+    truth, own_error = pd.Series(reference["log_evidence"]), pd.Series(reference["mcse"])
+    result = ji.compare(*SOURCES.get(name.partition("/")[0], cases).case(name))
+    first, second = truth.nlargest(2).index
+    factors = (
+        f"{values[first] - values[second]:.3f} ± {np.hypot(errors[first], errors[second]):.3f}"
+        for values, errors in ((truth, own_error), (result.log_evidence, result.mcse))
+    )
+    gap = ((result.log_evidence - truth).abs() / np.hypot(result.mcse, own_error)).max()
+    label = LABELS[name] + " (with a warning)" * bool(result.warnings)
+    return f"| {label} | `{first}` against `{second}` | {' | '.join(factors)} | {gap:.1f} |"
+
+
+if __name__ == "__main__":
+    print("| Case | Log Bayes factor | Reference | Ours | Gap |")
+    print("| --- " * 5 + "|")
+    for name in sys.argv[1:] or LABELS:
+        print(row(name), flush=True)
