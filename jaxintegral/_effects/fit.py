@@ -14,7 +14,14 @@ from jaxintegral._effects.warp import Warp
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Setting, pool_variance
 from jaxintegral._posterior.importance import Direct, Draws, Posterior
-from jaxintegral._posterior.proposals import Mixture, Student, adapt, efficiency, flattened
+from jaxintegral._posterior.proposals import (
+    Mixture,
+    Student,
+    adapt,
+    displaces,
+    efficiency,
+    flattened,
+)
 from jaxintegral._posterior.rounding import LogDensity
 
 _STARTS = 128
@@ -92,8 +99,7 @@ def _adapted(log_density: LogDensity, near: Student, generator: np.random.Genera
     for warps in range(_MOST_WARPS + 1):
         points, log_weights = sampler.draw(_FIRST_POINTS, generator)
         reached = efficiency(log_weights)
-        # A pilot flatters a proposal that is too narrow, so a later one wins unless clearly worse.
-        if reached > 0.8 * highest:
+        if displaces(reached, highest):
             best, highest = sampler, reached
         if warps and reached > _FAIR_EFFICIENCY:
             return best

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
-from jaxintegral._posterior.importance import weighted_quantiles
+from jaxintegral._numerics import weights as weighting
 
 _KNOTS = np.linspace(-2.4, 2.4, 9)
 _FINE = np.linspace(-6.0, 6.0, 241)
@@ -31,7 +31,7 @@ class Warp:
     @classmethod
     def of(cls, points: np.ndarray, weights: np.ndarray) -> "Warp | None":
         """None if the points are too few to tell the quantiles apart."""
-        quantiles = weighted_quantiles(points, weights, special.ndtr(_KNOTS))
+        quantiles = weighting.quantiles(points, weights, special.ndtr(_KNOTS))
         if np.sum(weights**2) > 0.01 or not np.all(np.diff(quantiles, axis=0) > 0):
             return None
         inner = _FINE.clip(_KNOTS[0], _KNOTS[-1])

@@ -64,6 +64,16 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
+def quantiles(points: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of each coordinate of the weighted points, as (level, coordinate)."""
+    found = []
+    for column in points.T:
+        order = np.argsort(column)
+        mass = weights[order]
+        found.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
+    return np.column_stack(found)
+
+
 def resample(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
     """Indices drawn systematically, which adds the least noise."""
     cumulative = np.cumsum(weights)

@@ -17,16 +17,6 @@ _RARE = 3.0  # a log weight this far above the mean
 _MOST_REFINEMENTS, _REFINING_COMPONENTS = 6, 6
 
 
-def weighted_quantiles(points: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Of each coordinate, as (level, coordinate)."""
-    found = []
-    for column in points.T:
-        order = np.argsort(column)
-        mass = weights[order]
-        found.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
-    return np.column_stack(found)
-
-
 @dataclass
 class Posterior:
     """Weighted points that stand for a posterior."""
@@ -40,7 +30,7 @@ class Posterior:
     checks: dict[str, float] = field(default_factory=dict)  # figures for the diagnostics
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        return weighted_quantiles(self.points, self.weights, levels)
+        return weighting.quantiles(self.points, self.weights, levels)
 
     def resample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.points[weighting.resample(self.weights, count, generator)]

@@ -166,6 +166,11 @@ def flattened(log_weights: np.ndarray) -> np.ndarray:
     return weighting.normalised(power * log_weights)
 
 
+def displaces(later: float, earlier: float) -> bool:
+    """Of two efficiencies. A pilot flatters a narrow proposal, so only a clear fall counts."""
+    return later > 0.8 * earlier
+
+
 def adapt(
     weigh: Callable[[Mixture, int], tuple[np.ndarray, np.ndarray]], mixture: Mixture
 ) -> tuple[Mixture, float]:
@@ -181,8 +186,7 @@ def adapt(
         if not (reached := efficiency(log_weights)):
             break
         stalled = reached < 1.15 * highest
-        # A pilot flatters a proposal that is too narrow, so a later one wins unless clearly worse.
-        if reached > 0.8 * highest:
+        if displaces(reached, highest):
             best, highest = mixture, reached
         setbacks += stalled
         if (attempt and reached > _GOOD_EFFICIENCY) or setbacks > _MOST_ADDED_COMPONENTS:

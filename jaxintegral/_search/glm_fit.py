@@ -87,13 +87,6 @@ class Copy:
         return low + shares * (high - low)
 
 
-def _quantiles(points: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    order = np.argsort(points.T, axis=1)
-    masses = np.cumsum(weights[order], axis=1) - weights[order] / 2
-    pairs = zip(masses, np.take_along_axis(points.T, order, 1), strict=True)
-    return np.column_stack([np.interp(levels, mass, values) for mass, values in pairs])
-
-
 def _even_enough(
     weigh: Callable[[int], tuple[np.ndarray, np.ndarray]], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -227,8 +220,8 @@ class GlmRows:
 
         points, weights = _even_enough(weigh, count)
         # The unweighted points err alike, and their true quantiles are known.
-        plain = _quantiles(points, np.full(len(points), 1.0 / len(points)), levels)
-        box = _quantiles(points, weights, levels) + student.quantiles(levels) - plain
+        plain = weighting.quantiles(points, np.full(len(points), 1.0 / len(points)), levels)
+        box = weighting.quantiles(points, weights, levels) + student.quantiles(levels) - plain
         return np.sort(box, axis=0), float(np.sum(weights**2))
 
     def copy(self, fit: Fit, alpha: float, count: int, generator: np.random.Generator) -> Copy:
