@@ -28,7 +28,6 @@ from cases import ANOVA, SIGNS, case, count_models, groups_with, sample_with
 
 import jaxintegral as ji
 from jaxintegral._chain import placement, runner
-from jaxintegral._effects.reading import reader_for_many
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import build_problem
 
@@ -159,9 +158,9 @@ def many_data_sets():
     apart = seconds(lambda: [ji.compare(SIGNS, data) for data in datasets])
     show("compare_many, 1,000 data sets / separate calls", together, apart, 0.1)
     with jax.enable_x64(True):
-        read, generator = reader_for_many(), np.random.default_rng(0)
+        generator = np.random.default_rng(0)
         set_up = seconds(
-            lambda: [build_problem(SIGNS, data, Options(), generator, read) for data in datasets]
+            lambda: [build_problem(SIGNS, data, Options(), generator) for data in datasets]
         )
     print(f"  of which fits, compact sets and checks take {set_up:.1f} s")
 

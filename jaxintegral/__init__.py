@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxintegral import plot as plot
     from jaxintegral import rivals as rivals
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -3,22 +3,20 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
-from jaxintegral._effects.reading import reader_for_many
 from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import Outcome, estimate
 from jaxintegral._evidence.tables import OneTable
+from jaxintegral._inputs.data import private_copy
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Models, Options, named_models
-from jaxintegral._numerics.blas import one_blas_thread
 from jaxintegral._problem.problem import Problem, build_problem
-from jaxintegral._progress import progress_bar
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
 from jaxintegral._results.findings import findings_of
+from jaxintegral._scope import comparing
 from jaxintegral._search.programs import linear_outcomes
 
 Result = TypeVar("Result", bound=Comparison)
@@ -54,12 +52,13 @@ def run(
         goal = FixedDraws(options.num_draws)
     goal = goal or EvidenceTolerance(options.tol, options.log_prior_probs(list(programs)))
     generator = np.random.default_rng(options.entropy())
+    datasets = [private_copy(data) for data in datasets]
     labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
-    with jax.enable_x64(True), one_blas_thread(), progress_bar(options.progress):
-        problems, read = [], reader_for_many()
+    with comparing(options):
+        problems = []
         for label, data in zip(labels, datasets, strict=True):
             try:
-                problems.append(build_problem(programs, data, options, generator, read))
+                problems.append(build_problem(programs, data, options, generator))
             except (ModelError, DataError) as error:
                 error.args = (f"{label}{error}",)
                 raise
@@ -92,11 +91,12 @@ def compare(
     max_draws: int | None = None,
     estimator: str = "auto",
     sampler: str | Mapping[str, Any] = "auto",
-    copies: str = "auto",
+    copies: str | Sequence[str] = "auto",
     compact_sets: Mapping[str, Mapping[str, tuple[Any, Any]]] | None = None,
     constrain: bool | tuple[float, float] = False,
     devices: int | Sequence[Any] | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Comparison:
     """Bayes factors and posterior probabilities of NumPyro models, under integral priors.
 
@@ -119,13 +119,15 @@ def compare(
         sampler: "auto" or "nuts"; or a mapping from a model's name to either of those or to a
             `TrainingSampler`.
         copies: "auto" gives each improper model a compact copy unless some model is proper;
-            "always" does so regardless.
+            "always" does so regardless; a list of names gives copies to those models only.
         compact_sets: `{model: {site: (low, high)}}`, in place of the quantiles.
         constrain: Keep training responses within `(low, high)`, in place of copies. True means
             five standard deviations around the mean of the data.
         devices: JAX devices, or how many local ones; all local ones by default. After
             `jax.distributed.initialize`, pass `jax.devices()` in every process.
         progress: Whether to show a bar; by default, on long runs in a terminal or a notebook.
+        time_limit: Seconds from the call, after which drawing stops, with a warning. The set-up
+            and the first round of draws are always finished.
 
     Returns:
         The `Comparison`. An `AccuracyWarning` says when it should not be trusted, and why.
@@ -163,6 +165,7 @@ def compare(
         constrain=constrain,
         devices=devices,
         progress=progress,
+        time_limit=time_limit,
     )
     return run(models, [data], options, Comparison)[0]
 

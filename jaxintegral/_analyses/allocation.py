@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
+from jaxintegral._evidence.goals import Goal
+from jaxintegral._evidence.loop import Doubt
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._problem.problem import Problem
 
@@ -44,7 +46,7 @@ def _fit_means(features: np.ndarray, log_values: np.ndarray, weights: np.ndarray
 
 
 @dataclass(frozen=True)
-class ProbabilityTolerance:
+class ProbabilityTolerance(Goal):
     """Each inclusion probability and each model's probability within `tol`, in `budget` draws."""
 
     tol: float
@@ -136,7 +138,7 @@ class ProbabilityTolerance:
                 wanted[slot] = max(wanted[slot], min(more, most))
         return np.ceil(wanted).astype(int)
 
-    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[tuple[str | None, str]]:
+    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
         p = model_probabilities(estimates, self.log_prior)
         if np.isnan(p).any():
             return [(None, "no model's evidence could be estimated; leave estimator unset")]

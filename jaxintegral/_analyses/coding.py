@@ -18,7 +18,7 @@ from jaxintegral._analyses.fixed_terms import (
 )
 from jaxintegral._analyses.formulas import Formula, Subset, term_name
 from jaxintegral._analyses.frames import Factor, Variables, with_new_rows
-from jaxintegral._analyses.linear_program import EffectsLayout, Layout, linear_model
+from jaxintegral._analyses.linear_program import EffectsLayout, Layout, StratumLayout, linear_model
 from jaxintegral._errors import DataError, name_rows
 from jaxintegral._inputs.options import Program
 
@@ -94,6 +94,8 @@ class Coding:
     def element_names(self, subset: Subset, site: str = "beta") -> list[str]:
         """Of a vector site: a level for each mean, a term for each coefficient, or the groups."""
         for own in self.effects:
+            if own.stratum is not None and site == f"z({own.names[0]})":
+                return [f"contrast {k + 1}" for k in range(own.stratum.contrasts.shape[1])]
             if any(site.endswith(f"({name})") for name in own.names):
                 return [str(level) for level in own.groups.levels]
         if "group" in self.data:
@@ -170,6 +172,14 @@ class _SharedColumns:
 
 
 def _lay_out(effects: Effects, groups: _SharedColumns, slopes: _SharedColumns) -> EffectsLayout:
+    stratum = None
+    if effects.stratum is not None:
+        subjects, columns = effects.stratum.subjects, enumerate(effects.stratum.contrasts.T)
+        stratum = StratumLayout(
+            int(subjects.max()) + 1,
+            groups.place(effects.stratum.subject, subjects),
+            tuple(slopes.place(f"{effects.grouping}, contrast {k + 1}", z) for k, z in columns),
+        )
     return EffectsLayout(
         effects.grouping,
         tuple(effects.columns),
@@ -179,6 +189,7 @@ def _lay_out(effects: Effects, groups: _SharedColumns, slopes: _SharedColumns) -
             None if name == "1" else slopes.place(name, z)
             for name, z in zip(effects.columns, effects.z.T, strict=True)
         ),
+        stratum,
     )
 
 

@@ -31,12 +31,24 @@ def _from_narwhals(series: nw.Series) -> pd.Series:
     return pd.Series(values, dtype="category" if series.dtype == nw.Categorical else object)
 
 
+def _from_ordered_dictionary(values: Any) -> pd.Series | None:
+    """Arrow's ordered levels, whether a table, an array or a column of pandas holds them."""
+    arrow = nw.to_native(values, pass_through=True)
+    if isinstance(getattr(arrow, "dtype", None), pd.ArrowDtype):
+        arrow = pd.Series(arrow).array.__arrow_array__()
+    if hasattr(arrow, "to_pandas") and getattr(getattr(arrow, "type", None), "ordered", False):
+        return pd.Series(arrow.to_pandas())
+    return None
+
+
 def as_column(values: Any, subject: str) -> pd.Series:
     """One value for each row, from a sequence, an array, or a column of any frame."""
     if not isinstance(values, pd.DataFrame | pd.Series):
         values = nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(values, pd.DataFrame | nw.DataFrame | nw.LazyFrame):
         values = _only_column(values, subject)
+    if (declared := _from_ordered_dictionary(values)) is not None:
+        return declared
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         column = pd.Series(values).reset_index(drop=True)
     elif isinstance(values, nw.Series):

@@ -22,6 +22,8 @@ from jaxintegral._reading.priors import Improper
 from jaxintegral._results.comparison import Comparison
 
 _MARGIN_LABELS = ("all", "total", "totals", "grand total", "sum")
+_COUNT_LABELS = ("count", "counts", "freq", "frequency", "n", "weight")
+_FEWEST_INDIVIDUALS = 8
 
 
 def _jeffreys_density(cells: Any) -> Any:
@@ -126,6 +128,36 @@ def _percentages(counts: np.ndarray, floats: bool) -> list[str]:
     ][:1]
 
 
+def _are_codes(column: np.ndarray) -> bool:
+    """Whether it holds values that are counted off from 0 or 1."""
+    values = np.unique(column)
+    return bool(values[0] <= 1 and np.ptp(values) + 1 == values.size > 1)
+
+
+def _uncounted(counts: np.ndarray, labels: pd.Index) -> list[str]:
+    """A suspicion if the rows look like individuals, or like cells beside their counts."""
+    rows, width = counts.shape
+    kinds = np.array([np.unique(column).size for column in counts.T])
+    coded = np.array(list(map(_are_codes, counts.T))) & (2 * kinds <= rows)
+    if coded.all() and rows >= _FEWEST_INDIVIDUALS and kinds.prod() <= rows:
+        return [
+            f"The table's {rows} rows look like individuals, and its columns like their codes, but "
+            "all were taken as counts. If so, pass `pandas.crosstab(a, b)` instead."
+        ]
+    for place, label in enumerate(labels) if width > 2 else ():
+        cells, sizes = np.delete(counts, place, axis=1), np.delete(kinds, place)
+        distinct = len(np.unique(cells, axis=0)) == rows
+        full = sizes.min() > 1 and sizes.prod() == rows
+        named = str(label).strip().lower() in _COUNT_LABELS
+        if (distinct and full) or (np.delete(coded, place).all() and named):
+            return [
+                f"The column {label!r} looks like the counts of cells that the other columns name, "
+                "but all were taken as counts. If so, pass `pandas.crosstab(a, b, values=counts, "
+                "aggfunc='sum')` instead."
+            ]
+    return []
+
+
 def contingency(table: Any, **options: Any) -> Comparison:
     """Are the rows and the columns of a table of counts independent?
 
@@ -151,6 +183,7 @@ def contingency(table: Any, **options: Any) -> Comparison:
     counts = _counts(frame)
     suspicions = _margins(counts, frame.index, "row") + _margins(counts.T, frame.columns, "column")
     suspicions += _percentages(counts, any(dtype.kind == "f" for dtype in frame.dtypes))
+    suspicions += _uncounted(counts, frame.columns)
     if suspicions:
         warn(" ".join(suspicions))
     models = {"independent": bind(independent), "dependent": bind(dependent)}

@@ -1,12 +1,18 @@
 """What a formula analysis took the data for, in words, and its doubts about them."""
 
+import numpy as np
+
 from jaxintegral._analyses import columns
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.dispersion import overdispersion_doubts
-from jaxintegral._analyses.effects import subjects_that_vary
+from jaxintegral._analyses.formulas import Formula
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
-from jaxintegral._errors import listed, warn, warn_of_doubts
+from jaxintegral._analyses.subjects import Subjects
+from jaxintegral._errors import listed, name_rows, warn, warn_of_doubts
+from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.findings import sentence
+from jaxintegral._search.regression import distinct_rows
 
 _KINDS = {
     "normal": "normal linear",
@@ -51,20 +57,8 @@ def _days(variables: Variables) -> list[str]:
     return [f"In days: {listed(dated, _FACTORS_SHOWN)}."] if dated else []
 
 
-def _subjects(coding: Coding) -> list[str]:
-    if coding.formula.subject is None:
-        return []
-    count = len(coding.variables.groupings[coding.formula.subject].levels)
-    varying = subjects_that_vary(coding.formula, coding.variables)
-    within = [
-        repr(name) if some == count else f"{name!r} (in {some:,} of them)"
-        for name, some in varying.items()
-        if some
-    ]
-    between = [repr(name) for name, some in varying.items() if not some]
-    roles = {"within": within, "between": between}
-    told = [f"{role} subjects: {', '.join(names)}" for role, names in roles.items() if names]
-    return [f"{count:,} subjects; {'; '.join(told)}."]
+def _covariates(formula: Formula) -> list[str]:
+    return [f"Covariates: {listed(formula.covariates, _FACTORS_SHOWN)}."] * bool(formula.covariates)
 
 
 def _effects(codings: list[Coding]) -> list[str]:
@@ -75,18 +69,37 @@ def _effects(codings: list[Coding]) -> list[str]:
     groups = ", ".join(f"{size:,} of {name!r}" for name, size in sizes.items())
     if len(codings) > 1:
         return [f"Groups: {groups}."]
-    return [f"Every model holds {' + '.join(map(str, effects))}. Groups: {groups}."]
+    sentences = [f"Every model holds {' + '.join(map(str, effects))}. Groups: {groups}."]
+    if any(own.stratum for own in effects):
+        sentences.append("A subject's effects by a factor sum to zero over its levels.")
+    return sentences
+
+
+def far_rows_of(coding: Coding) -> np.ndarray:
+    """A mask of the rows with far covariates, where the prior depends on them."""
+    if coding.family == "normal":
+        return np.zeros(coding.y.size, bool)
+    distinct, places = distinct_rows(np.column_stack([np.ones(coding.y.size), coding.x]))
+    return far_rows(distinct, np.bincount(places, coding.variables.weights))[places]
+
+
+def _leverage_doubts(codings: list[Coding]) -> list[str]:
+    far = np.any([far_rows_of(coding) for coding in codings], axis=0)
+    in_frame = np.bincount(codings[0].variables.table.index[far])
+    return [sentence(None, about_far_rows(name_rows(in_frame)))] if far.any() else []
 
 
 def describe(result: Comparison, codings: list[Coding]) -> None:
     """Complete the result of a formula analysis, and warn if the family does not suit the data."""
     first, variables = codings[0], codings[0].variables
     sentences = [_models(codings), *_levels(variables), *_days(variables)]
-    sentences += [*_subjects(first), *_effects(codings)]
+    sentences += [*_covariates(first.formula), *_effects(codings)]
+    if first.formula.subject is not None:
+        result._design = Subjects(variables).describe()
     if len(codings) == 1 and "1" in result.probabilities.index:
         sentences.append(f"The model '1' has only an intercept{' besides' * bool(first.effects)}.")
     result._subject, result.rows_dropped = " ".join(sentences), variables.dropped
-    doubts = overdispersion_doubts(codings)
+    doubts = overdispersion_doubts(codings) + _leverage_doubts(codings)
     result.warnings += doubts
     warn_of_doubts("Do not trust this result.", doubts)
 

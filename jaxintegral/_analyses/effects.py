@@ -1,4 +1,4 @@
-"""The groups and covariates of a formula's random terms, and the terms that a subject implies."""
+"""The groups and covariates of a formula's random terms."""
 
 import itertools
 from dataclasses import dataclass
@@ -16,6 +16,18 @@ MOST_CORRELATED = 8  # columns of one term, which then has 28 correlations
 
 
 @dataclass(frozen=True)
+class Stratum:
+    """A subject's effects on some cells, as a sum of contrasts that share one scale.
+
+    Each row's squared contrasts add up to one, so tau^2 is the variance that a row gains.
+    """
+
+    subject: str  # the name of the grouping
+    subjects: np.ndarray  # of each row
+    contrasts: np.ndarray  # (row, contrast)
+
+
+@dataclass(frozen=True)
 class Effects:
     """Each group's effects on some columns. If there are several, they are correlated."""
 
@@ -23,6 +35,7 @@ class Effects:
     groups: Factor
     columns: list[str]  # "1" is the intercept
     z: np.ndarray  # (row, column)
+    stratum: Stratum | None = None  # if the groups are cells, whose effects sum to zero
 
     @property
     def names(self) -> list[str]:
@@ -42,7 +55,7 @@ def _cells(factors: list[Factor]) -> Factor:
     return Factor(codes, [own[0] if len(own) == 1 else ":".join(map(str, own)) for own in levels])
 
 
-def _groups(group: Term, variables: Variables) -> Factor:
+def groups_of(group: Term, variables: Variables) -> Factor:
     # What a subject is crossed with is a fixed factor.
     known: dict[str, Any] = variables.predictors | variables.groupings
     return _cells([known[name] for name in group])
@@ -65,6 +78,18 @@ def _covariate(name: str, reduced: bool, variables: Variables) -> tuple[np.ndarr
     return np.sqrt(count) * contrasts(count)[own.codes], names
 
 
+def _stratum(random: RandomTerm, variables: Variables) -> Stratum:
+    blocks = []
+    for name in random.within:
+        factor = variables.predictors[name]
+        assert isinstance(factor, Factor)
+        count = len(factor.levels)
+        columns = np.sqrt(count / (count - 1)) * contrasts(count)
+        blocks.append(np.where(np.abs(columns) < 1e-12, 0.0, columns)[factor.codes])
+    subject = random.group[: -len(random.within)]
+    return Stratum(term_name(subject), groups_of(subject, variables).codes, row_products(blocks))
+
+
 def _code(random: RandomTerm, variables: Variables) -> Effects:
     """As among the fixed terms, a factor is reduced to contrasts if its margin is there."""
     held, blocks, names = [set(term) for term in random.terms], [], []
@@ -72,8 +97,9 @@ def _code(random: RandomTerm, variables: Variables) -> Effects:
         parts = [_covariate(name, set(term) - {name} in held, variables) for name in term]
         blocks.append(row_products([np.ones((variables.weights.size, 1)), *(z for z, _ in parts)]))
         names += [":".join(cell) or "1" for cell in itertools.product(*(own for _, own in parts))]
-    groups = _groups(random.group, variables)
-    return Effects(term_name(random.group), groups, names, np.hstack(blocks))
+    groups = groups_of(random.group, variables)
+    stratum = _stratum(random, variables) if random.within else None
+    return Effects(term_name(random.group), groups, names, np.hstack(blocks), stratum)
 
 
 def _is_noise(effects: Effects, variables: Variables, family: str) -> bool:
@@ -88,7 +114,7 @@ def _check(effects: Effects, variables: Variables, family: str) -> None:
             f"The groups of {effects} are constant: every row has {effects.groups.levels[0]!r}. "
             "Random effects need at least two groups."
         )
-    if _is_noise(effects, variables, family):
+    if effects.stratum is None and _is_noise(effects, variables, family):
         advice = "Remove the term" if len(effects.columns) == 1 else "Remove a slope"
         raise DataError(
             f"No group of {effects} has more than {counted(len(effects.columns), 'row')}, so its "
@@ -135,43 +161,3 @@ def check_effects(formula: Formula, variables: Variables, family: str) -> None:
                     "is (0 + x | g)."
                 )
             seen.add(key)
-
-
-def subjects_that_vary(formula: Formula, variables: Variables) -> dict[str, int]:
-    """For each factor, the number of subjects who have rows at more than one of its levels."""
-    assert formula.subject is not None
-    subjects, counts = variables.groupings[formula.subject].codes, {}
-    for name, own in variables.predictors.items():
-        assert isinstance(own, Factor)
-        counts[name] = int((pd.Series(own.codes).groupby(subjects).nunique() > 1).sum())
-    return counts
-
-
-def subject_terms(formula: Formula, variables: Variables) -> list[RandomTerm]:
-    """Intercepts for the subject, and for the subject by each term that varies within subjects.
-
-    A term is left out if the noise, or another term, already stands for it.
-    """
-    assert formula.subject is not None
-    subject, subjects = formula.subject, variables.groupings[formula.subject]
-    if len(subjects.levels) == 1:
-        raise DataError(
-            f"The subject column {subject!r} is constant: every row has {subjects.levels[0]!r}. "
-            "For a single subject, leave subject= out."
-        )
-    if len(subjects.levels) == subjects.codes.size:
-        raise DataError(
-            f"Every subject of {subject!r} has one row, so no measure is repeated. Leave subject= "
-            "out, or give the frame in long form, with a row for each measurement."
-        )
-    varying = subjects_that_vary(formula, variables)
-    taken = [_groups(own.group, variables).codes for own in formula.random if () in own.terms]
-    found = []
-    for term in [(), *formula.terms]:
-        random = RandomTerm(((),), (subject, *(name for name in term if varying[name])))
-        effects = _code(random, variables)
-        repeated = any(np.array_equal(effects.groups.codes, codes) for codes in taken)
-        if not repeated and not _is_noise(effects, variables, "normal"):
-            found.append(random)
-            taken.append(effects.groups.codes)
-    return found

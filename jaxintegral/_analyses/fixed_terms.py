@@ -16,10 +16,10 @@ import scipy.fft
 
 from jaxintegral._analyses.formulas import Formula, Term, term_name
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
+from jaxintegral._analyses.term_count import MOST_COEFFICIENTS
 from jaxintegral._errors import DataError, ModelError, listed
 
 INTERCEPT = "Intercept"
-MOST_COEFFICIENTS = 256
 _COLLINEAR = 1e-7  # the smallest singular value of columns of unit length, relative to the largest
 
 

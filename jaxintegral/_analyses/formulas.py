@@ -3,14 +3,16 @@
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxintegral._analyses import bars
+from jaxintegral._analyses.term_count import check_products
 from jaxintegral._errors import DataError, ModelError, listed
 
 MOST_MODELS = 4096
 _BARS = "Random effects are added as terms in brackets, as in 'y ~ x + (1 | g)'."
+_COLUMN_ONE = "the column named one"
 _QUOTING = "Quote a name with spaces, as in 'y ~ `body mass`'."
 # The names in an expression. formulaic's own list cuts a quoted name at its first dot.
 _NAMES = re.compile(
@@ -30,6 +32,10 @@ def names_in(expression: str) -> list[str]:
     return ["".join(found) for found in _NAMES.findall(expression)]
 
 
+def is_lookup(factor: Any) -> bool:
+    return bool(factor.eval_method.value == "lookup")
+
+
 @dataclass(frozen=True)
 class RandomTerm:
     """lme4's `(terms | group)`. A term without factors is the groups' intercept."""
@@ -37,6 +43,7 @@ class RandomTerm:
     terms: tuple[Term, ...]
     group: Term
     correlated: bool = True
+    within: Term = ()  # factors at the end of `group`, over each of which the effects sum to zero
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,8 @@ class Formula:
     trials: str | None = None
     exposure: str | None = None
     subject: str | None = None
+    between: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
 
     @property
     def predictors(self) -> list[str]:
@@ -65,7 +74,8 @@ class Formula:
     @property
     def groupings(self) -> list[str]:
         names = [name for own in self.random for name in own.group]
-        return list(dict.fromkeys(names if self.subject is None else [self.subject, *names]))
+        subjects = [] if self.subject is None else [self.subject, *self.between]
+        return list(dict.fromkeys(subjects + names))
 
     def find(self, factors: Iterable[str]) -> Term | None:
         """The term of these factors, in whatever order they come."""
@@ -82,6 +92,7 @@ def _read(text: str, available: list[str], subject: str) -> Any:
     import formulaic  # slow to import, and only some analyses need it
 
     try:
+        check_products(text, len(available), subject)
         context = {"__formulaic_variables_available__": available}
         parsed = formulaic.Formula.from_spec(text, context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
@@ -110,7 +121,7 @@ def _random_terms(bar: bars.Bar, factors: dict[str, Any], subject: str) -> list[
     return [RandomTerm(tuple(terms), group, bar.correlated) for group in groups if group]
 
 
-def _named_columns(names: list[str], **keywords: Any) -> dict[str, str]:
+def _named_columns(names: list[str], **keywords: Any) -> dict[str, Any]:
     for keyword, name in keywords.items():
         if not isinstance(name, str | None):
             raise DataError(
@@ -122,6 +133,43 @@ def _named_columns(names: list[str], **keywords: Any) -> dict[str, str]:
     return {keyword: name for keyword, name in keywords.items() if name is not None}
 
 
+def _as_names(given: Any) -> list[Any]:
+    """One name stands for a list of it."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _listed_columns(names: list[str], keyword: str, given: Any) -> tuple[str, ...]:
+    listing = (_named_columns(names, **{keyword: name})[keyword] for name in _as_names(given))
+    return tuple(dict.fromkeys(listing))
+
+
+def _numeric_predictors(formula: Formula, covariates: Any) -> tuple[str, ...]:
+    """The predictors that `covariates` names, or that are computed from a column that it names."""
+    numeric: list[str] = []
+    for name in _as_names(covariates):
+        readers = [own for own in formula.predictors if name == own or name in names_in(own)]
+        if not readers:
+            raise ModelError(
+                f"covariates names {name!r}, but the formula's predictors are "
+                f"{listed(formula.predictors, 30)}. Add it to the formula too."
+            )
+        numeric += readers
+    return tuple(dict.fromkeys(numeric))
+
+
+def _in_response_or_offset(parsed: Any) -> set[str]:
+    """The columns that a dot must leave out. formulaic misses some of those in a response."""
+    left, right = (_expressions(getattr(parsed, side, []), {}) for side in ("lhs", "rhs"))
+    offsets = [name for name in itertools.chain(*right) if name.startswith("offset(")]
+    written = [*itertools.chain(*left), *offsets]
+    looked_up = {
+        f.expr for term in getattr(parsed, "lhs", []) for f in term.factors if is_lookup(f)
+    }
+    return looked_up.union(*(names_in(name) for name in written if name not in looked_up))
+
+
 def parse(
     text: Any,
     columns: list[Any],
@@ -129,6 +177,8 @@ def parse(
     trials: Any = None,
     exposure: Any = None,
     subject: Any = None,
+    between: Any = (),
+    covariates: Any = (),
 ) -> Formula:
     """Read a formula, in which `.` stands for every column that has no other role."""
     from formulaic.parser.types import Factor
@@ -137,14 +187,22 @@ def parse(
         raise ModelError(f"formula must be text such as 'y ~ a + b', not a {type(text).__name__}.")
     names, about = [str(name) for name in columns], f"The formula {text!r}"
     named = _named_columns(names, trials=trials, exposure=exposure, subject=subject)
+    between = _listed_columns(names, "between", between)
+    if between and (subject is None or subject in between):
+        raise ModelError("between names factors that differ between subjects, so needs a subject=.")
     factors = {name: Factor(name, eval_method="lookup") for name in named.values()}
     fixed, found = bars.split(text)
     random = [term for bar in found for term in _random_terms(bar, factors, about)]
     taken = {*named.values(), *(name for bar in found for name in names_in(bar.right))}
-    if "offset(" in fixed:
-        written = itertools.chain(*_expressions(getattr(_read(fixed, names, about), "rhs", []), {}))
-        taken |= {name for own in written if own.startswith("offset(") for name in names_in(own)}
-    parsed = _read(fixed, [name for name in names if name not in taken], about)
+    taken |= _in_response_or_offset(_read(fixed, [], about))
+    # formulaic would take a column of this name for the intercept, and lose it.
+    free = [_COLUMN_ONE if name == "1" else name for name in names if name not in taken]
+    parsed = _read(fixed, free, about)
+    if _COLUMN_ONE in str(parsed) or re.search(r"`1`(?![^(]*\))", text):
+        raise ModelError(
+            f"{about} takes a column named '1', which is also the name of the intercept and of the "
+            "model without terms. Rename it, as `frame.add_prefix('x')` does."
+        )
 
     left = getattr(parsed, "lhs", None)
     if left is None or len(left) != 1 or len(left[0].factors) != 1 or not left[0].degree:
@@ -159,7 +217,11 @@ def parse(
     offsets = [name for name in factors if name.startswith("offset(")]
     terms = [term for term in terms if term and term_name(term) not in offsets]
     factors[response.expr] = response
-    formula = Formula(response.expr, terms, factors, random, offsets, **named)
+    for name in between:
+        factors.setdefault(name, Factor(name, eval_method="lookup"))
+    formula = Formula(response.expr, terms, factors, random, offsets)
+    numeric = _numeric_predictors(formula, covariates)
+    formula = replace(formula, between=between, covariates=numeric, **named)
     if set(offsets) & {*formula.predictors, *formula.slopes, *formula.groupings}:
         raise ModelError(f"{about} has an offset inside another term. Add it as a term of its own.")
     if formula.subject in formula.predictors:
@@ -194,7 +256,7 @@ def kept_terms(formula: Formula, keep: Any) -> set[int]:
             "give `compare_formulas` a formula with it and one without."
         )
     kept: set[int] = set()
-    for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
+    for name in [None] if keep is None else _as_names(keep):
         parts = [part.strip().strip("`") for part in str(name).split(":")]
         term = formula.terms[names.index(name)] if name in names else formula.find(parts)
         if term is None:

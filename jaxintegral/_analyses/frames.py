@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses import columns, labels, tables
-from jaxintegral._analyses.formulas import Formula
+from jaxintegral._analyses.formulas import Formula, is_lookup
 from jaxintegral._analyses.response import (
     Response,
     check_family,
@@ -15,7 +15,7 @@ from jaxintegral._analyses.response import (
     read_response,
     read_trials,
 )
-from jaxintegral._errors import DataError, ModelError, listed, name_rows
+from jaxintegral._errors import DataError, ModelError, listed, name_rows, warn
 
 MOST_UNDECLARED_LEVELS = 50
 _FEW_LEVELS = 10
@@ -73,7 +73,7 @@ def _factor(column: pd.Series, name: str, response: Response) -> Factor:
             columns.as_numbers(column, subject, f"As a factor it would have {count} levels.")
         raise DataError(
             f"{subject} would be a factor of {count} levels in {len(y)} rows. If that is meant, "
-            "wrap it in C(). Measurements belong in select_variables, as numbers."
+            "wrap it in C(). For a measurement, pass covariates= in anova, or use select_variables."
         )
     # Sorted values make the order independent of the rows' order, down to rounding.
     groups = np.split(y[np.lexsort([y, codes])], np.cumsum(np.bincount(codes))[:-1])
@@ -88,13 +88,48 @@ def _numbers(values: pd.DataFrame, name: str) -> np.ndarray:
     return np.column_stack([tables.finite(values[label], subject) for label in values])
 
 
+def _warn_of_a_measurement(numbers: np.ndarray, name: str) -> None:
+    """The levels of a design are few, or equally frequent, or counted off and all repeated."""
+    levels, sizes = np.unique(numbers, return_counts=True)
+    designed = sizes.min() > 1 and (not np.ptp(sizes) or np.all(np.diff(levels) == 1))
+    if not designed and (levels.size > _FEW_LEVELS or 2 * np.sum(sizes == 1) > max(levels.size, 6)):
+        warn(
+            f"The numbers in {name!r} are taken as a factor of {levels.size} levels. If they are "
+            f"measurements, pass covariates=[{name!r}]; if they are levels, write C({name})."
+        )
+
+
+def _without_the_constant(predictor: Numeric) -> Numeric:
+    """A basis whose columns add up to a constant, as a spline's may, loses its first one."""
+    if len(predictor.labels) < 2 or np.ptp(predictor.values.sum(axis=1)) > 1e-9 * np.ptp(
+        predictor.values
+    ):
+        return predictor
+    return Numeric(predictor.values[:, 1:], predictor.labels[1:])
+
+
+def _fixed_predictor(
+    formula: Formula, name: str, values: pd.DataFrame, response: Response, all_factors: bool
+) -> Numeric | Factor:
+    is_covariate = name in formula.covariates
+    predictor = _predictor(values, name, response, all_factors and not is_covariate)
+    if isinstance(predictor, Factor):
+        if is_covariate:
+            raise DataError(f"covariates names {name!r}, which holds levels and not numbers.")
+        return predictor
+    # The same model remains only if a lower term supplies that constant wherever the basis occurs.
+    margins = (formula.find(set(term) - {name}) for term in formula.terms if name in term)
+    return predictor if None in margins else _without_the_constant(predictor)
+
+
 def _predictor(
     values: pd.DataFrame, name: str, response: Response, as_factor: bool
 ) -> Numeric | Factor:
     column, subject = values.iloc[:, 0], f"The predictor {name!r}"
     if as_factor and values.shape[1] > 1:
         raise ModelError(
-            f"{subject} has several columns, so it is no factor. Use select_variables."
+            f"{subject} has several columns, so it is no factor. Name it in covariates=, or use "
+            "select_variables."
         )
     if isinstance(column.dtype, pd.CategoricalDtype) or columns.is_boolean(column):
         return _factor(column, name, response)
@@ -105,7 +140,9 @@ def _predictor(
         return _factor(column, name, response)
     numbers = _numbers(values, name)
     if as_factor:
-        return _factor(column, name, response)
+        factor = _factor(column, name, response)
+        _warn_of_a_measurement(numbers[:, 0], name)
+        return factor
     if any(map(columns.is_constant, numbers.T)):
         raise DataError(f"{subject} is constant, so it repeats the intercept. Remove it.")
     return Numeric(numbers, list(values.columns))
@@ -136,7 +173,10 @@ def read_variables(formula: Formula, frame: Any, family: str, all_factors: bool)
     variables = Variables(
         formula,
         response,
-        {n: _predictor(values[n], n, response, all_factors) for n in formula.predictors},
+        {
+            name: _fixed_predictor(formula, name, values[name], response, all_factors)
+            for name in formula.predictors
+        },
         {n: _predictor(values[n], n, response, as_factor=False) for n in formula.slopes},
         {n: _grouping(values[n], n) for n in formula.groupings},
         read_offsets(formula, values),
@@ -176,7 +216,7 @@ def _new_table(variables: Variables, frame: Any, expressions: list[str]) -> pd.D
 def _on_new_rows(variables: Variables, name: str, new: pd.DataFrame) -> pd.DataFrame:
     """Evaluated after the old rows, which shows whether the expression reads across rows."""
     factor, before = variables.formula.factors[name], variables.evaluated[name]
-    if tables.is_lookup(factor):
+    if is_lookup(factor):
         return new[[name]]
     # The old rows get negative numbers, so that an error counts the new ones from zero.
     both = pd.concat([variables.table[list(new)].set_axis(-1 - variables.table.index), new])
@@ -205,7 +245,9 @@ def _longer_factor(old: Factor, values: pd.DataFrame, name: str) -> Factor:
 def _longer(old: Numeric | Factor, values: pd.DataFrame, name: str) -> Numeric | Factor:
     if isinstance(old, Factor):
         return _longer_factor(old, values, name)
-    return Numeric(np.vstack([old.values, _numbers(values, name)]), old.labels)
+    return Numeric(
+        np.vstack([old.values, _numbers(values, name)[:, -len(old.labels) :]]), old.labels
+    )
 
 
 def with_new_rows(variables: Variables, frame: Any) -> tuple[Variables, np.ndarray | None]:

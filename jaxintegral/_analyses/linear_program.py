@@ -15,6 +15,15 @@ _LOGISTIC_SD = np.pi / np.sqrt(3.0)
 
 
 @dataclass(frozen=True)
+class StratumLayout:
+    """Where the data hold the subjects and the contrasts of effects that sum to zero."""
+
+    size: int  # the number of subjects
+    subject: int  # the column of `groups`
+    contrasts: tuple[int, ...]  # the columns of `slopes`
+
+
+@dataclass(frozen=True)
 class EffectsLayout:
     """Where the data hold one random term."""
 
@@ -23,6 +32,7 @@ class EffectsLayout:
     size: int  # the number of groups
     group: int  # the column of `groups`
     slopes: tuple[int | None, ...]  # the columns of `slopes`; None for the intercept
+    stratum: StratumLayout | None = None
 
 
 @dataclass(frozen=True)
@@ -58,12 +68,28 @@ def _correlated(layout: EffectsLayout, draws: list[Any]) -> list[Any]:
     return mixed
 
 
+def _summing_to_zero(
+    name: str, stratum: StratumLayout, groups: np.ndarray, cells: np.ndarray, slopes: np.ndarray
+) -> Any:
+    """An effect of variance one for each cell, from standard draws by subject and contrast."""
+    shape = stratum.size, len(stratum.contrasts)
+    draws: Any = numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0).expand(shape).to_event(2))
+    rows = np.unique(cells, return_index=True)[1]
+    contrasts = slopes[rows][:, list(stratum.contrasts)]
+    return jnp.sum(draws[groups[rows, stratum.subject]] * contrasts, axis=1)
+
+
 def _effects(layout: EffectsLayout, noise: Any, groups: Any, slopes: Any) -> Any:
     """What one random term adds to each row. A share is tau^2 / (tau^2 + noise^2)."""
     names = [f"{column}|{layout.grouping}" for column in layout.columns]
     shares: list[Any] = [numpyro.sample(f"share({name})", dist.Uniform(0.0, 1.0)) for name in names]
-    with numpyro.plate(f"groups({names[0]})", layout.size):
-        draws = [numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0)) for name in names]
+    if layout.stratum is not None:
+        draws = [
+            _summing_to_zero(names[0], layout.stratum, groups, groups[:, layout.group], slopes)
+        ]
+    else:
+        with numpyro.plate(f"groups({names[0]})", layout.size):
+            draws = [numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0)) for name in names]
     total = 0.0
     for name, share, own, slope in zip(
         names, shares, _correlated(layout, draws), layout.slopes, strict=True

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,11 +13,11 @@ from jaxintegral._analyses.traced import names_of
 from jaxintegral._errors import counted, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_count
 from jaxintegral._inputs.options import Options
-from jaxintegral._numerics.blas import one_blas_thread
-from jaxintegral._progress import progress_bar
 from jaxintegral._results import notes
 from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
+from jaxintegral._results.own_box import own_box_doubts
 from jaxintegral._results.report import as_probability
+from jaxintegral._scope import comparing
 from jaxintegral._search import counts, draws
 from jaxintegral._search.glm import GlmRegression
 from jaxintegral._search.normal import NormalRegression
@@ -175,11 +174,12 @@ def compare_masked(
     log_prior, prior_inclusion = _model_prior(space, options, beta_binomial)
     family, generator = _regression(coding, options), np.random.default_rng(options.entropy())
     searched = space.size > MOST_ENUMERATED[coding.family]
-    with jax.enable_x64(True), one_blas_thread(), progress_bar(options.progress) as progress:
+    with comparing(options) as progress:
         progress.stage("searching the models" if searched else "fitting the models")
         sampler = sampler_for(family, space, log_prior, searched, options, generator)
-        names, rounds = names_of(space, sampler.masks), Rounds(sampler, options, each_evidence)
-        tally = rounds.run(generator)
+        names = names_of(space, sampler.masks)
+        rounds = Rounds(sampler, names, options, each_evidence, generator)
+        tally = rounds.run()
     estimates = tally.estimates(np.arange(len(names)))
     by_name = dict(zip(names, estimates, strict=True))
     engine = MaskEngine(sampler, coding, options, by_name, each_evidence)
@@ -192,8 +192,10 @@ def compare_masked(
         "pareto_k": [own.pareto_k for own in estimates],
         "overflow": sampler.parents.overflow,
         "acceptance": np.nan,
+        "own_box_gain": tally.own_box_gains,
     }
     diagnostics = pd.DataFrame(figures, model_index(names))
+    doubts = rounds.doubts(tally) + own_box_doubts(table, diagnostics["own_box_gain"])
     findings = Findings(
         table=table,
         diagnostics=diagnostics,
@@ -201,7 +203,7 @@ def compare_masked(
         compact_sets=by_model(space, names, engine.box),
         rows_used=coding.y.size,
         notes=_notes(engine, tally, names, diagnostics["overflow"]),
-        warnings=[sentence(name, doubt) for name, doubt in rounds.doubts(tally, names)],
+        warnings=[sentence(name, doubt) for name, doubt in doubts],
     )
     findings.warnings.extend(_large_counts(coding))
     result = MaskSelection(findings, engine)

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxintegral._analyses import formulas, frames, tables
 from jaxintegral._analyses.coding import Coding, code
-from jaxintegral._analyses.description import describe, warn_of_binary_response
-from jaxintegral._analyses.effects import subject_terms
+from jaxintegral._analyses.description import describe, far_rows_of, warn_of_binary_response
 from jaxintegral._analyses.formulas import MOST_MODELS, Formula, term_name
 from jaxintegral._analyses.masked import MOST_ENUMERATED, compare_masked
 from jaxintegral._analyses.response import FAMILIES
 from jaxintegral._analyses.selection import Selection
+from jaxintegral._analyses.subjects import Subjects
 from jaxintegral._analyses.traced import check_traceable, compare_traced, names_of
 from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import check_choice, is_number, require
@@ -21,6 +21,7 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._search.space import Space
 
 MOST_TERMS = 100
+_MOST_FITTED_TWICE = 64  # models
 
 
 def _beta_binomial(model_prior: Any) -> tuple[float, float] | None:
@@ -44,7 +45,7 @@ def _space(formula: Formula, keep: Any) -> Space:
     return Space(list(map(term_name, formula.terms)), margins, np.isin(places, list(kept)))
 
 
-def _need_for_programs(coding: Coding, options: Options) -> str | None:
+def _need_for_programs(coding: Coding, options: Options, size: float) -> str | None:
     """What only the general engine can do, if anything."""
     needs = {
         "random effects": bool(coding.effects),
@@ -52,6 +53,9 @@ def _need_for_programs(coding: Coding, options: Options) -> str | None:
         "the option sampler": not isinstance(options.sampler, str) or options.sampler != "auto",
         "the option estimator": options.estimator not in ("auto", "conditional"),
         "the option constrain": bool(options.constrain),
+        # Only it fits both modes that such a row makes. For many models it would take too long.
+        "a far covariate value": size <= _MOST_FITTED_TWICE and far_rows_of(coding).any(),
+        "a list of copies": options.copied is not None,
         "the option compact_sets": options.compact_sets is not None,
     }
     return next((cause for cause, needed in needs.items() if needed), None)
@@ -65,7 +69,7 @@ def _compare_subsets(
     each_evidence: bool,
 ) -> Selection:
     """`each_evidence` makes `tol` bound every log evidence, and not the probabilities."""
-    if cause := _need_for_programs(coding, options):
+    if cause := _need_for_programs(coding, options, space.size):
         check_traceable(space, coding, cause)
     elif options.prior_probs is not None and space.size > MOST_ENUMERATED[coding.family]:
         raise ValueError(
@@ -86,12 +90,20 @@ def _compare_subsets(
     return result
 
 
-def anova(formula: str, frame: Any, *, subject: str | None = None, **options: Any) -> Selection:
+def anova(
+    formula: str,
+    frame: Any,
+    *,
+    subject: str | None = None,
+    between: str | Iterable[str] = (),
+    covariates: str | Iterable[str] = (),
+    **options: Any,
+) -> Selection:
     """Which factors and interactions move the mean of a normal response?
 
-    Every predictor is a factor. The models are the subsets of the formula's terms in which an
-    interaction comes with its margins. The default priors are flat for the means and 1/sigma for
-    the common standard deviation. Groups may differ in size.
+    Every predictor but the `covariates` is a factor. The models are the subsets of the formula's
+    terms in which an interaction comes with its margins. The default priors are flat for the means
+    and 1/sigma for the common standard deviation. Groups may differ in size.
 
     Args:
         formula: Such as "y ~ a * b". It is code, so it must come from a trusted source.
@@ -99,7 +111,10 @@ def anova(formula: str, frame: Any, *, subject: str | None = None, **options: An
             the formula's columns are dropped for every model, with a warning.
         subject: For repeated measures, the column that says whose row it is. Every model then has
             random effects for the subject, and for the subject by each term that varies within
-            subjects, except one that the noise already stands for.
+            subjects. Those sum to zero over each factor, so each term has an error of its own.
+        between: Columns within whose levels the subjects' labels may repeat, as when each arm
+            numbers its subjects from 1.
+        covariates: Columns of the formula that stay numeric.
         **options: The keywords of `compare`.
 
     Returns:
@@ -116,11 +131,12 @@ def anova(formula: str, frame: Any, *, subject: str | None = None, **options: An
         Section 5 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings = Options.from_keywords(options, anova)
-    parsed = formulas.parse(formula, tables.column_names(frame), subject=subject)
+    roles = {"subject": subject, "between": between, "covariates": covariates}
+    parsed = formulas.parse(formula, tables.column_names(frame), **roles)
     space = _space(parsed, ())
     variables = frames.read_variables(parsed, frame, "normal", all_factors=True)
     if subject is not None:
-        parsed = replace(parsed, random=[*subject_terms(parsed, variables), *parsed.random])
+        parsed = replace(parsed, random=[*Subjects(variables).random_terms(), *parsed.random])
     return _compare_subsets(
         space, code(parsed, variables, "normal"), settings, None, each_evidence=True
     )

@@ -166,4 +166,5 @@ class Selection(Regressions):
             factor = as_factor(self.log_bayes_factor(best, smallest))
             verdict = f"{verdict} Against the smallest model, {smallest!r}, it is {factor}."
         terms = self._term_table() if len(self._table) > 2 else []
-        return Report([verdict, models, *rest, *terms])
+        design = [self._design] if self._design else []
+        return Report([*design, verdict, models, *rest, *terms])

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses import columns, labels
-from jaxintegral._analyses.formulas import names_in
+from jaxintegral._analyses.formulas import is_lookup, names_in
+from jaxintegral._analyses.term_count import check_bases
 from jaxintegral._errors import DataError, ModelError, listed
 
 # R's functions that formulaic lacks.
@@ -45,10 +46,6 @@ def _opened(frame: Any) -> Any:
 def column_names(frame: Any) -> list[Any]:
     opened = _opened(frame)
     return list(opened if isinstance(opened, pd.DataFrame | Mapping) else opened.collect_schema())
-
-
-def is_lookup(factor: Any) -> bool:
-    return bool(factor.eval_method.value == "lookup")
 
 
 def mentioned(factors: Iterable[Any], names: list[str]) -> list[str]:
@@ -140,6 +137,7 @@ def evaluate(factor: Any, table: pd.DataFrame, spec: Any = None) -> Evaluated:
     if is_lookup(factor):
         return Evaluated(table[[factor.expr]])
     table = table[mentioned([factor], list(table)) or list(table)]
+    check_bases(factor.expr, lambda stubs: _model_matrix(factor, [table], _FUNCTIONS | stubs))
     if factor.expr.startswith("C("):
         levels = _declared_levels(factor, table)
     else:
@@ -153,7 +151,8 @@ def evaluate(factor: Any, table: pd.DataFrame, spec: Any = None) -> Evaluated:
             names = list(matrix.columns)
             return Evaluated(pd.DataFrame(values, table.index, names), matrix.model_spec)
         codes = np.where(values.sum(axis=1) == 1, values.argmax(axis=1), -1)
-        levels = pd.Series(pd.Categorical.from_codes(codes, state["categories"]), table.index)
+        categories = state.get("categories", range(values.shape[1]))  # `hashed` names none
+        levels = pd.Series(pd.Categorical.from_codes(codes, categories), table.index)
     unassigned = table.iloc[:, 0][levels.isna()]
     columns.refuse(unassigned, repr(factor.expr), "has no level", "Give every row a level.")
     return Evaluated(levels.to_frame(factor.expr))

@@ -102,6 +102,11 @@ class Pages:
             read_ends, (table.output,), (), (page, rows, store), gathered=True, quick=quick
         )
 
+    def wait(self) -> None:
+        """Until every program is compiled."""
+        for program in (self._plan, self._prepare, *self._kernels, self._read):
+            program.wait()
+
     def request(self, first: int, slots: Any = (), parents: Any = -1) -> Request:
         padded = np.zeros((2, self.capacity // 2), np.int32)
         padded[0, : len(slots)], padded[1, : len(slots)] = slots, parents

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxintegral._numerics.compiling import compiler_options, kept_program
+from jaxintegral._staging.compiling import compiler_options, kept_program
+from jaxintegral._staging.lapack import without_deadlock
 
 _SHARED, _OWN = PartitionSpec(), PartitionSpec("pages")
 
@@ -35,6 +36,9 @@ class Program:
         pool = ThreadPoolExecutor(1)
         self._compiled = submit(pool, lowered.compile)
         pool.shutdown(wait=False)
+
+    def wait(self) -> None:
+        self._compiled.result()
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled.result()(*arguments)
@@ -108,15 +112,17 @@ class Placement:
                 bound = jax.shard_map(
                     bound, mesh=self._mesh, in_specs=specs, out_specs=_OWN, check_vma=False
                 )
-            jitted = jax.jit(
-                bound,
+            jit = functools.partial(
+                jax.jit,
                 out_shardings=jax.tree.map(
                     lambda whole: self._sharding(_SHARED if whole else _OWN), gathered
                 ),
                 donate_argnums=(len(specs) - 1,) if updates_last else (),
                 compiler_options=compiler_options(quick),
             )
-            return Program(function.__name__, jitted.lower(*map(describe, specs, (*shared, *own))))
+            examples = list(map(describe, specs, (*shared, *own)))
+            lowered = without_deadlock(jit, bound, *examples).lower(*examples)
+            return Program(function.__name__, lowered)
 
         key = function, static, structure, shapes, self.devices, quick
         return kept_program(key, build)  # type: ignore[no-any-return]

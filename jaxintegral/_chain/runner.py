@@ -3,6 +3,7 @@
 import collections
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -38,6 +39,7 @@ class Chain:
         self._opens = np.array([[bool(m.design), False] for m in self.members]).ravel()
         self._anchors = np.count_nonzero(problems[0].is_anchor)
         self._steps_asked = 0.0
+        self.seconds = 0.0  # that the latest draws took, without compiling
         self.depth = -1 if self._anchors else CONSTRAINED_DEPTH
         self.load()
 
@@ -104,6 +106,8 @@ class Chain:
         """Run pages side by side. How the paths are shared among them changes no draw."""
         self._steps_asked += total * self._length
         pages, devices = self._current_pages(), len(self._place.devices)
+        pages.wait()
+        started = time.perf_counter()
         key = self._place.shared(generator.integers(2**64, dtype=np.uint64))
         # One program keeps one core busy. A mesh must get its programs in one order.
         threads = min(os.cpu_count() or 1, _MOST_THREADS) if devices == 1 else 1
@@ -141,6 +145,7 @@ class Chain:
         finally:
             stopped.set()
             pool.shutdown(wait=False, cancel_futures=True)
+        self.seconds = time.perf_counter() - started
         return found
 
     def _resize(self, count: int, used: int) -> None:

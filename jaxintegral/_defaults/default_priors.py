@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from jaxintegral._defaults.choice import Choice, choose
@@ -15,10 +16,10 @@ from jaxintegral._defaults.roles import roles_of
 from jaxintegral._defaults.wrapping import check_is_program, named_after
 from jaxintegral._errors import ModelError, UnobservedError, listed
 from jaxintegral._inputs.data import name_of
-from jaxintegral._reading.closures import with_fresh_arrays
+from jaxintegral._reading.closures import fresh_arrays
 from jaxintegral._reading.priors import Flat, LogFlat
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.running import current_trace
+from jaxintegral._reading.running import conditions_around, current_trace
 
 _MOST_LISTED = 12
 
@@ -61,17 +62,26 @@ def default_priors(model: Callable[..., Any], *, keep: Iterable[str] = ()) -> Ca
         program = functools.partial(model, *args, **kwargs)
         trace = current_trace.get(None)
         if trace is None:
-            latest[:] = [_choose_for_numpyro(name_of(model), program, names, latest)]
+            latest[:] = [_choose_for_numpyro(name_of(model), _as_seen(program), names, latest)]
             choice = latest[0]
         else:  # the engine runs it again on altered data, which must not change the choice
             if "priors" not in trace.decided:
-                trace.decided["priors"] = _choose(trace.name, program, names)
+                trace.decided["priors"] = _choose(trace.name, _as_seen(program), names)
             choice = trace.decided["priors"]
             trace.notes += (_describe(trace.name, choice),)
         replaced = _Replace(program, choice)
         return jeffreys(replaced)() if choice.discrete else replaced()
 
     return named_after(model, wrapped)
+
+
+def _as_seen(program: functools.partial) -> functools.partial:
+    """With the responses that a `condition` around it supplies, since it is read in isolation."""
+    model = program.func
+    for given in conditions_around():
+        by_function = callable(given)
+        model = handlers.condition(model, **{"condition_fn" if by_function else "data": given})
+    return functools.partial(model, *program.args, **program.keywords)
 
 
 class _Replace(Messenger):
@@ -118,7 +128,8 @@ def _choose_for_numpyro(
             return latest[0]
         raise ModelError(f"Model {name!r}: default_priors must see the data once outside `jit`.")
     try:
-        return _choose(name, with_fresh_arrays(program), keep)
+        with fresh_arrays(program) as twin:
+            return _choose(name, twin, keep)
     except UnobservedError:
         return latest[0] if latest else Choice((), (), (), (), discrete=False)
 

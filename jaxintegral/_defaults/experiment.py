@@ -8,8 +8,8 @@ import numpy as np
 from jaxintegral._defaults.roles import Roles
 from jaxintegral._reading.generic import sites_at
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Latent, Trace
+from jaxintegral._staging.staged import Piece
 
 Point = dict[str, np.ndarray]
 

@@ -15,10 +15,11 @@ from jaxintegral._defaults.wrapping import check_is_program, named_after
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes
 from jaxintegral._reading import distributions, supports
+from jaxintegral._reading.censoring import training_law
 from jaxintegral._reading.functions import log_root_determinant, with_moments
 from jaxintegral._reading.isolation import isolated, validation
 from jaxintegral._reading.running import current_trace
-from jaxintegral._reading.staged import inputs_used
+from jaxintegral._staging.staged import inputs_used
 
 
 def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
@@ -93,7 +94,7 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
 
     def roots_for(name: str) -> Any:
         def law_at(x: Any) -> Any:
-            return distributions.unwrap(rerun(unravel(x))[name]["fn"])
+            return training_law(distributions.unwrap(rerun(unravel(x))[name]["fn"]))
 
         return _row_roots(law_at, x, jnp.size(sites[name]["value"]))
 

@@ -66,6 +66,11 @@ def _refuse_unidentified(probe: Probe, lacking: np.ndarray) -> Exception:
             "priors, or pass a `ji.TrainingSampler` with a size."
         )
     unused = ~probe.slopes[..., model.improper].any(axis=(0, 1))
+    if unused.any() and model.gated:
+        return UnidentifiedError(
+            f"Model {model.name!r}: training rows have no gate, so no training sample can make "
+            f"the improper prior of {', '.join(trained[unused])} proper. Give it a proper prior."
+        )
     if unused.any():
         return UnidentifiedError(
             f"Model {model.name!r}: no row's distribution depends directly on "

@@ -17,9 +17,9 @@ from jaxintegral._families.base import Sample
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.batches import batched, in_batches
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._problem.problem import Problem
+from jaxintegral._staging.compiling import compiled
 
 _PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32

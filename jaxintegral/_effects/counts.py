@@ -4,6 +4,7 @@ Around each block's mode, Gauss-Hermite quadrature takes up to three effects. A 
 unbiased importance estimate, whose noise then shows in the weights of the posterior.
 """
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator
@@ -132,6 +133,8 @@ class CountLikelihood:
         own = mixed.probe.classes.of(classes.first)
         trials = np.broadcast_to(1.0 if model.trials is None else model.trials, model.y.shape)
         self.successes, self.trials = classes.totals(model.y), classes.totals(trials)
+        self._classes = own
+        self.trials_by_class = model.training_rows_in(mixed.probe.classes) * mixed.dispersion
         self.table = np.column_stack([mixed.offset, mixed.known_design, mixed.design])[own]
         self._log_constant = model.law.log_base_measure(model.y, trials, 0.0)
         self.blocks = blocks_of(
@@ -140,6 +143,13 @@ class CountLikelihood:
         self._starts = [np.zeros(blocks.elements.shape) for blocks in self.blocks]
         self._levels = [0] * len(self.blocks)
         self.doubts: list[str] = []
+
+    def without(self, classes: np.ndarray) -> "CountLikelihood":
+        """As if some of the model's classes of rows had no trials."""
+        rest, kept = copy.copy(self), ~classes[self._classes]
+        rest.successes, rest.trials = self.successes * kept, self.trials * kept
+        rest.trials_by_class = self.trials_by_class * ~classes
+        return rest
 
     def _nodes(self, number: int, level: int) -> int:
         width = self.blocks[number].elements.shape[1]

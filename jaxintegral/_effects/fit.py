@@ -13,6 +13,7 @@ from jaxintegral._effects.scales import Scales
 from jaxintegral._effects.warp import Warp
 from jaxintegral._errors import DataError
 from jaxintegral._families.base import Setting, pool_variance
+from jaxintegral._numerics.leverage import far_rows
 from jaxintegral._posterior.importance import Direct, Draws, Posterior
 from jaxintegral._posterior.proposals import (
     Mixture,
@@ -86,14 +87,16 @@ def _rewarped(sampler: _Warped, points: np.ndarray, weights: np.ndarray) -> _War
     return replace(sampler, mixture=Mixture(components, _SHARES), warp=warp)
 
 
-def _adapted(log_density: LogDensity, near: Student, generator: np.random.Generator) -> _Warped:
+def _adapted(
+    log_density: LogDensity, modes: list[Student], generator: np.random.Generator
+) -> _Warped:
     """A mixture fitted to the density, behind a warp if that does better.
 
     A pilot knows little of the tails that it misses, so each warp serves to find the next.
     """
-    plain, reached = Direct(log_density, Mixture.single(near)).adapted(generator)
-    best = _Warped(plain.mixture, Warp.identity(near.centre.size), lambda t: (t, log_density(t)))
-    if reached > _GOOD_EFFICIENCY:
+    plain, reached = Direct(log_density, Mixture.even(modes)).adapted(generator)
+    best = _Warped(plain.mixture, Warp.identity(plain.mixture.width), lambda t: (t, log_density(t)))
+    if reached > _GOOD_EFFICIENCY or len(modes) > 1:  # a warp would merge them
         return best
     sampler, highest = best, 0.0
     for warps in range(_MOST_WARPS + 1):
@@ -175,14 +178,13 @@ def fit_linear(
         points, log_marginal = likelihood.with_coefficients(v, generator)
         return points, log_marginal + log_prior(v)
 
-    sampler = _adapted(log_density, Student(centre, 1.2 * root), generator)
+    sampler = _adapted(log_density, [Student(centre, 1.2 * root)], generator)
     return _integrate(replace(sampler, target=with_coefficients), setting, tol, likelihood.cost)
 
 
 def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np.ndarray:
     """Jeffreys' prior on the real rows with the effects at zero, less a constant."""
-    own = mixed.probe.classes
-    trials = mixed.model.training_rows_in(own) * mixed.dispersion
+    trials = likelihood.trials_by_class
     table = np.column_stack([mixed.offset, mixed.known_design, mixed.design])
     basis, width = np.linalg.qr(mixed.design)[0], mixed.design.shape[1]
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
@@ -191,6 +193,7 @@ def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np
         log_information = predictor = vectors @ table.T
         if not likelihood.has_rate:
             log_information = special.log_expit(predictor) + special.log_expit(-predictor)
+        log_information = np.where(trials > 0, log_information, -np.inf)
         top = log_information.max(axis=1, keepdims=True)
         information = (trials * np.exp(log_information - top)) @ products
         sign, log_determinant = np.linalg.slogdet(information.reshape(-1, width, width))
@@ -198,41 +201,52 @@ def log_jeffreys(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np
     return np.concatenate(found)
 
 
-def fit_counts(
-    setting: Setting, mixed: Mixed, scales: Scales, likelihood: CountLikelihood, tol: float
-) -> Posterior:
-    """Around the mode of the Laplace approximation, weighted by the accurate likelihood."""
-    generator, width = setting.generator, mixed.width
+def _counts_prior(mixed: Mixed, likelihood: CountLikelihood, t: np.ndarray) -> np.ndarray:
+    return mixed.priors(t[:, : mixed.width]).proper + log_jeffreys(mixed, likelihood, t)
 
-    def log_prior(t: np.ndarray) -> np.ndarray:
-        return mixed.priors(t[:, :width]).proper + log_jeffreys(mixed, likelihood, t)
 
+def _laplace_mode(
+    mixed: Mixed, scales: Scales, likelihood: CountLikelihood, generator: np.random.Generator
+) -> Student:
     def approximate(t: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(likelihood.log_laplace(t) + log_prior(t), nan=-np.inf, neginf=-np.inf)
+        found = likelihood.log_laplace(t) + _counts_prior(mixed, likelihood, t)
+        return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
 
     # Start from the coefficients that best give every row the overall mean.
-    successes, trials = likelihood.successes.sum() + 0.5, likelihood.trials
-    offset, design = likelihood.table[:, 0], likelihood.table[:, -mixed.design.shape[1] :]
+    successes, tried = likelihood.successes.sum() + 0.5, likelihood.trials > 0
+    table, trials = likelihood.table[tried], likelihood.trials[tried]
+    offset, design = table[:, 0], table[:, -mixed.design.shape[1] :]
     rest = trials @ np.exp(offset) if likelihood.has_rate else trials.sum() + 1.0 - successes
     level = np.log(successes / rest) - (0.0 if likelihood.has_rate else offset)
     basis, upper = np.linalg.qr(design / np.sqrt(len(design)))
-    beta = np.linalg.solve(upper, basis.T @ np.broadcast_to(level, offset.shape)) / np.sqrt(
-        len(design)
-    )
+    beta = np.linalg.solve(upper, basis.T @ np.broadcast_to(level, offset.shape))
+    beta /= np.sqrt(len(design))
     v = mixed.with_proper_drawn(np.tile(scales.base, (_STARTS // 4, 1)), generator)
     starts = np.hstack([np.vstack([v, scales.base]), np.tile(beta, (len(v) + 1, 1))])
     centre, root = starts[np.argmax(approximate(starts))], np.eye(starts.shape[1]) / 2
-    root[width:, width:] = np.linalg.inv(upper) / 2
+    root[mixed.width :, mixed.width :] = np.linalg.inv(upper) / 2
     for _ in range(2):
         centre, root = _normal_approximation(approximate, centre, root)
+    return Student(centre, root)
+
+
+def fit_counts(
+    setting: Setting, mixed: Mixed, scales: Scales, likelihood: CountLikelihood, tol: float
+) -> Posterior:
+    """Around the modes of the Laplace approximation, weighted by the accurate likelihood."""
+    generator = setting.generator
+
+    def log_density(t: np.ndarray) -> np.ndarray:
+        return likelihood.log_likelihood(t) + _counts_prior(mixed, likelihood, t)
+
+    modes = [_laplace_mode(mixed, scales, likelihood, generator)]
+    if (far := far_rows(mixed.design, likelihood.trials_by_class)).any():
+        modes.append(_laplace_mode(mixed, scales, likelihood.without(far), generator))
+    centre, root = modes[0].centre, modes[0].root
     likelihood.prepare(
         np.vstack([centre, centre + generator.normal(size=(23, centre.size)) @ root.T])
     )
-
-    def log_density(t: np.ndarray) -> np.ndarray:
-        return likelihood.log_likelihood(t) + log_prior(t)
-
-    sampler = _adapted(log_density, Student(centre, root), generator)
+    sampler = _adapted(log_density, modes, generator)
     posterior = _integrate(sampler, setting, tol, 2 * likelihood.cost)
     posterior.doubts += likelihood.doubts
     return posterior

@@ -85,6 +85,10 @@ class MixedKernel(Kernel[MixedConstants]):
     functions: Functions
     shapes: tuple[int, ...]  # of v, the terms and the factors, which padding must not change
 
+    @property
+    def keeps_proper_priors(self) -> bool:
+        return self.exact
+
     def separate(self, t: Array) -> tuple[Array, Array]:
         return t[: self.shapes[0]], t[self.shapes[0] :]
 

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from jaxintegral._effects.response import Response, differ, predictor_index
+from jaxintegral._effects.response import Response, differ
 from jaxintegral._errors import ModelError
 from jaxintegral._reading.rows import RowClasses, classes_of
-from jaxintegral._reading.slicing import evaluate_rows
-from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Trace
+from jaxintegral._staging.staged import Piece
 
-_MOST_TERMS_IN_A_SITE = 16
+_MOST_TERMS_IN_A_SITE = 64
 _MOST_FACTORS = 64
 _RANK_TOLERANCE = 1e-9
 
@@ -71,8 +70,8 @@ class Effects:
 
         def loading(row: int, term: Term) -> Any:
             def predictor(own: Any) -> Any:
-                inputs = [*self.parameters.constants, *(values | {term.site: own}).values()]
-                found = evaluate_rows(self.parameters.function.jaxpr, inputs, jnp.array([row]))
+                piece, inputs = self.parameters, (values | {term.site: own}).values()
+                found = piece.function.on_rows(jnp.array([row]), piece.constants, *inputs)
                 return found[self.predictor].reshape(())
 
             whole = jnp.ones(term.chosen.shape)
@@ -236,7 +235,7 @@ def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> E
         governing,
         chosen,
         trace.piece(trace.keys("parameter")),
-        predictor_index(trace.law),
+        trace.law.predictor_place,
         {x.name: rest[response.spans[x.name]].reshape(x.shape) for x in trace.latents},
         _power_law(response, chosen, [name for name in response.read if name not in shapes]),
     )

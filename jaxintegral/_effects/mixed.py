@@ -20,12 +20,12 @@ from jaxintegral._families.structure import Linear, find_linear, spread_points
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes, link, unlink
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.model import Site
 from jaxintegral._reading.probing import Probe
-from jaxintegral._reading.staged import Staged, stage
 from jaxintegral._reading.trace import KEY_WORDS
+from jaxintegral._staging.compiling import interpreted
+from jaxintegral._staging.staged import Staged, stage
 
 _BATCH = 512
 _FARTHEST = 700.0
@@ -90,7 +90,8 @@ class Mixed:
         self.probe, self.model, self.effects = probe, probe.model, probe.model.effects
         model, law, index = self.model, self.model.law, self.effects.predictor
         self.normal = isinstance(law, laws.LocationScale) and law.errors.normal
-        if not (self.normal or isinstance(law, laws.Binomial | laws.Poisson)) or model.censoring:
+        counted = isinstance(law, laws.Binomial | laws.Poisson)
+        if not ((self.normal or counted) and model.trains_as_written):
             kind = "censored" if model.censoring else model.blocks[0].law_name
             raise self.refusal(
                 f"its rows are {kind}, and latent effects beside improper priors need normal, "

@@ -16,7 +16,6 @@ from jaxintegral._reading.assembly import assemble
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.stencils import OncePerShape
 from jaxintegral._reading.trace import Trace
 
 
@@ -50,7 +49,8 @@ def _candidates(trace: Trace) -> list[str]:
     return [
         latent.name
         for latent, touched in zip(trace.latents, in_factor, strict=True)
-        if math.prod(latent.shape) > 1 and not (latent.improper or touched or latent.joint_support)
+        if latent.size > 1
+        and not (latent.improper or latent.looped or touched or latent.joint_support)
     ]
 
 
@@ -91,14 +91,12 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
     model = assemble(reduced, reduced.first_trace())
     shown = {k: shape for k, shape in effects.shapes.items() if written[k] == k}
     model.deterministic_shapes = shown | model.deterministic_shapes
+    whole = functools.cache(lambda: assemble(reader, trace, checked=True))
+    if not built_in:
+        whole()  # which holds the trace that gave the loadings against NumPyro
     return EffectsModel(
         **{own.name: getattr(model, own.name) for own in fields(model)},
         effects=effects,
         written=written,
-        whole=functools.cache(lambda: assemble(reader, trace, checked=True)),
+        whole=whole,
     )
-
-
-def reader_for_many() -> OncePerShape:
-    """Like `read_model`, for data sets of which many have one shape."""
-    return OncePerShape(read_model, lambda trace: not _candidates(trace))

@@ -11,20 +11,15 @@ import numpy as np
 
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.compiling import interpreted
-from jaxintegral._numerics.laws import Law, LocationScale
-from jaxintegral._reading.staged import Staged, cut
+from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._reading.trace import Trace
+from jaxintegral._staging.compiling import interpreted
+from jaxintegral._staging.staged import Staged, cut
 
 Shapes = tuple[tuple[int, ...], ...]
 _LANES = 16
 _NEARLY_ZERO = 1e-9  # saturates no link, yet lets a product show that it depends on the site
 _ROUNDING = 1e-6
-
-
-def predictor_index(law: Law) -> int:
-    """The parameter of a law to which effects are added."""
-    return 0 if isinstance(law, LocationScale) else -1
 
 
 def _split(flat: Any, shapes: Shapes) -> list[Any]:
@@ -82,7 +77,7 @@ class Response:
         values, slopes = jax.jvp(parameters, start, tuple(arguments[len(names) :]))
         scaled = isinstance(trace.law, LocationScale)
         found = [
-            slopes[predictor_index(trace.law)],
+            slopes[trace.law.predictor_place],
             *((values[1], slopes[1]) if scaled else (0.0, 0.0)),
         ]
         return [jnp.broadcast_to(part, self.rows) for part in found]

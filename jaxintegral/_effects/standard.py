@@ -9,8 +9,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.primitives import Messenger
 
 from jaxintegral._reading.distributions import unwrap
+
+_NAME = "jaxintegral: name"
 
 
 def _from_standard(law: Any) -> Callable[[Any], Any] | None:
@@ -35,6 +38,14 @@ def _is_standard(law: Any) -> bool:
     return bool(np.all(np.equal(law.loc, 0)) and np.all(np.equal(law.scale, 1)))
 
 
+class _KeepsNames(Messenger):
+    """A site that is added inside `handlers.scope` would get its prefix a second time."""
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if name := message.get("infer", {}).get(_NAME):
+            message["name"] = name
+
+
 class Standardised:
     """A program in which each of the named sites, if it is normal, is a standard one rescaled.
 
@@ -47,7 +58,8 @@ class Standardised:
         self.standard: dict[str, str] = {}
 
     def __call__(self, **arguments: Any) -> Any:
-        return handlers.reparam(self._program, self._rewriting)(**arguments)
+        with _KeepsNames():
+            return handlers.reparam(self._program, self._rewriting)(**arguments)
 
     def _rewriting(self, site: dict[str, Any]) -> Any:
         name, law = site["name"], site["fn"]
@@ -56,10 +68,7 @@ class Standardised:
         if _is_standard(law):
             self.standard[name] = name
             return None
-        self.standard[name] = f"{name} (standard)"
+        self.standard[name] = standard = f"{name} (standard)"
         unit = dist.Normal().expand(law.shape()).to_event(law.event_dim)
-        shape = site["kwargs"].get("sample_shape", ())
-        return lambda *_: (
-            None,
-            rescale(numpyro.sample(self.standard[name], unit, None, None, shape)),
-        )
+        shape, infer = site["kwargs"].get("sample_shape", ()), {_NAME: standard}
+        return lambda *_: (None, rescale(numpyro.sample(standard, unit, None, None, shape, infer)))

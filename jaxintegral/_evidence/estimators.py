@@ -26,6 +26,7 @@ class Estimate:
     overflow: float = 0.0
     acceptance: float = np.nan
     variance_ess: float = 0.0
+    own_box_gain: float = 0.0  # what the log evidence loses if the own copy is never the parent
 
     @property
     def error(self) -> float:

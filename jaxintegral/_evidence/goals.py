@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
+from jaxintegral._evidence.loop import Doubt
 from jaxintegral._problem.problem import Problem
 
 _NEGLIGIBLE_PROBABILITY = 0.001
@@ -22,13 +23,15 @@ class Goal(Protocol):
     def wanted(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
         """The total draws that each model should have; no more than it has, once it is done."""
 
-    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[tuple[str | None, str]]:
-        """Why the final estimates fall short, each with its model's name, or None for all."""
+    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
+        """Why the final estimates fall short."""
+
+    def foreseen(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
+        """About the total draws that each model will have in the end, under any budget."""
+        return self.wanted(problem, estimates)
 
 
-def unsupported(
-    problem: Problem, estimates: list[Estimate], advice: str
-) -> list[tuple[str | None, str]]:
+def unsupported(problem: Problem, estimates: list[Estimate], advice: str) -> list[Doubt]:
     return [
         (
             member.model.name,
@@ -40,8 +43,18 @@ def unsupported(
     ]
 
 
+def final_doubts(
+    goal: Goal, problem: Problem, estimates: list[Estimate], late: Doubt | None
+) -> list[Doubt]:
+    """The goal's own, unless the time ran out before it was met. `late` then says so."""
+    drawn = np.array([estimate.draws for estimate in estimates])
+    if late is None or not np.any((goal.wanted(problem, estimates) > drawn) & (drawn > 0)):
+        return goal.doubts(problem, estimates)
+    return [late, *unsupported(problem, estimates, "raise time_limit")]
+
+
 @dataclass(frozen=True)
-class FixedDraws:
+class FixedDraws(Goal):
     """The same number of draws for every model."""
 
     count: int
@@ -52,12 +65,12 @@ class FixedDraws:
     def wanted(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
         return np.full(len(estimates), self.count)
 
-    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[tuple[str | None, str]]:
+    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
         return unsupported(problem, estimates, "raise num_draws, or leave it unset")
 
 
 @dataclass(frozen=True)
-class EvidenceTolerance:
+class EvidenceTolerance(Goal):
     """Each log evidence within `tol`, or ten times that for a model of negligible probability."""
 
     tol: float
@@ -71,17 +84,19 @@ class EvidenceTolerance:
         return 4096 if problem.exact else 1024
 
     def wanted(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
-        wanted = []
+        most = _MOST_GROWTH * np.array([estimate.draws for estimate in estimates])
+        return np.ceil(np.minimum(self.foreseen(problem, estimates), most)).astype(int)
+
+    def foreseen(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
+        totals = []
         for estimate, limit in zip(estimates, self._limits(estimates), strict=True):
             room = max(limit**2 - estimate.set_up**2, limit**2 / 4)
             growth = max(estimate.noise**2 / room, _WANTED_EFFECTIVE / max(estimate.ess, 1.0))
             growth = growth if estimate.supported else max(growth, 2.0)
-            wanted.append(
-                estimate.draws * (min(growth * _MARGIN, _MOST_GROWTH) if growth > 1 else 1)
-            )
-        return np.ceil(wanted).astype(int)
+            totals.append(estimate.draws * (growth * _MARGIN if growth > 1 else 1))
+        return np.array(totals)
 
-    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[tuple[str | None, str]]:
+    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
         advice = "raise max_draws or tol"
         doubts = unsupported(problem, estimates, advice)
         for member, e, limit in zip(

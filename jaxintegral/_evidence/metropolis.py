@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxintegral._numerics import weights as weighting
-from jaxintegral._numerics.compiling import compiled
+from jaxintegral._staging.compiling import compiled
 
 _BLOCK = 8192
 

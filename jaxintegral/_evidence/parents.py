@@ -8,6 +8,7 @@ those more often, and dividing by how much more, leaves the mean weight as it is
 import itertools
 
 import numpy as np
+from scipy import special
 
 from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
 from jaxintegral._numerics.weights import normalised
@@ -61,6 +62,18 @@ class ParentSampler:
             [self._log_ratios[slot], log_ratios], dtype=np.float32
         )
         return parents, log_ratios
+
+    def own_box_gain(self, slot: int, log_weights: np.ndarray) -> float:
+        """The log evidence, less that given a parent other than the model's own copy."""
+        nodes = np.flatnonzero(self._owners == slot)
+        if nodes.size == 1:
+            return 0.0
+        log_weights = zero_after_overflow(log_weights)
+        others = log_weights[self._parents[slot] != nodes[1]]
+        chance = 1.0 - 1.0 / (self._owners.size - 1)
+        with np.errstate(invalid="ignore"):
+            gap = special.logsumexp(log_weights) - special.logsumexp(np.append(others, -np.inf))
+        return float(gap + np.log(chance))
 
     def adapt(
         self, estimates: list[Estimate], log_weights: list[np.ndarray], counts: np.ndarray

@@ -3,21 +3,25 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from jaxintegral._chain.runner import Chain
+from jaxintegral._errors import listed
 from jaxintegral._evidence.estimators import Estimate, chib, mean_of_weights
-from jaxintegral._evidence.goals import Goal
+from jaxintegral._evidence.goals import Goal, final_doubts
+from jaxintegral._evidence.loop import Doubt, draw_in_rounds, out_of_time
 from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._evidence.set_up import set_up_errors
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import Problem
-from jaxintegral._progress import progress_bar
+from jaxintegral._staging.loops import MOST_TURNS
 
 EXACT_BUDGET, NUTS_BUDGET = 4_000_000, 200_000
 _LIKELIHOOD_TERMS_BUDGET = 10**10
+# The most draws of a model in the first round, which shows how long the rest will take.
+_FIRST_EXACT, _FIRST_MONITORED, _FIRST_COSTLY_IN_A_HURRY = 2**16, 1024, 128
+_HOPELESS_LOSS = 0.1
 _FEWEST_IN_POOL = 256
 _MOST_DOUBLINGS = 3
 _SUSPECT_DRIFT = 3.0  # in standard errors; longer runs are cheaper than a warning
@@ -29,7 +33,7 @@ class Outcome:
 
     estimates: list[Estimate]
     figures: list[dict[str, float]]
-    doubts: list[tuple[str | None, str]]
+    doubts: list[Doubt]
     goal: Goal
 
 
@@ -49,8 +53,14 @@ def budget(chain: Chain, options: Options) -> int:
 
 
 class _Rounds:
+    """The chain as a `Drawing`. Its counts are by slot: the models of each problem in turn."""
+
     def __init__(
-        self, problems: Sequence[Problem], options: Options, generator: np.random.Generator
+        self,
+        problems: Sequence[Problem],
+        options: Options,
+        goal: Goal,
+        generator: np.random.Generator,
     ):
         self.problems, self.size, self.generator = problems, len(problems[0].members), generator
         self.output = "conditional" if options.estimator == "auto" else options.estimator
@@ -72,10 +82,19 @@ class _Rounds:
         )
         if self.output != "monte_carlo":  # which alone does without the posterior given the data
             self.drawn &= ~np.isnan(self.set_up)
-        self._doublings = 0
+        self._doublings, self._goal, self._options = 0, goal, options
+        self.spans = [
+            slice(start, start + self.size) for start in range(0, len(members), self.size)
+        ]
+        self.label = "prior draws" + " by NUTS (a larger tol is faster)" * (not problems[0].exact)
+        self.hopeless = np.zeros(len(problems), bool)
+        self._most = budget(self.chain, options)
+        first = np.repeat([goal.first_round(problem) for problem in problems], self.size)
+        self._first = np.minimum(first, self._most) * self.drawn
         self.forget()
 
     def forget(self) -> None:
+        self.has_estimates = False
         self.values: list[dict[str, np.ndarray]] = [{} for _ in self.drawn]
         self.parents = [ParentSampler(problem) for problem in self.problems]
         self.estimates = [
@@ -85,21 +104,19 @@ class _Rounds:
             for member, error in zip(self.chain.members, self.set_up, strict=True)
         ]
 
-    def draw(self, counts: np.ndarray, advance: Callable[[int], Any]) -> None:
-        slots, parents, log_ratios = np.flatnonzero(counts).tolist(), None, None
-        if self.favours_parents:
-            chosen = [
-                self.parents[slot // self.size].draw(slot % self.size, counts[slot], self.generator)
-                for slot in slots
-            ]
-            parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
+    def _draw_parents(self, slot: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.chain.members[slot].design is None:
+            return np.full(count, -1, np.int32), np.zeros(count)
+        return self.parents[slot // self.size].draw(slot % self.size, count, self.generator)
+
+    def draw(self, counts: np.ndarray, advance: Callable[[int], None]) -> float:
+        slots = np.flatnonzero(counts).tolist()
+        chosen = [self._draw_parents(slot, counts[slot]) for slot in slots]
+        parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
         found = self.chain.draw(counts, self.generator, advance, parents)
-        if log_ratios is not None:
-            found["weight"] += log_ratios
-            # The share that overflows is that of the chain itself, whichever parents were favoured.
-            lost = np.where(found["weight"] < np.inf, 0.0, np.exp(log_ratios))
-        else:
-            lost = ~(found["weight"] < np.inf)
+        found["weight"] += log_ratios
+        # The share that overflows is that of the chain itself, whichever parents were favoured.
+        lost = np.where(found["weight"] < np.inf, 0.0, np.exp(log_ratios))
         for slot, stop in zip(slots, np.cumsum(counts[slots]), strict=True):
             own = self.values[slot]
             before = self.estimates[slot].overflow * len(own.get("weight", ()))
@@ -111,9 +128,40 @@ class _Rounds:
             else:
                 estimate = mean_of_weights(own["weight"])
             overflow = (before + lost[stop - counts[slot] : stop].sum()) / estimate.draws
-            self.estimates[slot] = replace(estimate, set_up=self.set_up[slot], overflow=overflow)
+            gain = self.parents[slot // self.size].own_box_gain(slot % self.size, own["weight"])
+            self.estimates[slot] = replace(
+                estimate, set_up=self.set_up[slot], overflow=overflow, own_box_gain=gain
+            )
+        self.has_estimates = True
+        return self.chain.seconds
 
-    def adapt(self, counts: np.ndarray, first: np.ndarray) -> np.ndarray:
+    def _left_of(self, totals: Callable[[Problem, list[Estimate]], np.ndarray]) -> np.ndarray:
+        """The draws that each model lacks of some totals, within the budget."""
+        pairs = zip(self.problems, self.spans, strict=True)
+        wanted = np.concatenate([totals(problem, self.estimates[span]) for problem, span in pairs])
+        done = np.array([estimate.draws for estimate in self.estimates])
+        active = self.drawn & ~np.repeat(self.hopeless, self.size)
+        return np.where(active, np.maximum(np.minimum(wanted, self._most) - done, 0), 0)
+
+    def lacking(self) -> np.ndarray:
+        if not self.has_estimates or self._lengthen_inner_runs():
+            if self._options.time_limit and _costly(self.chain):
+                return np.minimum(self._first, _FIRST_COSTLY_IN_A_HURRY)
+            monitored = self.chain.step_table.monitored
+            return np.minimum(self._first, _FIRST_MONITORED if monitored else _FIRST_EXACT)
+        if not self._options.num_draws:
+            # More draws cannot mend a bias, and the longest runs would take many minutes.
+            self.hopeless = np.array(list(map(self._beyond_repair, self.spans)))
+        return self._adapt(self._left_of(self._goal.wanted))
+
+    def outlook(self) -> tuple[float, str]:
+        left, members = self._left_of(self._goal.foreseen), self.chain.members
+        # Every path passes through the other models, so an inner run slows them all.
+        if by_nuts := [m.model.name for m in members if m.design and m.family.kernel.costly]:
+            return left.sum(), f"the inner runs that train {listed([*dict.fromkeys(by_nuts)])}"
+        return left.sum(), f"the model {members[int(np.argmax(left))].model.name!r}"
+
+    def _adapt(self, counts: np.ndarray) -> np.ndarray:
         """Choose how to draw parents in a round of these sizes, and return its final sizes.
 
         Where favouring them helps, the first round was much noisier than the later ones will be.
@@ -121,16 +169,16 @@ class _Rounds:
         """
         counts = counts.copy()
         for number, sampler in enumerate(self.parents if self.favours_parents else ()):
-            span = slice(number * self.size, (number + 1) * self.size)
+            span = self.spans[number]
             weights = [own.get("weight", np.zeros(0)) for own in self.values[span]]
             pilot = not sampler.adapted
             sampler.adapt(self.estimates[span], weights, counts[span])
             if pilot and sampler.favours:
                 sampler.forget()
-                self.values[span], counts[span] = [{} for _ in weights], first[span]
+                self.values[span], counts[span] = [{} for _ in weights], self._first[span]
         return counts
 
-    def lengthen_inner_runs(self) -> bool:
+    def _lengthen_inner_runs(self) -> bool:
         """Double the inner runs that still drift, and say whether there were any."""
         if self._doublings == _MOST_DOUBLINGS:
             return False
@@ -146,9 +194,11 @@ class _Rounds:
             self.forget()
         return bool(short)
 
-    def beyond_repair(self, span: slice) -> bool:
-        """Whether some inner runs often fail, or drift although they can be made no longer."""
+    def _beyond_repair(self, span: slice) -> bool:
+        """Whether some samplers often fail, or drift although they can be made no longer."""
         slots = range(span.start, span.stop)
+        if self._looping and any(e.overflow > _HOPELESS_LOSS for e in self.estimates[span]):
+            return True
         if any(map(self.chain.health.hopeless, slots)):
             return True
         return self._doublings == _MOST_DOUBLINGS and any(map(self.chain.health.too_short, slots))
@@ -159,6 +209,12 @@ class _Rounds:
         laws = [member.model.law for member in self.chain.members if member.truncates]
         return any(law is None or law.discrete for law in laws)
 
+    @functools.cached_property
+    def _looping(self) -> list[str]:
+        """The models whose own samplers may be cut off, which looks like overflow too."""
+        members = self.chain.members
+        return list(dict.fromkeys(m.model.name for m in members if m.family.kernel.may_loop))
+
     def doubts(self, slot: int, tol: float) -> list[str]:
         """What is wrong with a model's set-up or its steps, whatever its weights say."""
         member = self.chain.members[slot]
@@ -168,7 +224,13 @@ class _Rounds:
             doubts += member.family.posterior.doubts
         if member.copy and member.copy.ess < _FEWEST_IN_POOL:
             doubts.append("its prior is too uneven on its compact set to be drawn accurately")
-        if self._may_give_up and (lost := self.estimates[slot].overflow) > tol:
+        lost = self.estimates[slot].overflow
+        if self._looping and lost > tol:
+            doubts.append(
+                f"{lost:.1%} of its draws were lost, perhaps because a sampler of "
+                f"{listed(self._looping)} did not end its loop within {MOST_TURNS:,} turns"
+            )
+        elif self._may_give_up and lost > tol:
             doubts.append(
                 f"{lost:.1%} of its draws were lost, perhaps because a training response could "
                 "not be drawn within another model's support or within `constrain`"
@@ -198,36 +260,15 @@ def estimate(
     problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
 ) -> list[Outcome]:
     """The evidence of every model of every problem, from one compiled chain."""
-    rounds = _Rounds(problems, options, generator)
-    chain, size = rounds.chain, len(problems[0].members)
-    spans = [slice(start, start + size) for start in range(0, len(chain.members), size)]
-    most, stopped = budget(chain, options), np.zeros(len(problems), bool)
-    first = (
-        np.minimum(np.repeat([goal.first_round(p) for p in problems], size), most) * rounds.drawn
-    )
-    label = "prior draws" + " by NUTS (a larger tol is faster)" * (not problems[0].exact)
-    with progress_bar(options.progress) as progress:
-        counts = np.minimum(first, 1024) if chain.step_table.monitored else first
-        while counts.any():
-            progress.announce(int(counts.sum()), label)
-            rounds.draw(counts, progress.advance)
-            if rounds.lengthen_inner_runs():
-                counts = np.minimum(first, 1024)
-                continue
-            wanted = [
-                goal.wanted(p, rounds.estimates[span])
-                for p, span in zip(problems, spans, strict=True)
-            ]
-            done = np.array([e.draws for e in rounds.estimates])
-            counts = np.maximum(np.minimum(np.concatenate(wanted), most) - done, 0) * rounds.drawn
-            # More draws cannot mend a bias, and the longest runs would take many minutes.
-            stopped = np.array([not options.num_draws and rounds.beyond_repair(s) for s in spans])
-            counts = rounds.adapt(counts * ~np.repeat(stopped, size), first)
+    rounds = _Rounds(problems, options, goal, generator)
+    chain, spans = rounds.chain, rounds.spans
+    late = out_of_time(options) if draw_in_rounds(rounds, options) else None
     unsettled = rounds.unsettled() if chain.depth >= 0 else [False] * len(chain.members)
 
     outcomes = []
-    for problem, span, early in zip(problems, spans, stopped, strict=True):
-        doubts, slots = goal.doubts(problem, rounds.estimates[span]), range(span.start, span.stop)
+    for problem, span, early in zip(problems, spans, rounds.hopeless, strict=True):
+        doubts = final_doubts(goal, problem, rounds.estimates[span], late)
+        slots = range(span.start, span.stop)
         if early:
             doubts = [
                 (None, "drawing stopped short of tol, as more draws cannot mend what follows")

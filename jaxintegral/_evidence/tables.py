@@ -5,6 +5,8 @@ none would resemble the data. Here the tables are summed out exactly, and the pr
 parameters are drawn near where that sum is large, and reweighted.
 """
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._evidence.estimators import Estimate, mean_of_weights
-from jaxintegral._evidence.goals import Goal
+from jaxintegral._evidence.goals import Goal, final_doubts
+from jaxintegral._evidence.loop import draw_in_rounds, out_of_time
 from jaxintegral._evidence.rounds import EXACT_BUDGET, Outcome
 from jaxintegral._families.dirichlet import DirichletFamily
 from jaxintegral._inputs.options import Options
@@ -23,6 +26,7 @@ from jaxintegral._numerics.training_tables import TrainingTables
 from jaxintegral._problem.problem import Problem
 
 _PILOT, _MOST_ADAPTATIONS = 1024, 24
+_MOST_IN_A_ROUND = 2**16
 _CELLS_BUDGET = 5 * 10**7  # draws times categories
 _EFFECTIVE_FOR_EACH_PARAMETER = 15
 _WEIGHTED_FOR_EACH_DRAW = 8
@@ -108,25 +112,11 @@ class OneTable:
 
     def estimate(self, options: Options, goal: Goal, generator: np.random.Generator) -> Outcome:
         """The conditional estimator, in rounds until the goal is met."""
-        tables, parents = self.tables, self._parents(generator)
-        # mN(x | z) is mN(x) times a table's weight, and this factor, which is the same for all.
-        rising = tables.concentrations.sum() + np.arange(tables.trials)
-        factor = (
-            self.families[self.slot].log_marginal - np.log1p(tables.counts.sum() / rising).sum()
-        )
-        usual = min(EXACT_BUDGET, _CELLS_BUDGET // tables.counts.size)
-        most = options.num_draws or options.max_draws or usual
-        estimates = [Estimate(family.log_marginal) for family in self.families]
-        log_weights, wanted = np.zeros(0), goal.first_round(self.problem)
-        while (count := min(wanted, most) - log_weights.size) > 0:
-            by_parent = [parent.draw(min(count, 2**16))[1] for parent in parents]
-            mean = special.logsumexp(by_parent, axis=0) - np.log(len(parents))
-            log_weights = np.concatenate([log_weights, factor + mean])
-            estimates[self.slot] = mean_of_weights(log_weights)
-            wanted = goal.wanted(self.problem, estimates)[self.slot]
-        return Outcome(
-            estimates, [{} for _ in estimates], goal.doubts(self.problem, estimates), goal
-        )
+        drawing = _Drawing(self, self._parents(generator), options, goal)
+        late = out_of_time(options) if draw_in_rounds(drawing, options) else None
+        estimates = drawing.estimates
+        doubts = final_doubts(goal, self.problem, estimates, late)
+        return Outcome(estimates, [{} for _ in estimates], doubts, goal)
 
     def posterior(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Declared points from the trained model's integral posterior."""
@@ -140,3 +130,49 @@ class OneTable:
         concentrations = c.prior + c.data + tables @ c.exponents[0]
         logs = dirichlet.draw_logs(concentrations, c.shares.block, count, generator)
         return family.axes.declared(c.shares.working(logs, family.model.size))
+
+
+class _Drawing:
+    """Weights for the one trained model of a table."""
+
+    label = "prior draws"
+
+    def __init__(self, table: OneTable, parents: list[_Parent], options: Options, goal: Goal):
+        self._table, self._parents, self._goal, tables = table, parents, goal, table.tables
+        # mN(x | z) is mN(x) times a table's weight, and this factor, which is the same for all.
+        rising = tables.concentrations.sum() + np.arange(tables.trials)
+        log_marginal = table.families[table.slot].log_marginal
+        self._log_factor = log_marginal - np.log1p(tables.counts.sum() / rising).sum()
+        usual = min(EXACT_BUDGET, _CELLS_BUDGET // tables.counts.size)
+        self._most = options.num_draws or options.max_draws or usual
+        self._log_weights = np.zeros(0)
+        self.estimates = [Estimate(family.log_marginal) for family in table.families]
+
+    @property
+    def has_estimates(self) -> bool:
+        return self._log_weights.size > 0
+
+    def _left_of(self, total: float) -> int:
+        return int(max(min(total, self._most) - self._log_weights.size, 0))
+
+    def lacking(self) -> np.ndarray:
+        problem, slot = self._table.problem, self._table.slot
+        if self.has_estimates:
+            total = self._goal.wanted(problem, self.estimates)[slot]
+        else:
+            total = self._goal.first_round(problem)
+        return np.array([min(self._left_of(total), _MOST_IN_A_ROUND)])
+
+    def draw(self, counts: np.ndarray, advance: Callable[[int], None]) -> float:
+        started, count = time.perf_counter(), int(counts[0])
+        by_parent = [parent.draw(count)[1] for parent in self._parents]
+        mean = special.logsumexp(by_parent, axis=0) - np.log(len(by_parent))
+        self._log_weights = np.concatenate([self._log_weights, self._log_factor + mean])
+        self.estimates[self._table.slot] = mean_of_weights(self._log_weights)
+        advance(count)
+        return time.perf_counter() - started
+
+    def outlook(self) -> tuple[float, str]:
+        problem, slot = self._table.problem, self._table.slot
+        total = self._goal.foreseen(problem, self.estimates)[slot]
+        return self._left_of(total), f"the model {problem.members[slot].model.name!r}"

@@ -89,6 +89,16 @@ class Kernel(Generic[C]):
     costly: ClassVar[bool] = False  # whether a draw takes so long that the budget is cut
     one_slot_at_a_time: ClassVar[bool] = False  # for constants too large to gather in each lane
 
+    @property
+    def keeps_proper_priors(self) -> bool:
+        """Whether `train` draws the proper sites from their prior as it was written."""
+        return False
+
+    @property
+    def may_loop(self) -> bool:
+        """Whether it runs a user's sampler with a loop, which gives NaN if that does not end."""
+        return False
+
     def parameters(self, c: C, t: Array, rows: Array) -> Parameters:
         """The parameters of `law` on some distinct rows."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Censored rows under any exact family. Training is the family's; the likelihood, the program's."""
+"""Censored or gated rows under an exact family, which trains. The likelihood is the program's."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar

@@ -60,7 +60,7 @@ def _exact_family(setting: Setting) -> Family | None:
     family = _named_family(setting)
     if family is None:
         return pivotal.recognise(setting)
-    return with_censoring(setting, family) if setting.model.censoring else family
+    return family if setting.model.trains_as_written else with_censoring(setting, family)
 
 
 def choose_family(setting: Setting, sampler: Any) -> Family:

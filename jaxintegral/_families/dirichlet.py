@@ -244,7 +244,7 @@ def _counts(probe: Probe, law: Categorical) -> tuple[np.ndarray, np.longdouble]:
 def recognise(setting: Setting) -> DirichletFamily | None:
     """The family, if the chances and the prior are both products of powers of the shares."""
     model, probe, law = setting.model, setting.probe, setting.model.law
-    if not isinstance(law, Categorical) or model.censoring is not None:
+    if not isinstance(law, Categorical) or not model.trains_as_written:
         return None
     if 2 * model.size * probe.values.size > _MOST_EXPONENTS or not (guess := _guess_shares(probe)):
         return None

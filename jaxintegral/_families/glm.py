@@ -17,9 +17,11 @@ from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Se
 from jaxintegral._families.structure import Linear, find_linear
 from jaxintegral._numerics import laws, linalg, variates
 from jaxintegral._numerics.axes import IDENTITY
+from jaxintegral._numerics.leverage import far_rows
 from jaxintegral._numerics.slots import Numbers, Table, padded_length, record
 from jaxintegral._numerics.streams import split
 from jaxintegral._posterior.importance import importance_posterior
+from jaxintegral._posterior.proposals import Student
 
 _CELLS_AT_ONCE = 2**21
 
@@ -146,9 +148,18 @@ class GlmFamily(Family):
     def log_prior(self, t: np.ndarray) -> np.ndarray:
         return self.log_densities(t)[1]
 
-    def rough_fit(self) -> tuple[np.ndarray, np.ndarray]:
+    def rough_fits(self) -> list[Student]:
+        """On all rows, and also without any far ones, whose spike may hide the main mode."""
+        far = far_rows(self.constants.classes.values[:, 2:], self.constants.totals.values[:, 1])
+        kept = [np.ones(far.size, bool), *[~far] * bool(far.any())]
+        return [Student(*self._firth(rows)) for rows in kept]
+
+    def _firth(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mode and a root of the covariance, by Firth's (1993) adjusted Fisher scoring."""
-        table, (totals, trials) = self.constants.classes.values, self.constants.totals.values.T
+        table, (totals, trials) = (
+            self.constants.classes.values[rows],
+            self.constants.totals.values[rows].T,
+        )
         design, link = table[:, 2:], self.kernel.link
         log_odds = np.log(totals + 0.5) - np.log(trials if link == "log" else trials - totals + 0.5)
         eta, step, t = _predictor(link, log_odds, np), 0.0, np.zeros(design.shape[1])
@@ -224,11 +235,11 @@ def recognise(setting: Setting, linear: Linear | None) -> Family | None:
     kernel = GlmKernel(model.size, setting.size, cost, law, link)
     description = f"exact: {law.name} regression with a {link} link under Jeffreys' prior"
     family = GlmFamily(model, linear.axes, kernel, constants, description)
-    centre, root = family.rough_fit()
-    if not linear.holds_at(linear.axes.declared(centre[None])):
+    fits = family.rough_fits()
+    if not linear.holds_at(linear.axes.declared(fits[0].centre[None])):
         return None
     posterior = importance_posterior(
-        lambda t: sum(family.log_densities(t)), centre, root, setting.points, setting.generator
+        lambda t: sum(family.log_densities(t)), fits, setting.points, setting.generator
     )
     family.adopt(posterior, setting.generator, setting.points)
     return family

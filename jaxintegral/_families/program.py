@@ -19,9 +19,10 @@ from jaxintegral._numerics.streams import as_jax_key
 from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
+from jaxintegral._staging.loops import has_loop
 
 _FARTHEST = 700.0  # on a log scale, nearly the smallest float
-_BRANCHES = ("abs", "select_n", "max", "min")
+_SAMPLERS = ("sample", "draw_prior", "custom")
 _DENSITIES = ("prior", "parameters", "log_prob")
 
 
@@ -68,6 +69,11 @@ class ProgramKernel(Kernel[Any]):
 
     exact: ClassVar[bool] = False
     one_slot_at_a_time: ClassVar[bool] = True
+
+    @property
+    def may_loop(self) -> bool:
+        pieces = self.functions.pieces
+        return any(has_loop(function) for name, function, _ in pieces if name in _SAMPLERS)
 
     def with_law(self, law: Law) -> Self:
         """The same parameters under another law."""
@@ -174,16 +180,6 @@ class ProgramKernel(Kernel[Any]):
         return self.log_training_density(c, t, z) + log_jacobian
 
 
-def _has_kink(jaxpr: Any) -> bool:
-    """Whether an absolute value or a branch occurs outside the functions that JAX differentiates
-    by its own rules, which are smooth."""
-    return any(
-        (eqn.primitive.name in _BRANCHES and eqn.outvars[0].aval.dtype.kind == "f")
-        or (eqn.primitive.name == "jit" and _has_kink(eqn.params["jaxpr"].jaxpr))
-        for eqn in jaxpr.eqns
-    )
-
-
 def working_axes(model: Model) -> Axes:
     """Unbounded coordinates, but a site with a joint support keeps its values."""
     return Axes.unbounded(
@@ -209,9 +205,7 @@ def unfitted(setting: Setting) -> Family:
         ),
         trained=tuple(not site.proper for site in model.sites),
         kinks=any(
-            _has_kink(staged.jaxpr)
-            for name, staged, _ in model.functions.pieces
-            if name in _DENSITIES
+            staged.has_kink for name, staged, _ in model.functions.pieces if name in _DENSITIES
         ),
     )
     counts = model.training_rows_in(distinct)

@@ -1,5 +1,6 @@
 """Turn the user's data into plain NumPy arrays, and hand each program the entries that it names."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -40,6 +41,38 @@ def _as_array(value: Any) -> Any:
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind)
     # A view, because JAX remembers by identity the 32-bit form of an array that it has met before.
     return (array if wide is None else array.astype(wide, copy=False)).view()
+
+
+def _each_array(value: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """With arrays changed, inside containers and frames that are copies."""
+    if isinstance(value, np.ndarray):
+        return change(value)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value.copy()
+    if hasattr(value, "clone") or hasattr(value, "coords"):  # as polars and xarray have
+        return copy.deepcopy(value)
+    if type(value) is dict:
+        return {key: _each_array(part, change) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        nested = not all(map(np.isscalar, value))
+        return type(value)(_each_array(part, change) for part in value) if nested else value[:]
+    return value
+
+
+def private_copy(data: Any) -> Any:
+    """The data as they are now, whatever the caller does to them later."""
+    return _each_array(dict(data) if isinstance(data, Mapping) else data, lambda a: a.copy("K"))
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def protected(arguments: dict[str, Any], writable: bool) -> dict[str, Any]:
+    """Arguments for one run, whose edits neither later runs nor other programs can see."""
+    return _each_array(arguments, np.copy if writable else _read_only)
 
 
 def as_matrix(frame: Any) -> Any:

@@ -1,14 +1,14 @@
 """The keywords of `compare`, checked."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxintegral._errors import ModelError
+from jaxintegral._errors import ModelError, listed
 from jaxintegral._inputs.checks import (
     check_choice,
     check_count,
@@ -57,11 +57,12 @@ class Options:
     max_draws: int | None = None
     estimator: str = "auto"
     sampler: Any = "auto"
-    copies: str = "auto"
+    copies: str | Sequence[str] = "auto"
     compact_sets: Any = None
     constrain: Any = False
     devices: Any = None
     progress: bool | None = None
+    time_limit: float | None = None
     # No keyword. Over many models the set-up errors average out, so each may be larger.
     _rough_set_up: bool = False
 
@@ -84,17 +85,36 @@ class Options:
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least=2)
         check_choice("estimator", self.estimator, "auto", "conditional", "monte_carlo", "chib")
-        check_choice("copies", self.copies, "auto", "always")
+        self._check_copies()
+        if self.time_limit is not None:
+            positive = is_number(self.time_limit) and self.time_limit > 0
+            require(positive, "time_limit", "a positive number of seconds", self.time_limit)
         chosen = self.progress is None or isinstance(self.progress, bool | np.bool_)
         require(chosen, "progress", "a boolean or None", self.progress)
         if not isinstance(self.constrain, bool):
             ends = self.constrain if isinstance(self.constrain, tuple | list) else ()
             ordered = len(ends) == 2 and all(map(is_number, ends)) and ends[0] < ends[1]
             require(ordered, "constrain", "a boolean or a finite (low, high)", self.constrain)
-        if self.constrain and self.copies == "always":
-            raise ValueError("constrain takes the place of copies, so it excludes copies='always'.")
+        if self.constrain and self.copies != "auto":
+            raise ValueError(
+                f"constrain takes the place of copies, so it excludes copies={self.copies!r}."
+            )
         self.entropy()
         self.chosen_devices()
+
+    def _check_copies(self) -> None:
+        copies = self.copies
+        if isinstance(copies, str):
+            valid = copies in ("auto", "always")
+        elif valid := isinstance(copies, Collection) and not isinstance(copies, Mapping):
+            object.__setattr__(self, "copies", list(copies))
+            valid = len(copies) > 0
+        require(valid, "copies", "'auto', 'always' or a list of the models' names", copies)
+
+    @property
+    def copied(self) -> Sequence[str] | None:
+        """The names of the models that alone get a copy, if the user listed them."""
+        return None if isinstance(self.copies, str) else self.copies
 
     def entropy(self) -> list[int]:
         """The seed as words for NumPy's generators."""
@@ -116,14 +136,11 @@ class Options:
                 1 <= self.devices <= len(local), "devices", f"from 1 to {len(local)}", self.devices
             )
             return tuple(local[: self.devices])
-        listed = list(self.devices) if isinstance(self.devices, list | tuple) else [self.devices]
-        valid = (
-            listed
-            and all(isinstance(d, jax.Device) for d in listed)
-            and len(set(listed)) == len(listed)
-        )
+        devices = list(self.devices) if isinstance(self.devices, list | tuple) else [self.devices]
+        valid = devices and all(isinstance(device, jax.Device) for device in devices)
+        valid = valid and len(set(devices)) == len(devices)
         require(valid, "devices", "a number or a list of distinct JAX devices", self.devices)
-        return tuple(listed)
+        return tuple(devices)
 
     @property
     def effort(self) -> int:
@@ -140,6 +157,8 @@ class Options:
             value = getattr(self, option)
             if hasattr(value, "keys") and (unknown := [k for k in value.keys() if k not in names]):  # noqa: SIM118
                 raise ValueError(f"{option} names {unknown}, but the models are {names}.")
+        if unknown := [name for name in self.copied or () if name not in names]:
+            raise ValueError(f"copies names {unknown}, but the models are {listed(names, 30)}.")
         sets = self.compact_sets
         nested = isinstance(sets, Mapping) and all(isinstance(v, Mapping) for v in sets.values())
         require(sets is None or nested, "compact_sets", "{model: {site: (low, high)}}", sets)

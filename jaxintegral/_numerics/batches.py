@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._numerics.compiling import compiled, interpreted
 from jaxintegral._numerics.slots import select, stack
+from jaxintegral._staging.compiling import compiled, interpreted
 
 _BATCH = 512
 _NUMBERS_AT_ONCE = 2**21

@@ -33,6 +33,7 @@ class Law:
     name: str
     discrete: ClassVar[bool] = False
     dispersion: ClassVar[int] = 0  # the parameter that governs the spread, if there are several
+    predictor_place: ClassVar[int] = -1  # the parameter to which coefficients and effects add
     logged: ClassVar[int] = -1  # the parameter that is the logarithm or the logit of NumPyro's
 
     @property
@@ -75,6 +76,7 @@ class Law:
 class LocationScale(Law):
     """y, or its logarithm, is location + scale * error. Parameters: location, log scale[, df]."""
 
+    predictor_place: ClassVar[int] = 0
     dispersion: ClassVar[int] = 1
     logged: ClassVar[int] = 1
 

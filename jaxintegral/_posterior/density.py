@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.rounding import safe_box
+from jaxintegral._staging.compiling import compiled
 
 _NUMBERS_PER_CALL = 2**17
 _WORTH_COMPILING = 2**25  # numbers read, above which values get a program without the gradient

@@ -1,7 +1,8 @@
 """The posterior of any density and its constant, by the cheapest sampler that passes its checks.
 
-In order: a mixture at the modes; for a hierarchical model, a Laplace approximation of the effects
-inside a mixture for the rest; and annealing from a mixture that Markov chains have fitted.
+In order: a comb along a coordinate that has very many modes; a mixture at the modes; for a
+hierarchical model, a Laplace approximation of the effects inside a mixture for the rest; and
+annealing from a mixture that Markov chains have fitted.
 """
 
 import itertools
@@ -12,14 +13,15 @@ import numpy as np
 
 from jaxintegral._posterior.density import Density
 from jaxintegral._posterior.hamiltonian import Annealed, Hamiltonian
-from jaxintegral._posterior.importance import Direct, Draws, Posterior, Sampler
+from jaxintegral._posterior.importance import Direct, Draws, Posterior, Sampler, Weighted
 from jaxintegral._posterior.latent import nested_sampler
 from jaxintegral._posterior.modes import NEGLIGIBLE, ModeSearch
 from jaxintegral._posterior.proposals import Mixture, Student, efficiency, flattened
+from jaxintegral._posterior.scanning import Comb, Scan
 from jaxintegral._posterior.second_estimate import second_estimate
 
 _EFFICIENT, _USABLE = 0.25, 0.05  # shares of effective points in a pilot
-_NESTED_STARTS = 4
+_NESTED_STARTS, _COMBED_MODES = 4, 16
 _REFINEMENTS, _MOST_REFINING_POINTS = 3, 2**14
 _POPULATION = 256
 _MOST_STAGES = 512
@@ -35,6 +37,7 @@ class _Plan:
     first: int
     most: int
     transition: Hamiltonian | None = None  # one that suits the posterior, if it is known
+    needs_every_mode: bool = True  # False if it reaches modes that it was not told of
 
 
 class _Integration:
@@ -81,9 +84,20 @@ class _Integration:
         if np.isfinite(log_weights).any():
             self.population = self.generator.choice(points, len(points), p=flattened(log_weights))
 
-    def plans(self, starts: np.ndarray, latent: np.ndarray) -> Iterator[_Plan]:
+    def _combing(self, scans: list[Scan]) -> _Plan | None:
+        """If one coordinate holds all the modes, a sampler along it."""
+        if len(scans) != 1 or not scans[0].resolved:
+            return None
+        modes = self.search.mixture(_COMBED_MODES)
+        sampler = Weighted(self.density, Comb(scans[0], modes))
+        transition = Hamiltonian.untuned(self.density, modes)
+        return _Plan(sampler, self.count, 8 * self.count, transition, needs_every_mode=False)
+
+    def plans(self, starts: np.ndarray, latent: np.ndarray, scans: list[Scan]) -> Iterator[_Plan]:
         """Samplers from the cheapest to the most general. Each is built only if it is needed."""
         count, generator, search = self.count, self.generator, self.search
+        if combing := self._combing(scans):
+            yield combing
         direct, reached = None, 0.0
         if search.modes:
             direct = self._reaching(Direct(self.density, search.mixture()))
@@ -97,7 +111,7 @@ class _Integration:
         chosen = np.array([*known, *starts])[:_NESTED_STARTS]
         nested = nested_sampler(self.density, latent, chosen, generator)
         if nested and nested[1] > _USABLE:
-            yield _Plan(nested[0], max(count // 8, 2048), 2 * count)
+            yield _Plan(nested[0], max(count // 8, 2048), 2 * count, needs_every_mode=False)
         if direct and reached > _USABLE / 2:
             for _ in range(_REFINEMENTS):
                 if (seen := self.population) is not None:
@@ -163,11 +177,26 @@ class _Integration:
         return posterior
 
 
+def _about_missed_modes(search: ModeSearch, scans: list[Scan]) -> str:
+    remedy = (
+        "if labels can be switched, order the components, as `dist.TransformedDistribution(prior, "
+        "dist.transforms.OrderedTransform())` does. That prior is of the first value and of the "
+        "logarithms of the gaps, so keep those narrow"
+    )
+    if scans:
+        remedy = "narrow the priors of its frequencies or periods"
+    return (
+        f"its posterior has at least {len(search.modes)} separate modes, and the search for them "
+        f"was still finding more; {remedy}"
+    )
+
+
 def integrate(
     density: Density,
     search: ModeSearch,
     starts: np.ndarray,
     latent: np.ndarray,
+    scans: list[Scan],
     count: int,
     generator: np.random.Generator,
 ) -> Posterior:
@@ -176,10 +205,13 @@ def integrate(
     `starts` are points of positive density, and `latent` marks coordinates that may be effects.
     """
     integration, tried = _Integration(density, search, count, generator), []
-    for plan in integration.plans(starts, latent):
-        tried.append(integration.attempt(plan))
-        good = not tried[-1].doubts and tried[-1].error < 1.4 * count**-0.5
-        if good or not search.complete:  # no sampler makes up for modes that were not found
+    complete = search.complete and all(scan.resolved for scan in scans)
+    for plan in integration.plans(starts, latent, scans):
+        tried.append(posterior := integration.attempt(plan))
+        if plan.needs_every_mode and not complete:
+            posterior.doubts.append(_about_missed_modes(search, scans))
+            break  # no later sampler makes up for modes that were not found
+        if not posterior.doubts and posterior.error < 1.4 * count**-0.5:
             break
     best = min(tried, key=lambda p: (np.isnan(p.error), bool(p.doubts), p.error))
     for other in itertools.filterfalse(lambda p: p is best, tried):
@@ -194,12 +226,5 @@ def integrate(
         best.doubts.append(
             "its posterior given the data reaches values so extreme that the program's arithmetic "
             "fails there; give its concentrations or shapes a prior with a lighter tail"
-        )
-    if not search.complete:
-        best.doubts.append(
-            f"its posterior has at least {len(search.rivals)} separate modes, and the search for "
-            "them was still finding more; if labels can be switched, order the components, as "
-            "`dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())` does. That "
-            "prior is of the first value and of the logarithms of the gaps, so keep those narrow"
         )
     return best

@@ -50,12 +50,18 @@ class Sampler(Source, Protocol):
         """The log weights that draws from the posterior itself would have had."""
 
 
+class Proposal(Protocol):
+    def draw(self, count: int, generator: np.random.Generator) -> np.ndarray: ...
+
+    def log_density(self, points: np.ndarray) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
-class Direct:
-    """Plain importance sampling from a mixture."""
+class Weighted:
+    """Plain importance sampling."""
 
     log_density: LogDensity
-    mixture: Mixture
+    mixture: Proposal
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         points = self.mixture.draw(count, generator)
@@ -63,6 +69,13 @@ class Direct:
 
     def weigh(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return log_ratios(self.log_density, points, self.mixture.log_density(points))
+
+
+@dataclass(frozen=True)
+class Direct(Weighted):
+    """From a mixture of Student laws, which can be adapted."""
+
+    mixture: Mixture
 
     def adapted(self, generator: np.random.Generator) -> tuple["Direct", float]:
         """The sampler with a better mixture, and its efficiency."""
@@ -155,13 +168,9 @@ def relative_error(runs: np.ndarray) -> float:
 
 
 def importance_posterior(
-    log_density: LogDensity,
-    centre: np.ndarray,
-    root: np.ndarray,
-    count: int,
-    generator: np.random.Generator,
+    log_density: LogDensity, modes: list[Student], count: int, generator: np.random.Generator
 ) -> Posterior:
-    """For a density known to have one mode: adapt a rough normal law, then weight its points."""
+    """For a density whose modes are known: adapt a rough law for each, then weight its points."""
     with np.errstate(all="ignore"):
-        sampler = Direct(log_density, Mixture.single(Student(centre, root))).adapted(generator)[0]
+        sampler = Direct(log_density, Mixture.even(modes)).adapted(generator)[0]
         return Draws.of(sampler, count, generator).posterior()

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.slots import select
 from jaxintegral._posterior.density import Density, in_calls
@@ -25,6 +24,7 @@ from jaxintegral._posterior.proposals import (
     standard_student,
 )
 from jaxintegral._posterior.rounding import is_noise
+from jaxintegral._staging.compiling import compiled
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 30, 12
 _MOST_WORK = 2**22  # numbers read for one Hessian

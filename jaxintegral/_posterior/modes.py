@@ -22,6 +22,7 @@ _SAME_MODE = 3.0  # in standard deviations
 NEGLIGIBLE = 10.0  # in log mass
 _FAINTEST_CREST = 7.0
 _MINOR = 0.002  # a mode with less than this share is no reason to search further
+_TEEMING = 0.75
 _MOST_ROUNDS, MOST_MODES = 6, 128
 
 
@@ -136,12 +137,12 @@ class ModeSearch:
         self.runaways: list[Mode] = []
         self.crests: list[Mode] = []  # points on ridges, with the curvature there
         self.complete = True  # False if new modes were still turning up at the end
-        self._add(starts, np.eye(starts.shape[1]))
+        self.add(starts, np.eye(starts.shape[1]))
 
     def _known(self, point: np.ndarray) -> bool:
         return any(np.linalg.norm(m.law.standardised(point)) < _SAME_MODE for m in self.modes)
 
-    def _add(self, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
+    def add(self, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
         """Search from more starts, and return the new modes that matter."""
         (found, crests), new = climb(self._density, starts, root), []
         self.crests += crests
@@ -168,7 +169,7 @@ class ModeSearch:
             images = images[heights > self.modes[0].height - 3.0 * NEGLIGIBLE]
             unknown = [image for image in images if not self._known(image)]
             spread = np.diag(np.linalg.norm(self.modes[0].law.root, axis=1))
-            modes = self._add(np.unique(unknown, axis=0), spread) if unknown else []
+            modes = self.add(np.unique(unknown, axis=0), spread) if unknown else []
 
     def widen(
         self,
@@ -182,9 +183,13 @@ class ModeSearch:
             if len(self.rivals) > MOST_MODES:
                 break
             best = self.modes[0].law
-            new = self._add(disperse(best), best.root)
+            starts, known = disperse(best), len(self.modes)
+            new = self.add(starts, best.root)
+            # If nearly every start ends in a mode of its own, however small, most are yet unseen.
+            teeming = len(self.modes) - known > max(_TEEMING * len(starts), 3)
             total = np.logaddexp.reduce([mode.log_mass for mode in self.modes])
             quiet = 0 if any(mode.log_mass > total + np.log(_MINOR) for mode in new) else quiet + 1
+            quiet *= not teeming
             if quiet >= min(len(self.rivals), 2):
                 return
         self.complete = not self.modes or (quiet > 0 and len(self.rivals) <= MOST_MODES)
@@ -194,7 +199,7 @@ class ModeSearch:
         least = self.modes[0].log_mass - _FAINTEST_CREST
         return self.rivals + [crest for crest in self.crests if crest.log_mass > least]
 
-    def mixture(self) -> Mixture:
-        rivals = self.rivals[:MOST_MODES]
+    def mixture(self, most: int = MOST_MODES) -> Mixture:
+        rivals = self.rivals[:most]
         masses = weighting.normalised(np.array([mode.log_mass for mode in rivals]))
         return Mixture.of([mode.law for mode in rivals], masses)

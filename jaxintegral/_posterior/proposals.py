@@ -93,6 +93,10 @@ class Mixture:
     def single(cls, component: Student) -> "Mixture":
         return cls((component,), np.ones(1))
 
+    @classmethod
+    def even(cls, components: list[Student]) -> "Mixture":
+        return cls(tuple(components), np.full(len(components), 1.0 / len(components)))
+
     @property
     def width(self) -> int:
         return self.components[0].centre.size

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 
 from jaxintegral._effects.family import MixedFamily
+from jaxintegral._errors import name_rows
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._numerics.categorical import Categorical
-from jaxintegral._numerics.compiling import interpreted
+from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Site
+from jaxintegral._staging.compiling import interpreted
 
 _LARGE_COUNT = 5.0
 _DRAWS = 256
@@ -30,6 +32,15 @@ def _training_rivals_the_data(setting: Setting) -> list[str]:
         f"{model.y.size}, so its prior is about as informative as the data. Give one row to each "
         "individual, or for a table of counts use `ji.contingency` or `ji.proportions`"
     ]
+
+
+def _far_covariates(setting: Setting) -> list[str]:
+    model, probe = setting.model, setting.probe
+    if model.built_in or not (model.functions.jeffreys and model.law and model.law.discrete):
+        return []
+    design = probe.slopes[:, -1, list(model.functions.jeffreys)]
+    far = far_rows(design[:, design.any(axis=0)], model.training_rows_in(probe.classes))
+    return [about_far_rows(name_rows(probe.classes.per_row(far)))] if far.any() else []
 
 
 @interpreted(0)
@@ -99,7 +110,8 @@ def _vague_sites(setting: Setting, family: Family) -> list[tuple[Site, float]]:
 def misleading(setting: Setting, family: Family) -> list[str]:
     """What a user should know before trusting the evidence of a trained model."""
     trained = ", ".join(site.name for site in setting.model.sites if not site.proper)
-    return _training_rivals_the_data(setting) + [
+    doubts = _training_rivals_the_data(setting) + _far_covariates(setting)
+    return doubts + [
         f"the proper prior of {site.name} scatters the rows {ratio:.0f} times as widely as the "
         f"data do, and that vagueness passes into the trained prior of {trained}. Narrow it, or "
         f"have {site.name} trained too: declare it with `ji.Flat` or `ji.LogFlat`, or wrap the "

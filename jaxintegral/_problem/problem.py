@@ -16,6 +16,7 @@ from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._problem.compact import Copy, make_copy
+from jaxintegral._problem.free_or_random import free_against_random
 from jaxintegral._problem.misleading import misleading
 from jaxintegral._problem.multinomial import check_multinomial_samples
 from jaxintegral._problem.unused_options import warn_of_unused_options
@@ -24,7 +25,6 @@ from jaxintegral._reading.comparable import read_models
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
-from jaxintegral._reading.stencils import ReadModel
 
 _CONSTRAINED_DEVIATIONS = 5.0
 _MOST_FOR_ONE_ANCHOR = 50
@@ -86,11 +86,9 @@ class Problem:
         return np.array(proper + [True] * (self.owners.size - len(proper)))
 
 
-def read_probes(
-    programs: Mapping[str, Program], data: Any, read: ReadModel = read_model
-) -> tuple[list[Probe], RowClasses]:
+def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
     """Every model at a generic point, and the rows that some model tells apart."""
-    models = read_models(programs, data, read)
+    models = read_models(programs, data, read_model)
     check_multinomial_samples(models)
     if all(model.trials is not None for model in models):
         models = [model.with_one_trial() for model in models]
@@ -149,6 +147,23 @@ def _window(
     return window
 
 
+def _with_copies(options: Options, models: list[Model]) -> set[str]:
+    """The names of the models that get a copy."""
+    improper = {model.name for model in models if not model.proper}
+    if options.copied is not None:
+        return improper.intersection(options.copied)
+    return improper if options.copies == "always" or len(improper) == len(models) else set()
+
+
+def _warn_of_few_anchors(models: list[Model], copied: set[str]) -> None:
+    if len(models) > _MOST_FOR_ONE_ANCHOR * (len(copied) + sum(model.proper for model in models)):
+        kinds = "are proper or have a copy" if copied else "are proper"
+        warn(
+            f"Few of the {len(models)} models {kinds}, so the chain takes very many steps "
+            "between anchors and will be slow. Pass copies='always'."
+        )
+
+
 class _Plan:
     """A model without latent effects, read as far as its training design."""
 
@@ -166,30 +181,25 @@ def build_problem(
     data: Any,
     options: Options,
     generator: np.random.Generator,
-    read: ReadModel = read_model,
 ) -> Problem:
     """Read the programs and do all the work that does not need the chain."""
-    probes, distinct = read_probes(programs, data, read)
+    probes, distinct = read_probes(programs, data)
     models = [probe.model for probe in probes]
     plans = [
         (MixedPlan if isinstance(probe.model, EffectsModel) else _Plan)(probe, distinct, options)
         for probe in probes
     ]
     designs = [plan.design for plan in plans]
-    constraint, anchored = _constraint(options, models[0].y), any(m.proper for m in models)
-    needs_copies = options.copies == "always" or not anchored
-    warn_of_unused_options(options, models, needs_copies and not constraint and any(designs))
+    constraint, copied = _constraint(options, models[0].y), _with_copies(options, models)
+    warn_of_unused_options(options, models, set() if constraint else copied)
+    _warn_of_few_anchors(models, copied)
+    rivalries = free_against_random(probes, distinct)
 
     supports = [_support(model, distinct) for model in models]
     windows = [_window(support, constraint, models[0]) for support in supports]
     narrowest = np.array([[-np.inf, np.inf]])
     for window in (window for window, design in zip(windows, designs, strict=True) if design):
         narrowest = np.clip(narrowest, window[:, :1], window[:, 1:])
-    if not needs_copies and len(models) > _MOST_FOR_ONE_ANCHOR * sum(m.proper for m in models):
-        warn(
-            f"Few of the {len(models)} models are proper, so the chain takes very many steps "
-            "between anchors and will be slow. Pass copies='always'."
-        )
 
     members = []
     for probe, plan, support, window in zip(probes, plans, supports, windows, strict=True):
@@ -197,10 +207,12 @@ def build_problem(
         current_progress().stage(f"fitting {probe.model.name!r} to the data")
         setting = Setting(probe, distinct, design, options.effort, generator)
         family, copy = plan.family(setting), None
-        if design and needs_copies:
+        if probe.model.name in copied:
             given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
             copy = make_copy(family, options.alpha, given, setting.points, generator)
         truncates = bool(np.any(support != narrowest))
         doubts = misleading(setting, family) if design else []
+        if probe.model.name in rivalries:
+            doubts.append(rivalries[probe.model.name])
         members.append(Member(family, design, copy, window, truncates, doubts))
     return Problem(members, distinct, constraint, fingerprint(models))

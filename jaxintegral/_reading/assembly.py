@@ -11,12 +11,14 @@ from jaxintegral._inputs.data import check_complete
 from jaxintegral._numerics import laws
 from jaxintegral._reading import censoring, distributions
 from jaxintegral._reading.functions import Functions, constants_of
+from jaxintegral._reading.guard import check_reading
 from jaxintegral._reading.independence import check_independence
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model, Site, deterministic_piece
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.staged import Piece, calls_host
 from jaxintegral._reading.trace import Latent, Trace
+from jaxintegral._staging.loops import with_bounded_loops
+from jaxintegral._staging.staged import Piece
 
 
 def read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
@@ -166,6 +168,7 @@ def _pieces(trace: Trace) -> dict[str, Piece]:
         for name in ("row_log_likelihood", "mean", "variance", *inputs):
             if trace.keys(name):
                 pieces[name] = trace.piece([(name,)], *inputs.get(name, []))
+        pieces["sample"] = with_bounded_loops(pieces["sample"])
         pieces["support"] = trace.piece([("floor",), ("ceiling",)])
     return shared_pieces(trace, pieces)
 
@@ -175,7 +178,7 @@ def shared_pieces(trace: Trace, likelihood: dict[str, Piece]) -> dict[str, Piece
     pieces = {"prior": trace.piece(trace.keys("prior") + trace.keys("factor"))} | likelihood
     for key in trace.keys("deterministic"):
         pieces[deterministic_piece(key[1])] = trace.piece([key])
-    if any(calls_host(piece.function.jaxpr) for piece in pieces.values()):
+    if any(piece.function.calls_host for piece in pieces.values()):
         raise ModelError(f"Model {trace.name!r} uses a host callback. Write it in `jax.numpy`.")
     return pieces
 
@@ -231,7 +234,10 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         trace.deterministic_shapes(),
         trials=trace.fixed(("parameter", 0)) if isinstance(law, laws.Binomial) else None,
         censoring=censored,
+        gated=any(block.gated for block in trace.blocks),
+        built_in=reader.built_in,
         notes=trace.notes,
     )
     _check_support(model)
+    check_reading(reader, trace, model)
     return model

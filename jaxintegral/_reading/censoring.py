@@ -1,4 +1,4 @@
-"""Censored rows. Only the real data are censored: training uses the base law."""
+"""Censored and gated rows. Only the real data are so: training uses the base law."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from jaxintegral._errors import DataError, name_rows
 from jaxintegral._reading.distributions import unwrap
@@ -31,6 +32,19 @@ def has_intervals(distribution: Any) -> bool:
 def base_law(distribution: Any) -> Any:
     """The law of a row before any censoring."""
     return unwrap(distribution.base_dist) if is_censored(distribution) else distribution
+
+
+def is_gated(distribution: Any) -> bool:
+    """Whether it is NumPyro's law of counts with extra zeros or a hurdle."""
+    gated = isinstance(distribution, ZeroInflatedProbs | dist.HurdleProbs)
+    numpyros = type(distribution).__module__.startswith("numpyro.")  # a subclass may be anything
+    return gated and numpyros and bool(distribution.support.is_discrete)
+
+
+def training_law(distribution: Any) -> Any:
+    """The law under which a training row is simulated and scored."""
+    law = base_law(distribution)
+    return unwrap(law.base_dist) if is_gated(law) else law
 
 
 def flags(distribution: Any) -> Any:

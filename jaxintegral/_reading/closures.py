@@ -4,22 +4,39 @@ JAX remembers by identity the form in which it first met an array, for as long a
 function holds it. The user's 32-bit runs and our 64-bit ones would each be handed the other's.
 """
 
+import contextlib
 import copy
 import functools
+import sys
 import types
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxintegral._reading.isolation import alone
+
+Programs = TypeVar("Programs")
 _LIBRARIES = ("builtins", "jax", "jaxlib", "numpy", "pandas", "polars", "pyarrow", "scipy")
+_WITHOUT_DATA = frozenset([*_LIBRARIES, "jaxintegral", "numpyro", *sys.stdlib_module_names])
 _DEEPEST = 24
 _LONGEST = 10_000  # a longer list holds numbers, not arrays
 
 
-def with_fresh_arrays(program: Any) -> Any:
-    """The program with new views of its arrays. Only what leads to an array is copied."""
-    return _Refresher().fresh(program)
+@contextlib.contextmanager
+def fresh_arrays(programs: Programs) -> Iterator[Programs]:
+    """The programs with copies of their arrays. Only what leads to an array is copied.
+
+    A module or a class cannot be copied, so its attributes are exchanged for the time being.
+    """
+    with alone(), contextlib.ExitStack() as exchanges:
+        refresher = _Refresher()
+        twins = refresher.fresh(programs)
+        for owner, name, old, new in refresher.attributes():
+            with contextlib.suppress(AttributeError, TypeError):  # it may be immutable
+                setattr(owner, name, new)
+                exchanges.callback(setattr, owner, name, old)
+        yield twins
 
 
 def _package(module: str | None) -> str:
@@ -27,8 +44,22 @@ def _package(module: str | None) -> str:
 
 
 def _names_in(code: types.CodeType) -> set[str]:
+    """With its texts, since `getattr` takes one."""
     inner = (_names_in(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return set(code.co_names).union(*inner)
+    texts = {part for part in code.co_consts if isinstance(part, str)}
+    return texts.union(code.co_names, *inner)
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    """Those in its dictionary and those in its slots."""
+    slots = (
+        name
+        for kind in type(instance).__mro__
+        for name, member in vars(kind).items()
+        if isinstance(member, types.MemberDescriptorType) and "__slots__" in vars(kind)
+    )
+    filled = {name: getattr(instance, name) for name in slots if hasattr(instance, name)}
+    return filled | dict(getattr(instance, "__dict__", {}))
 
 
 def _contents(cell: types.CellType) -> Any:
@@ -46,10 +77,25 @@ def _described_as(original: Any, twin: Any) -> Any:
 
 class _Refresher:
     def __init__(self) -> None:
-        self._seen: dict[
-            int, tuple[Any, Any]
-        ] = {}  # each original is held, so its id stays its own
+        # Each original is held beside its twin, so that its id stays its own.
+        self._seen: dict[int, tuple[Any, Any]] = {}
         self._depth = 0
+        self._owners: list[Any] = []  # the modules and classes that were met
+        self._names: set[str] = set()  # that any function mentions
+
+    def attributes(self) -> list[tuple[Any, str, Any, Any]]:
+        """Each module or class, an attribute's name, and its old and its fresh value."""
+        while True:
+            seen = len(self._seen)
+            found = [
+                (owner, name, old, new)
+                for owner in list(self._owners)
+                for name, old in list(vars(owner).items())
+                if (name in self._names or name == "__call__")
+                and (new := self.fresh(old)) is not old
+            ]
+            if len(self._seen) == seen:
+                return found
 
     def fresh(self, value: Any) -> Any:
         if id(value) not in self._seen:
@@ -66,11 +112,15 @@ class _Refresher:
 
     def _copy(self, value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            return value.view()
+            return value.copy("K")
+        if isinstance(value, type | types.ModuleType):
+            return self._owner(value)
+        if isinstance(value, staticmethod | classmethod | property):
+            return self._member(value)
         if isinstance(value, list | tuple):
             return self._sequence(value)
-        if type(value) is dict:
-            return value | changes if (changes := self._changes(value.items())) else value
+        if isinstance(value, dict) and (changes := self._changes(value.items())):
+            return value | changes if type(value) is dict else self._mapping(value, changes)
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, types.MethodType):
@@ -96,17 +146,40 @@ class _Refresher:
             return value._make(map(self.fresh, value))
         return type(value)(map(self.fresh, value)) if type(value) in (list, tuple) else value
 
-    def _instance(self, value: Any) -> Any:
-        if isinstance(value, type) or not hasattr(value, "__dict__"):
+    def _mapping(self, value: dict[Any, Any], changes: dict[Any, Any]) -> dict[Any, Any]:
+        with contextlib.suppress(TypeError, copy.Error):  # a subclass may be frozen
+            if (twin := copy.copy(value)) is not value:
+                twin.update(changes)
+                return twin
+        return value
+
+    def _owner(self, value: Any) -> Any:
+        if isinstance(value, types.ModuleType):
+            self._owners += [value] * (_package(value.__name__) not in _WITHOUT_DATA)
+        elif _package(value.__module__) not in _WITHOUT_DATA:
+            self._owners.append(value)
+            self.fresh(value.__bases__)
+        return value
+
+    def _member(self, value: Any) -> Any:
+        function = value.fget if isinstance(value, property) else value.__func__
+        if (new := self.fresh(function)) is function:
             return value
-        if not (changes := self._changes(list(vars(value).items()))):
+        return value.getter(new) if isinstance(value, property) else type(value)(new)
+
+    def _instance(self, value: Any) -> Any:
+        self.fresh(type(value))
+        if not (changes := self._changes(_fields(value).items())):
             return value
         try:
             twin = copy.copy(value)
         except (TypeError, copy.Error):
             return value
-        if twin is not value:
-            vars(twin).update(changes)
+        for name, new in changes.items() if twin is not value else ():
+            if name in getattr(twin, "__dict__", ()):
+                vars(twin)[name] = new
+            else:
+                object.__setattr__(twin, name, new)
         return twin
 
     def _function(self, function: types.FunctionType) -> Any:
@@ -115,8 +188,9 @@ class _Refresher:
         if package in (*_LIBRARIES, "numpyro"):
             return function
         # Of our own wrappers, only the closure leads to the user's code.
-        names = set() if package == "jaxintegral" else _names_in(function.__code__) & scope.keys()
-        globals_ = self._changes((name, scope[name]) for name in names)
+        names = set() if package == "jaxintegral" else _names_in(function.__code__)
+        self._names |= names
+        globals_ = self._changes((name, scope[name]) for name in names & scope.keys())
         closed = self._changes(enumerate(map(_contents, cells)))
         defaults = function.__defaults__, function.__kwdefaults__
         if not (globals_ or closed or self.fresh(defaults) is not defaults):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxintegral._errors import DataError, ModelError, listed, name_rows
 from jaxintegral._inputs.data import Data
 from jaxintegral._reading.censoring import differing_rows
-from jaxintegral._reading.closures import with_fresh_arrays
+from jaxintegral._reading.closures import fresh_arrays
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.reader import Reader
@@ -144,14 +144,16 @@ def _read_whole(programs: Programs, entries: Data) -> list[Model] | None:
     return [whole.model for whole in wholes]
 
 
-def _apart(program: Any) -> Any:
-    return program if getattr(program, "_built_in", False) else with_fresh_arrays(program)
-
-
 def read_models(programs: Programs, data: Any, read_model: Callable[..., Model]) -> list[Model]:
     """The models as rows, or else, if all are proper, each as one likelihood."""
-    entries = Data(data)
-    programs = {name: _apart(program) for name, program in programs.items()}
+    users = {k: program for k, program in programs.items() if not hasattr(program, "_built_in")}
+    with fresh_arrays(users) as twins:
+        return _read_models({**programs, **twins}, Data(data), read_model)
+
+
+def _read_models(
+    programs: Programs, entries: Data, read_model: Callable[..., Model]
+) -> list[Model]:
     try:
         models = [
             read_model(name, program, entries.arguments(name, program))

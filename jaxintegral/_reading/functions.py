@@ -13,8 +13,7 @@ from jaxintegral._numerics import linalg
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes, root_information
 from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.streams import as_jax_key, first_accepted, fold, split, uniform
-from jaxintegral._reading.slicing import evaluate_rows
-from jaxintegral._reading.staged import Piece, Staged
+from jaxintegral._staging.staged import Piece, Staged
 
 
 def constants_of(pieces: Mapping[str, Piece]) -> dict[str, np.ndarray]:
@@ -53,7 +52,7 @@ class Functions:
         constants = [c[f"{name}/{index}"] for index in range(count)]
         if rows is None:
             return function(constants, *inputs)
-        return evaluate_rows(function.jaxpr, [*constants, *inputs], rows)
+        return function.on_rows(rows, constants, *inputs)
 
     def sites(self, x: Any) -> list[Any]:
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])

@@ -10,9 +10,9 @@ from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import map_lanes
-from jaxintegral._numerics.compiling import interpreted
-from jaxintegral._reading.staged import Piece, Staged
 from jaxintegral._reading.trace import Latent
+from jaxintegral._staging.compiling import interpreted
+from jaxintegral._staging.staged import Piece, Staged
 
 # Covariates in large units saturate a link unless the coefficients are small, and conversely.
 _MAGNITUDES = np.repeat([1.0, 1e-2, 1e-5, 10.0, 1e3, 1e6], [8, 2, 2, 4, 4, 4])

@@ -17,8 +17,8 @@ from jaxintegral._numerics.laws import Binomial
 from jaxintegral._reading.altering import Path, arrays_in, columns_of, rerun, with_one_altered
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, at_points, generic_sites
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.staged import Piece
 from jaxintegral._reading.trace import Trace
+from jaxintegral._staging.staged import Piece
 
 _LEADS = (0, 1, 2)
 _MOST_ALTERED = 32  # responses, one at a time

@@ -12,6 +12,11 @@ from numpyro import handlers
 _NUMPYRO = threading.RLock()
 
 
+def alone() -> contextlib.AbstractContextManager[bool]:
+    """Wait for other threads to finish running programs, and make them wait."""
+    return _NUMPYRO
+
+
 def validates() -> bool:
     """NumPyro has two ways to set the switch, and none to read it."""
     try:

@@ -12,11 +12,11 @@ from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._numerics.categorical import Categorical
-from jaxintegral._numerics.compiling import compiled, interpreted
 from jaxintegral._reading.censoring import Censoring
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.responses import Block
 from jaxintegral._reading.rows import RowClasses
+from jaxintegral._staging.compiling import compiled, interpreted
 
 _PRIOR_BATCH = 256
 _ROWS_AT_ONCE = 64
@@ -64,11 +64,18 @@ class Model:
     deterministic_shapes: dict[str, tuple[int, ...]]
     trials: np.ndarray | None = None  # of each row, under a binomial law with known numbers
     censoring: Censoring | None = None
+    gated: bool = False  # see `Block`
+    built_in: bool = False  # whether an analysis wrote it, and checks its data
     notes: tuple[str, ...] = ()  # on how the program was read, for the printed result
 
     @property
     def law(self) -> laws.Law | None:
         return self.functions.law
+
+    @property
+    def trains_as_written(self) -> bool:
+        """Whether the real rows have the law of training rows."""
+        return self.censoring is None and not self.gated
 
     @property
     def has_rows(self) -> bool:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxintegral._errors import ModelError
-from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.streams import fold
 from jaxintegral._reading.distributions import is_ordered
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.generic import onto_support
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.rows import RowClasses, classes_of
+from jaxintegral._staging.compiling import interpreted
 
 # Covariates in large units saturate a link unless the coefficients are small, and conversely.
 _MAGNITUDES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e2, 1e4)
@@ -181,7 +181,7 @@ class Probe:
         size = self.model.y.size
         if not self._many_rows:
             pieces = {name: function for name, function, _ in self._functions.pieces}
-            alike = not any(var.aval.shape for var in pieces["parameters"].jaxpr.outvars)
+            alike = not any(pieces["parameters"].output_shapes)
             return RowClasses.from_codes(None if alike else np.arange(size), size)
         some = np.linspace(0, size - 1, _CHOSEN_ROWS).astype(int)
         units = np.abs(self._linearised(x, some)[1]).max(axis=(0, 1))

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro import handlers
 
 from jaxintegral._errors import DataError, ModelError
-from jaxintegral._inputs.data import as_matrix, check_complete, refuse_text, text_entries
+from jaxintegral._inputs.data import as_matrix, check_complete, protected, refuse_text, text_entries
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._reading.isolation import isolated
 from jaxintegral._reading.recording import trace_once
@@ -22,11 +22,13 @@ from jaxintegral._reading.running import (
     HasLoops,
     Run,
     find_looped_sites,
+    log_densities,
     trace_prior_sampler,
 )
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
-from jaxintegral._reading.staged import Piece, as_piece
 from jaxintegral._reading.trace import Latent, Trace
+from jaxintegral._staging.loops import with_bounded_loops
+from jaxintegral._staging.staged import Piece, as_piece
 
 _MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
 _NEEDS_VALUES = (
@@ -57,6 +59,7 @@ class Reader:
         self.built_in: bool = getattr(program, "_built_in", False)  # so known to be valid
         self._how = Run(name, program, False, None, whole, describe, {})
         self._as_jax = False
+        self._edits = False  # whether the program writes to its arguments
 
     def _readings(self, given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """The arguments as given, then with the changes that a failure may call for."""
@@ -114,7 +117,7 @@ class Reader:
         raise self._explain(errors[0])
 
     def _run(self, replaced: Mapping[str, Any]) -> Run:
-        arguments = self.arguments | dict(replaced)
+        arguments = protected(self.arguments | dict(replaced), writable=self._edits)
         if self._as_jax:
             arguments = jax.tree.map(_to_jax, arguments)
         return replace(self._how, program=functools.partial(self.program, **arguments))
@@ -124,26 +127,36 @@ class Reader:
         # Validation checks constant arguments, and masks each density outside its support.
         with isolated(validate=not self.built_in):
             try:
-                return trace_once(self._run(replaced), with_priors)
-            except HasLoops:
-                self._how = replace(self._how, looped=find_looped_sites(self._run(replaced)))
-            return trace_once(self._run(replaced), with_priors)
+                return self._trace_with_loops(replaced, with_priors)
+            except ValueError as error:
+                if self._edits or "read-only" not in str(error):
+                    raise
+            self._edits = True
+            return self._trace_with_loops(replaced, with_priors)
 
-    def trace_prior_sampler(
-        self, latents: Sequence[Latent], given: Collection[str], replaced: Mapping[str, Any]
-    ) -> Any:
-        with isolated(validate=False):
-            return trace_prior_sampler(self._run(replaced), latents, given)
+    def _trace_with_loops(self, replaced: Mapping[str, Any], with_priors: bool) -> Trace:
+        try:
+            return trace_once(self._run(replaced), with_priors)
+        except HasLoops:
+            self._how = replace(self._how, looped=find_looped_sites(self._run(replaced)))
+        return trace_once(self._run(replaced), with_priors)
 
     def prior_sampler(self, latents: Sequence[Latent], given: Collection[str] = ()) -> Piece:
         """Every site as a function of the two words of a key, then of the sites in `given`."""
         try:
-            return as_piece(self.trace_prior_sampler(latents, given, {}))
+            with isolated(validate=False):
+                closed = trace_prior_sampler(self._run({}), latents, given)
         except NotImplementedError as error:
             raise ModelError(
                 f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "
                 "`sample` method, or declare it with `ji.Improper`."
             ) from error
+        return with_bounded_loops(as_piece(closed))
+
+    def numpyro_terms(self, values: Mapping[str, Any]) -> list[Any]:
+        """NumPyro's own log densities at some values of the sites. It can be traced."""
+        with isolated(validate=True):
+            return log_densities(self._run({}), values)
 
     def _explain(self, error: Exception) -> Exception:
         if isinstance(error, ModelError | DataError):

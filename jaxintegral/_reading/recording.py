@@ -16,8 +16,8 @@ from jaxintegral._reading.isolation import validates, validation
 from jaxintegral._reading.priors import Flat, ImproperPrior
 from jaxintegral._reading.responses import read_any_block, read_block, stage_responses
 from jaxintegral._reading.running import Recorder, Run, execute, site_shape
-from jaxintegral._reading.staged import inputs_used
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
+from jaxintegral._staging.staged import inputs_used, writes_in_place
 
 _OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling", "shown", "flags")
 
@@ -173,5 +173,10 @@ def trace_once(run: Run, with_priors: bool) -> Trace:
 
     scalar = jax.ShapeDtypeStruct((), jnp.float64)
     trace.closed = jax.make_jaxpr(record)(scalar, scalar, KEY_WORDS)
+    if writes_in_place(trace.closed):
+        raise ModelError(
+            f"Model {run.name!r} writes to a mutable array (`jax.new_ref`). Use a plain array, as "
+            "in `x = x.at[i].add(v)`."
+        )
     trace.outputs = dict(zip(keys, trace.closed.jaxpr.outvars, strict=True))
     return trace

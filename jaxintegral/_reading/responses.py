@@ -28,6 +28,7 @@ class Block:
     law_name: str
     intervals: bool = False  # whether each row is observed as a pair of bounds
     hurdle: bool = False  # whether a law with a density gives zero a probability
+    gated: bool = False  # whether counts have extra zeros or a hurdle, which training leaves out
 
 
 def _has_hurdle(law: Any) -> bool:
@@ -117,7 +118,8 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
             "rows. Give each row one distribution."
         )
     discrete = bool(inner.support.is_discrete)
-    block = Block(name, value.size, discrete, type(inner).__name__, intervals, _has_hurdle(inner))
+    at_zero = _has_hurdle(inner), censoring.is_gated(inner)
+    block = Block(name, value.size, discrete, type(inner).__name__, intervals, *at_zero)
     return block, whole.reshape(-1)
 
 
@@ -147,7 +149,7 @@ def stage_responses(
     if any(block.law_name == "Multinomial" for block in blocks):
         raise ModelError("a multinomial site must be beside others of as many categories only.")
     censored, as_observed = any(map(censoring.is_censored, observed)), observed
-    observed = [censoring.base_law(d) for d in observed]
+    observed = [censoring.training_law(d) for d in observed]
     ends = zip(*map(supports.ends, observed), strict=True)
     found: dict[Any, Any] = {
         (side,): _join(blocks, parts)
@@ -157,7 +159,7 @@ def stage_responses(
     law = _common_law([law for law, _ in named]) if len(named) == len(observed) else None
     if censored:
         found["censored",] = _join(blocks, [censoring.flags(d) for d in as_observed])
-    if censored or law is None:
+    if censored or law is None or any(block.gated for block in blocks):
         terms = list(map(_log_likelihood, as_observed, values))
         found["row_log_likelihood",] = _join(blocks, terms)
     if law is not None:

@@ -6,6 +6,7 @@ The data stay NumPy arrays, so a program may call `len(y)` or `np.unique(g)`.
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,15 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.primitives import Messenger
+from numpyro.distributions.discrete import ZeroInflatedProbs
+from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger, apply_stack
 
 from jaxintegral._errors import ModelError
-from jaxintegral._reading import distributions
+from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
 
 # Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
 current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
 
+
+_ONLY_ASKS = "jaxintegral: only asks"
+_WITH_ATOMS = (dist.Delta, dist.HurdleProbs, ZeroInflatedProbs)
 
 Describe = Callable[[Any], Sequence[Any]]
 
@@ -60,7 +66,7 @@ class Recorder(Messenger):
         kind = message["type"]
         if kind in ("param", "mutable"):
             raise self.refuse(message, f"a `{kind}` has no prior. Use `numpyro.sample`.")
-        if kind == "control_flow" and self.run.looped is None:
+        if kind == "control_flow" and self.run.looped is None and _ONLY_ASKS not in message:
             raise HasLoops
         if kind == "plate" and message["args"][1] not in (None, message["args"][0]):
             raise self.refuse(message, "subsampling is not supported. Remove `subsample_size`.")
@@ -69,13 +75,28 @@ class Recorder(Messenger):
         weighs_likelihood = self.run.whole and message["is_observed"]
         if not (message["scale"] is None or _is_one(message["scale"]) or weighs_likelihood):
             raise self.refuse(message, "`handlers.scale` and subsampling are not supported.")
+        message["fn"] = supports.with_whole_mixture(message["fn"])
         if message["value"] is None:
             _refuse_discrete(self.run.name, message)
+            self._check_has_coordinates(message)
             if self.run.whole and self._completes_a_response(message["name"]):
                 # Its masked elements are never used, so they may keep their law.
                 masked = distributions.unwrap(message["fn"])
                 message["fn"] = masked.base_dist.expand(message["fn"].batch_shape)
             message["value"] = self.value_for(message)
+
+    def _check_has_coordinates(self, message: dict[str, Any]) -> None:
+        support = distributions.base_support(message["fn"].support)
+        try:
+            if support.event_dim:
+                biject_to(support)
+        except NotImplementedError:
+            raise self.refuse(
+                message,
+                f"NumPyro has no free coordinates for its support, {support}. Write it as a "
+                "function of an unconstrained site, as `handlers.reparam` does for a "
+                "`ProjectedNormal` with `ProjectedNormalReparam()`.",
+            ) from None
 
     def _completes_a_response(self, name: str) -> bool:
         """Whether the site is the missing part that `obs_mask` adds."""
@@ -98,11 +119,30 @@ def _refuse_discrete(model: str, message: dict[str, Any]) -> None:
             f"Model {model!r}, site {message['name']!r}: a `Delta` has no density. Use the value "
             "itself, or `numpyro.deterministic`."
         )
+    parts = distributions.parts(message["fn"])
+    if not message["fn"].support.is_discrete and any(isinstance(p, _WITH_ATOMS) for p in parts):
+        raise ModelError(
+            f"Model {model!r}, site {message['name']!r}: its prior gives one value a probability "
+            "and the others a density, which no integrator here can follow. Write a model for "
+            "each part, and weight them with `prior_probs`."
+        )
     if message["fn"].support.is_discrete:
         raise ModelError(
             f"Model {model!r}, site {message['name']!r}: discrete latent sites are not supported. "
             "Sum it out, for instance with `MixtureSameFamily`, or pass `obs=` for a response."
         )
+
+
+def conditions_around() -> list[Mapping[str, Any] | Callable[..., Any]]:
+    """The data or the function of each enclosing `handlers.condition`, the innermost first.
+
+    They announce themselves to NumPyro's control flow, so this asks as `scan` does.
+    """
+    announced: list[tuple[str, Any]] = []
+    keywords = {"rng_key": 0, "substitute_stack": announced}
+    message = {"type": "control_flow", "args": (), "kwargs": keywords, "value": ()}
+    apply_stack(message | {"fn": None, _ONLY_ASKS: True})
+    return [given for handler, given in announced if handler == "condition"]
 
 
 def execute(run: Run, trace: Trace, *outer_first: Any) -> None:
@@ -159,6 +199,28 @@ class _OutsideLoops(Messenger):
 
 def site_shape(message: dict[str, Any]) -> tuple[int, ...]:
     return message["fn"].shape(message["kwargs"].get("sample_shape", ()))
+
+
+def log_densities(run: Run, values: Mapping[str, Any]) -> list[Any]:
+    """The log density of the sites in `values`, and that of the observations and factors.
+
+    Each is a pair: the sum of NumPyro's terms, and the sum of their sizes.
+    """
+    recorder = Recorder(run, lambda site: values[site["name"]])
+    looped = {name: values[name] for name in run.looped or ()}
+    execute(run, Trace(run.name), recorder, handlers.substitute(data=looped))
+    totals = [jnp.zeros(2), jnp.zeros(2)]
+    for name, site in recorder.sites.items():
+        if site["type"] != "sample" or not (name in values or site["is_observed"]):
+            continue
+        law, value = site["fn"], jnp.asarray(site["value"])
+        if value.size == math.prod(law.shape()):  # a column stands for a vector
+            value = value.reshape(law.shape())
+        if isinstance(distributions.unwrap(law), dist.CategoricalProbs | dist.CategoricalLogits):
+            value = value.astype(int)
+        terms = law.log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
+        totals[name not in values] += jnp.stack([jnp.sum(terms), jnp.sum(jnp.abs(terms))])
+    return totals
 
 
 def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Any:

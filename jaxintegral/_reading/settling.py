@@ -12,9 +12,9 @@ from jaxintegral._errors import ModelError
 from jaxintegral._numerics.laws import Binomial
 from jaxintegral._reading import distributions
 from jaxintegral._reading.generic import at_points, generic_sites
-from jaxintegral._reading.staged import cut
 from jaxintegral._reading.trace import Latent, Trace
 from jaxintegral._reading.unconstrained import Unconstrained
+from jaxintegral._staging.staged import cut
 
 _SUM_TOLERANCE = 1e-6
 _OF_RESPONSES = ("observed", "floor", "ceiling", "censored", "shown", "flags", "inside")

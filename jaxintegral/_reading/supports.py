@@ -1,16 +1,56 @@
 """The true support of a law, which NumPyro does not carry through a transform."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 
 from jaxintegral._errors import ModelError
 from jaxintegral._reading.censoring import is_censored
 from jaxintegral._reading.distributions import base_support, bounds, unwrap
+
+
+def _union(mixture: dist.MixtureGeneral) -> tuple[Any, Any]:
+    lows, highs = zip(*map(ends, mixture.component_distributions), strict=True)
+    xp = jnp if any(isinstance(end, jax.core.Tracer) for end in lows + highs) else np
+    return functools.reduce(xp.minimum, lows), functools.reduce(xp.maximum, highs)
+
+
+def _has_bounds(mixture: Any) -> bool:
+    """Whether it is a mixture of single numbers whose declared support may leave some out."""
+    if type(mixture) is not dist.MixtureGeneral or mixture.event_shape:
+        return False
+    return any(hasattr(mixture.support, side) for side in ("lower_bound", "upper_bound"))
+
+
+def with_whole_mixture(law: Any) -> Any:
+    """The same law, but a mixture gets the support of all its components, not of the first."""
+    if not _has_bounds(unwrap(law)):
+        return law
+    if isinstance(law, dist.ExpandedDistribution):
+        return with_whole_mixture(law.base_dist).expand(law.batch_shape)
+    if isinstance(law, dist.Independent):
+        return with_whole_mixture(law.base_dist).to_event(law.reinterpreted_batch_ndims)
+    whole = constraints.integer_interval if law.support.is_discrete else constraints.interval
+    components = law.component_distributions
+    return dist.MixtureGeneral(law.mixing_distribution, components, support=whole(*_union(law)))
+
+
+def _check_is_whole(mixture: dist.MixtureGeneral) -> None:
+    """Inside another law a mixture cannot be mended, and its density would lack some mass."""
+    limits = (*_union(mixture), *bounds(mixture.support))
+    if any(isinstance(limit, jax.core.Tracer) for limit in limits):
+        return
+    low, high, declared_low, declared_high = limits
+    if np.any(np.less(low, declared_low)) or np.any(np.greater(high, declared_high)):
+        raise ModelError(
+            "NumPyro gives a `MixtureGeneral` the support of its first component, and the others "
+            "reach beyond it. Pass `support=` with a constraint that holds them all."
+        )
 
 
 def ends(distribution: Any) -> tuple[Any, Any]:
@@ -18,6 +58,8 @@ def ends(distribution: Any) -> tuple[Any, Any]:
     law = unwrap(distribution)
     if isinstance(law, dist.MaskedDistribution) or is_censored(law):
         return ends(law.base_dist)
+    if _has_bounds(law):
+        _check_is_whole(law)
     folded = isinstance(law, dist.FoldedDistribution)
     # A subclass that declares its own support knows it.
     transformed = type(law).support is dist.TransformedDistribution.support

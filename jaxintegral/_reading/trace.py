@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxintegral._reading.responses import Block
-from jaxintegral._reading.staged import Piece, ancestry, cut
+from jaxintegral._staging.staged import Piece, ancestry, cut
 
 KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
 

@@ -13,6 +13,7 @@ from jaxintegral._reading.altering import arrays_in, rerun
 from jaxintegral._reading.assembly import read_sites, shared_pieces
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.generic import at_points, generic_sites
+from jaxintegral._reading.guard import check_reading
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
@@ -139,4 +140,5 @@ def assemble_whole(reader: Reader, trace: Trace) -> tuple[Model, Observations]:
         deterministic_shapes=trace.deterministic_shapes(),
         notes=(*trace.notes, *_notes(trace, seen.hidden)),
     )
+    check_reading(reader, trace, model)
     return model, seen

@@ -33,8 +33,8 @@ class Comparison:
         probabilities: Posterior model probabilities.
         samplers: By model, what was found and how it is trained.
         compact_sets: `{model: {site: (low, high)}}`, for the models that have a copy.
-        diagnostics: By model: draws, effective sample size, Pareto k, overflow share and, where
-            they apply, the acceptance rate and the checks on NUTS.
+        diagnostics: By model: draws, effective sample size, Pareto k, overflow share, own-box gain
+            and, where they apply, the acceptance rate and the checks on NUTS.
         warnings: The text of every reason to doubt the result.
         notes: What else is printed under the table.
         rows_used: The number of rows.
@@ -43,6 +43,7 @@ class Comparison:
 
     def __init__(self, findings: Findings, engine: Engine) -> None:
         self._engine, self._table = engine, findings.table
+        self._design = ""  # how repeated measures were read, which leads the printout
         self._subject = ""  # an analysis says here what it took the data for
         self._labels: dict[str, list[str]] = {}  # and here, by site, what its last axis stands for
         self.log_evidence, self.mcse = findings.table["log_evidence"], findings.table["mcse"]
@@ -205,25 +206,14 @@ class Comparison:
         """Draws of the "posterior" or the "prior", with the dimensions (chain, draw) of ArviZ."""
         check_choice("kind", kind, "posterior", "prior")
         try:
-            import xarray
+            from jaxintegral._results.labelled import as_dataset
         except ImportError as error:
             raise ImportError(
                 "to_xarray needs xarray: `pip install xarray`, or the `plot` extra."
             ) from error
         draws = getattr(self, kind)(name, num_draws, seed=seed)
-        dims = {
-            site: ("chain", "draw", *(f"{site}_dim_{k}" for k in range(values.ndim - 1)))
-            for site, values in draws.items()
-        }
-        if taken := [site for site in draws if any(site in own for own in dims.values())]:
-            raise ValueError(f"The site {taken[0]!r} has the name of a dimension. Rename it.")
-        variables = {site: (dims[site], values[None]) for site, values in draws.items()}
-        dataset = xarray.Dataset(variables, attrs={"model": str(name), "kind": f"integral {kind}"})
-        coords: dict[Any, Any] = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
-        for site, layout in self._sites(name).items():
-            if layout.labels and site in draws:
-                coords[dims[site][-1]] = layout.labels
-        return dataset.assign_coords(coords)
+        attributes = {"model": str(name), "kind": f"integral {kind}"}
+        return as_dataset(draws, self._sites(name), attributes)
 
     def _snapshot(self, top: int, num_draws: int) -> Snapshot:
         return take_snapshot(self, top, num_draws)

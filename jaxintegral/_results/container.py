@@ -1,5 +1,6 @@
 """Plain data in one file: a ZIP archive of a JSON document and NumPy arrays, without pickles."""
 
+import functools
 import io
 import json
 import math
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.lib import format as npy
 
 from jaxintegral._errors import DataError
 
@@ -65,7 +67,32 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _decode(parts: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+def _column(values: Any, index: Any) -> Any:
+    """pandas would spread a single value over an index, which a few bytes can make any length."""
+    if not isinstance(values, list | np.ndarray) or len(values) != len(index):
+        raise ValueError("a column does not have a value for each row")
+    return values
+
+
+def _range(ends: list[int], name: Any, archive: zipfile.ZipFile) -> pd.RangeIndex:
+    if len(range(*ends)) > sum(member.file_size for member in archive.infolist()):
+        raise ValueError("an index is longer than the file could fill")
+    return pd.RangeIndex(*ends, name=name)
+
+
+def _array(member: str, archive: zipfile.ZipFile, unread: set[str]) -> np.ndarray:
+    """Each member is read once, and whole, so that its checksum is verified."""
+    unread.remove(member)
+    content = io.BytesIO(archive.read(member))
+    read_header = getattr(npy, f"read_array_header_{npy.read_magic(content)[0]}_0")
+    shape, _, dtype = read_header(content)
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(content.getvalue()):
+        raise ValueError("an array is cut short")
+    content.seek(0)
+    return np.load(content, allow_pickle=False)
+
+
+def _decode(parts: dict[str, Any], archive: zipfile.ZipFile, unread: set[str]) -> Any:
     """The inverse of `_encode`, for one JSON object whose own parts are decoded already."""
     match parts.get(_TAG):
         case None:
@@ -74,18 +101,20 @@ def _decode(parts: dict[str, Any], archive: zipfile.ZipFile) -> Any:
             return float(parts["text"])
         case "tuple":
             return tuple(parts["items"])
-        case "array":  # read whole, so that its checksum is verified
-            return np.load(io.BytesIO(archive.read(parts["member"])), allow_pickle=False)
+        case "array":
+            return _array(parts["member"], archive, unread)
         case "levels":
             return pd.MultiIndex.from_tuples(parts["labels"], names=parts["names"])
         case "range":
-            return pd.RangeIndex(*parts["ends"], name=parts["name"])
+            return _range(parts["ends"], parts["name"], archive)
         case "index":
             return pd.Index(parts["labels"], name=parts["name"], tupleize_cols=False)
         case "series":
-            return pd.Series(parts["values"], parts["index"], name=parts["name"])
+            values = _column(parts["values"], parts["index"])
+            return pd.Series(values, parts["index"], name=parts["name"])
         case "frame":
-            frame = pd.DataFrame(dict(enumerate(parts["values"])), parts["index"])
+            columns = [_column(values, parts["index"]) for values in parts["values"]]
+            frame = pd.DataFrame(dict(enumerate(columns)), parts["index"])
             return frame.set_axis(parts["columns"], axis="columns")
         case "pairs":
             return dict(parts["items"])
@@ -116,6 +145,12 @@ def destination(path: Any) -> Path:
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
     if target.exists() and not target.is_file():
         raise OSError(f"{str(path)!r} is not an ordinary file, and will not be replaced.")
+    for kind, place in {"file": target, "folder": target.parent}.items():
+        # The rename of a save would replace a read-only file, and the superuser may write anywhere.
+        if place.exists() and not (place.stat().st_mode & 0o222 and os.access(place, os.W_OK)):
+            raise PermissionError(
+                f"{str(path)!r} cannot be saved: the {kind} {str(place)!r} is read-only."
+            )
     return target
 
 
@@ -137,6 +172,10 @@ def write(target: Path, content: Mapping[str, Any]) -> None:
         if target.exists():
             partial.chmod(target.stat().st_mode)
         os.replace(partial, target)
+    except OSError as error:
+        if error.filename is not None:  # the partial file's name would mean nothing
+            error.filename, error.filename2 = str(target), None
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -159,7 +198,8 @@ def read(path: Any, build: Callable[[dict[str, Any]], T]) -> T:
             with zipfile.ZipFile(file) as archive:
                 text = archive.read(_DOCUMENT) if _DOCUMENT in archive.namelist() else "null"
                 _check_version(subject, json.loads(text))
-                return build(json.loads(text, object_hook=lambda parts: _decode(parts, archive)))
+                decode = functools.partial(_decode, archive=archive, unread={*archive.namelist()})
+                return build(json.loads(text, object_hook=decode))
         except (DataError, MemoryError):
             raise
         except Exception as error:  # zipfile, zlib, json, NumPy and pandas each have their own

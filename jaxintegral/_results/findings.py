@@ -13,9 +13,10 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._results import notes
+from jaxintegral._results.own_box import own_box_doubts
 
 Box = dict[str, tuple[Any, Any]]  # by site, its low and high ends
-_DIAGNOSTICS = ("draws", "ess", "pareto_k", "overflow", "acceptance")
+_DIAGNOSTICS = ("draws", "ess", "pareto_k", "overflow", "acceptance", "own_box_gain")
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Finding
     copied = [name for name in names if members[name].copy and problem.has_copies]
     table = tabulate(names, outcome.estimates, options.log_prior_probs(names))
     paragraphs = notes.about_priors(problem, options, diagnostics["overflow"])
+    doubts = outcome.doubts + own_box_doubts(table, diagnostics["own_box_gain"])
     return Findings(
         table=table,
         diagnostics=diagnostics,
@@ -98,5 +100,5 @@ def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Finding
         compact_sets={name: box_of(members[name]) for name in copied},
         rows_used=problem.members[0].model.y.size,
         notes=paragraphs + notes.about_boxes(problem, options, table["probability"]),
-        warnings=[sentence(name, doubt) for name, doubt in outcome.doubts],
+        warnings=[sentence(name, doubt) for name, doubt in doubts],
     )

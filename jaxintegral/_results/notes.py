@@ -24,7 +24,9 @@ def _describe_anchors(problem: Problem, options: Options) -> str:
         anchors.append(f"the proper model{'s' * (len(proper) > 1)} {', '.join(map(repr, proper))}")
     if problem.has_copies:
         given = "compact_sets, else " if options.compact_sets else ""
-        anchors.append(f"a compact copy of each improper model ({given}alpha = {options.alpha:g})")
+        copied = [member.model.name for member in problem.members if member.copy]
+        owners = "each improper model" if options.copied is None else f"{listed(copied, 8)} only"
+        anchors.append(f"a compact copy of {owners} ({given}alpha = {options.alpha:g})")
     if problem.constraint:
         anchors.append(
             "training samples constrained to [{:.4g}, {:.4g}]".format(*problem.constraint)
@@ -34,13 +36,14 @@ def _describe_anchors(problem: Problem, options: Options) -> str:
 
 def _describe_trained_priors(problem: Problem) -> str:
     """A user who wrote a proper prior may expect it to stay as it is."""
-    mixed = [m.model for m in problem.members if m.design and not m.model.improper.all()]
+    changing = (m for m in problem.members if m.design and not m.family.kernel.keeps_proper_priors)
+    mixed = [member.model for member in changing if not member.model.improper.all()]
     if not mixed:
         return ""
     sites = dict.fromkeys(site.name for model in mixed for site in model.sites if site.proper)
     return (
         f" In {listed([model.name for model in mixed])}, training changes the proper prior of "
-        f"{listed(list(sites))} too: a model keeps its prior only if every site is proper."
+        f"{listed(list(sites))} too, since a training sample says something of it."
     )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import optimize
 
 from jaxintegral._errors import listed
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
+from jaxintegral._staging.compiling import compiled
 
 _AGREEMENT = 1e-4
 _MOST_POLISHES = 5

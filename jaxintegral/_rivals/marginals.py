@@ -15,13 +15,13 @@ from numpyro.distributions.transforms import biject_to
 from jaxintegral._families import program
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._rivals import closed
 from jaxintegral._rivals.observations import Observations
+from jaxintegral._staging.compiling import compiled
 
 _FULL_RANK = 1e-8
 _ROWS_AT_ONCE = 1024

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import optimize
 
 from jaxintegral._numerics.axes import IDENTITY
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
 from jaxintegral._rivals.marginals import Marginals
+from jaxintegral._staging.compiling import compiled
 
 _MOST_ROWS = 256
 _FAR = np.array([[1.0], [10.0]])  # in widths of the posterior that one row would give

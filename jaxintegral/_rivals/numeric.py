@@ -12,11 +12,11 @@ from jaxintegral._families.base import Sample, Setting
 from jaxintegral._families.nuts import family as general
 from jaxintegral._families.nuts.kernel import NutsConstants, NutsKernel
 from jaxintegral._numerics.batches import map_lanes
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.lattice import REPLICATES, even_points
 from jaxintegral._numerics.slots import Numbers, record, select, stack
 from jaxintegral._numerics.streams import fold, split, uniform
 from jaxintegral._posterior.standardise import Potential, Transport
+from jaxintegral._staging.compiling import compiled
 
 # Logistic proposals: one close to the standard normal, and one that covers heavy tails.
 _SCALES = np.array([0.6, 1.5])

@@ -98,6 +98,8 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     """Subsets of the largest training size that make every posterior proper."""
     if models[0].model.censoring is not None:
         raise Undefined("it trains on subsets of the real rows, and some of those are censored")
+    if any(own.model.gated for own in models):
+        raise Undefined("it trains on subsets of the real rows, and a zero may come from a gate")
     observations, size = models[0].observations, max(model.size for model in models)
     if size >= observations.count:
         raise Undefined(f"training takes {counted(size, 'row')}, which leaves none to compare with")

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +11,31 @@ import numpy as np
 from jaxintegral._search import kernels
 from jaxintegral._search.paths import Paths, draw_paths
 from jaxintegral._search.regression import Points, Regression, TrainingRows
-from jaxintegral._search.space import Space, TiltedLaw
+from jaxintegral._search.space import Space, TiltedLaw, identify
 
 _WIDTHS = (20, 32, 48, 72)  # each costs a compilation, and padding costs its square
 _NUMBERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Weighted parents, and where they came from."""
+
+    points: Points
+    paths: Paths
+    copies: np.ndarray  # the mask of the copy that ends each path
+
+    def is_copy_of(self, masks: np.ndarray) -> np.ndarray:
+        """By (model, parent), whether the parent is that model's own copy."""
+        return (identify(masks)[:, None] == identify(self.copies)) & (self.paths.lengths == 0)
+
+
+class Sums(NamedTuple):
+    """Log weights of lanes that were paired with parents."""
+
+    by_point: np.ndarray  # (lane, point)
+    by_parent: np.ndarray  # (pool, parent)
+    from_others: np.ndarray  # the part of a lane's mean weight that its own copy does not give
 
 
 class MaskChain:
@@ -46,29 +69,27 @@ class MaskChain:
         return self._tables[next(self._turns) % len(self._tables)]
 
     def weigh(
-        self,
-        masks: np.ndarray,
-        own: Points,
-        parents: Points,
-        allowed: np.ndarray,
-        generator: np.random.Generator,
-    ) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        self, masks: np.ndarray, own: Points, pool: Pool, generator: np.random.Generator
+    ) -> Callable[[], Sums]:
         """Start `kernels.weigh` on fresh training rows. The function returned waits for it."""
         family, started = self.regression, []
+        allowed, own_copy = pool.paths.allow(masks), pool.is_copy_of(masks)
         for lanes, columns in self._chunks(masks):
             table = self.table()
             rows = kernels.training_rows(table, columns, _key(generator))
             counted = allowed[lanes] & (np.diff(lanes, prepend=-1) != 0)[:, None]
-            arguments = table, rows, own.take(lanes), parents, counted
+            arguments = table, rows, own.take(lanes), pool.points, counted, own_copy[lanes]
             started.append((lanes, kernels.weigh(family.log_density, family.has_scale, *arguments)))
 
-        def finish() -> tuple[np.ndarray, np.ndarray]:
+        def finish() -> Sums:
             by_point, by_parent = np.empty(own.log_weight.shape), np.full(allowed.shape[1], -np.inf)
-            for lanes, (points, totals) in started:
+            from_others = np.empty(len(masks))
+            for lanes, (points, totals, others) in started:
                 count = np.unique(lanes).size
                 by_point[lanes[:count]] = np.asarray(points)[:count]
+                from_others[lanes[:count]] = np.asarray(others)[:count]
                 by_parent = np.logaddexp(by_parent, np.asarray(totals))
-            return by_point, by_parent
+            return Sums(by_point, by_parent[None], from_others)
 
         return finish
 
@@ -106,6 +127,10 @@ class MaskChain:
             right = np.where(used, predictors[:, :-1] - family.offset[numbers], 0.0)
         square = family.distinct[numbers[..., None], columns[:, None]]
         square = np.where(used[..., None] & used[:, None], square, np.eye(used.shape[1]))
+        # Rows can be too nearly dependent for a float, as those of a spline often are. The
+        # coefficients are then beyond its range, which counts as an overflow.
+        singular = np.linalg.slogdet(square)[0] == 0
+        square[singular], right[singular] = np.eye(used.shape[1]), np.nan
         coefficients = np.zeros((len(columns), family.distinct.shape[1] + 1))  # padding falls last
         np.put_along_axis(
             coefficients, columns, np.linalg.solve(square, right[..., None])[..., 0], 1

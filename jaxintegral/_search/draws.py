@@ -61,7 +61,7 @@ def _batches(
     pools, log_weights, ess = sampler.pools(generator), np.zeros(0), 0.0
     while ess < wanted and log_weights.size < budget:
         masks, log_ratios = choose(_LANES_AT_ONCE, generator)
-        points = sampler.weighted(masks, pools, generator, True)
+        points = sampler.weighted(masks, pools, generator, True)[0]
         points = points._replace(log_weight=points.log_weight + log_ratios[:, None])
         log_weights = np.append(log_weights, lane_weights(points))
         ess = weighting.summarise(log_weights).ess

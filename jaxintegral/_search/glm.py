@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
+from jaxintegral._numerics.leverage import far_rows
 from jaxintegral._search.counts import CountLaw
 from jaxintegral._search.glm_fit import Copy, Fit, GlmRows, Student
 from jaxintegral._search.normal import least_squares
@@ -44,6 +45,7 @@ class GlmRegression(Regression):
         table, places = distinct_rows(np.column_stack([design.x, offset])[seen])
         self.distinct, self.offset = table[:, :-1].copy(), table[:, -1].copy()
         self._totals, self._sizes = (np.bincount(places, own[seen]) for own in (y, trials))
+        self._far = far_rows(self.distinct, self._sizes)
         self._log_constant = law.log_constant(y, trials)
         # The errors of many copies average out, so each may be larger.
         copies = min(2 ** len(design.changes), _MOST_COPIES)
@@ -57,7 +59,7 @@ class GlmRegression(Regression):
     def _rows(self, model: bytes) -> GlmRows:
         """A model is named by the bytes of the mask over its columns."""
         x = self.distinct[:, np.frombuffer(model, bool)]
-        return GlmRows(self._law, x, self.offset, self._totals, self._sizes)
+        return GlmRows(self._law, x, self.offset, self._totals, self._sizes, self._far)
 
     def _generator(self, model: bytes) -> np.random.Generator:
         return np.random.default_rng([*self._entropy, int.from_bytes(model)])
@@ -155,6 +157,11 @@ class GlmRegression(Regression):
         return float(np.sqrt(sum(variances)) / len(variances))
 
     def doubts(self) -> list[str]:
+        if self._far.any():
+            return [
+                "far covariate values give some posteriors two modes, and only the main one was "
+                "fitted. Both are fitted among a few dozen models: fix terms with keep=[...]"
+            ]
         if np.mean([noise for noise, _ in self._noises.values()]) < 2.0 / _FEWEST_EFFECTIVE:
             return []
         return [

@@ -108,6 +108,7 @@ class GlmRows:
     offset: np.ndarray
     totals: np.ndarray
     sizes: np.ndarray
+    far: np.ndarray  # as `far_rows` marks them
 
     def _parts(self, points: np.ndarray, rows: int) -> list[np.ndarray]:
         step = max(_CELLS_AT_ONCE // rows, 1)
@@ -146,17 +147,34 @@ class GlmRows:
         return self.log_likelihood(points) + self.log_prior(points, fit)
 
     def fit(self) -> Fit:
-        """By Firth's (1993) adjusted scoring, whose fixed point is the mode and always finite."""
+        """At the mode with the highest likelihood, where far rows make a second one."""
+        fit = self._firth(*self._start())
+        if self.far.any():
+            parts = self.x, self.offset, self.totals, self.sizes, self.far
+            without = GlmRows(self.law, *(part[~self.far] for part in parts))
+            start = without._firth(*without._start()).student
+            if self.log_likelihood(start.centre[None])[0] > fit.log_likelihood:
+                return self._firth(start.centre, start.root)
+        return fit
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted least squares on the rows' own predictors, and a root of its covariance."""
         eta = self.law.empirical(self.totals, self.sizes)
         spread = np.sqrt(self.sizes * self.law.moments(eta)[1])
         table = np.column_stack([self.x, eta - self.offset]) * spread[:, None]
         width = self.x.shape[1]
         triangle = np.asarray(np.linalg.qr(table, "r"))[:width]
         root = np.linalg.inv(triangle[:, :width])
-        mode, previous, damping = root @ triangle[:, width], np.zeros(width), 1.0
+        return root @ triangle[:, width], root
+
+    def _firth(self, mode: np.ndarray, root: np.ndarray) -> Fit:
+        """By Firth's (1993) adjusted scoring, whose fixed point is a mode and always finite."""
+        width = self.x.shape[1]
+        previous, damping = np.zeros(width), 1.0
         for _ in range(_MOST_STEPS):
             mean, variance, third = self.law.moments(self.x @ mode + self.offset)
-            information, white = self.sizes * np.maximum(variance, 1e-12), self.x @ root
+            information = self.sizes * np.maximum(variance, np.where(self.far, 0.0, 1e-12))
+            white = self.x @ root
             whitening = np.linalg.inv(np.linalg.cholesky(white.T * information @ white)).T
             root, white = root @ whitening, white @ whitening
             variances = np.einsum("ij,ij->i", white, white)

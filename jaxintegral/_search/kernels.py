@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import Numbers, padded_length
 from jaxintegral._numerics.streams import fold, index_below, split, uniform
 from jaxintegral._search.regression import Pairing, Points, TrainingRows
+from jaxintegral._staging.compiling import compiled
 
 _NEW_DIRECTION = 1e-10
 _MOST_PROPOSALS = 10_000_000
@@ -116,7 +116,8 @@ def weigh(
     own: Points,
     parents: Points,
     allowed: Array,
-) -> tuple[Array, Array]:
+    own_copy: Array,
+) -> tuple[Array, Array, Array]:
     """Pair each lane's points with the parents, and sum the weights by point and by parent.
 
     A pair's weight is that of the point, times that of the parent, times the point's density
@@ -132,9 +133,11 @@ def weigh(
         own: Of shape (lane, point).
         parents: A vector, whose length is a multiple of the points of a lane.
         allowed: (lane, parent): whether the parent's path can come before the lane's model.
+        own_copy: (lane, parent): whether the parent is the copy of the lane's model.
 
     Returns:
-        The log of the mean weight of each (lane, point), and of the total weight of each parent.
+        The log of the mean weight of each (lane, point), of the total weight of each parent, and
+        of the part of each lane's mean weight that its own copy does not give.
     """
     points = own.log_weight.shape[1]
     numbers = rows.rows if has_scale else rows.rows[:, :-1]
@@ -159,7 +162,12 @@ def weigh(
     top = jnp.maximum(logs.max(axis=2), -1e300)
     weights = jnp.exp(logs - top[..., None])
     by_parent = jnp.sum(weights * jnp.exp(top - top.max())[..., None], axis=0)
-    return jnp.log(weights.mean(axis=2)) + top, jnp.log(by_parent.ravel()) + top.max()
+    others = jnp.where(own_copy, -jnp.inf, logs.reshape(own_copy.shape))
+    return (
+        jnp.log(weights.mean(axis=2)) + top,
+        jnp.log(by_parent.ravel()) + top.max(),
+        jax.nn.logsumexp(others, axis=1) - np.log(others.shape[1]),
+    )
 
 
 @compiled(0, 1)

@@ -15,9 +15,9 @@ from scipy import special
 
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._search.chain import MaskChain
+from jaxintegral._search.chain import MaskChain, Pool
 from jaxintegral._search.normal import NormalRegression
-from jaxintegral._search.parents import POINTS, Pool
+from jaxintegral._search.parents import POINTS
 from jaxintegral._search.paths import Paths, draw_paths
 from jaxintegral._search.regression import Design, Points, Regression
 from jaxintegral._search.sampler import LogPrior, ModelSampler
@@ -25,6 +25,7 @@ from jaxintegral._search.space import Space
 
 _COMMON, _GROUPS = np.array([False]), np.array([True])
 _CELLS, _EVEN_SHARE = 96, 0.02  # along each side of a grid, and what is spread evenly over it
+_FROM_OWN_COPY = 2  # the first points of a lane
 _TAIL = 1e-12  # of the scale's posterior, beyond each end of its grid
 _REACH = 9.0  # of a trained parent's log scale beyond the data's; its weight falls as the square
 
@@ -199,10 +200,11 @@ class OneWaySampler(ModelSampler):
         own = self._family.scale_range(_GROUPS, _TAIL)
         ranges = self._from_box(_GROUPS)[1], self._from_box(_COMMON)[1]
         wide = np.array([own[0] - _REACH, max(own[1], _REACH)])
+        parents = self._copy_of_groups, self._copy_of_common, self._flat_common
+        points = _FROM_OWN_COPY, 1, POINTS - _FROM_OWN_COPY - 1
         return [
-            (self._copy_of_groups, self._grid(self._copy_of_groups, own, ranges[0], False), 2),
-            (self._copy_of_common, self._grid(self._copy_of_common, own, ranges[1], False), 1),
-            (self._flat_common, self._grid(self._flat_common, own, wide, True), POINTS - 3),
+            (parent, self._grid(parent, own, others, others is wide), count)
+            for parent, others, count in zip(parents, (*ranges, wide), points, strict=True)
         ]
 
     def _of_groups(self, lanes: int, generator: np.random.Generator) -> Points:
@@ -225,13 +227,16 @@ class OneWaySampler(ModelSampler):
 
     def weighted(
         self, masks: np.ndarray, pools: Iterator[Pool], generator: np.random.Generator, varied: bool
-    ) -> Points:
+    ) -> tuple[Points, np.ndarray]:
         separate = masks[:, 0]
-        parts = [super().weighted(masks[~separate], pools, generator, varied)]
+        points, from_others = super().weighted(masks[~separate], pools, generator, varied)
         if separate.any():
-            parts.append(self._of_groups(int(separate.sum()), generator))
-        joined = Points(*map(np.concatenate, zip(*parts, strict=True)))
-        return joined.take(np.argsort(np.argsort(separate, kind="stable")))
+            groups = self._of_groups(int(separate.sum()), generator)
+            others = special.logsumexp(groups.log_weight[:, _FROM_OWN_COPY:], axis=1)
+            points = Points(*map(np.concatenate, zip(points, groups, strict=True)))
+            from_others = np.append(from_others, others - np.log(POINTS))
+        order = np.argsort(np.argsort(separate, kind="stable"))
+        return points.take(order), from_others[order]
 
 
 def sampler_for(

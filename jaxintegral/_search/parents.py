@@ -5,30 +5,18 @@ copies that hold every term that matters, whose samples resemble the data. Those
 often and weigh less, and a share stays uniform, which bounds the weights.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._search.chain import MaskChain
-from jaxintegral._search.paths import Paths, draw_paths
-from jaxintegral._search.regression import Points
+from jaxintegral._search.chain import MaskChain, Pool
+from jaxintegral._search.paths import draw_paths
 from jaxintegral._search.space import TiltedLaw
 
 POOL = 128  # the parents that a block of lanes shares
 POINTS = 8  # of a lane; each has a share of the pool
 _POOLS_AT_ONCE = 16
 _MIXTURE = np.array([0.15, 0.25, 0.6])  # uniform, guessed from the fits, and learnt
-
-
-@dataclass(frozen=True)
-class Pool:
-    """Weighted parents, and where they came from."""
-
-    points: Points
-    paths: Paths
-    copies: np.ndarray  # the mask of the copy that ends each path
 
 
 class ParentSampler:

@@ -78,9 +78,9 @@ def _outcome(
     sampler = sampler_for(
         family, space, lambda masks: log_prior[space.places(masks)], False, options, generator
     )
-    rounds = Rounds(sampler, options, each_evidence=True)
-    tally = rounds.run(generator)
-    doubts = rounds.doubts(tally, names)
+    rounds = Rounds(sampler, names, options, each_evidence=True, generator=generator)
+    tally = rounds.run()
+    doubts = rounds.doubts(tally)
     doubts += [(member.model.name, doubt) for member in members for doubt in member.doubts]
     return Outcome(tally.estimates(np.argsort(order)), [{} for _ in names], doubts, goal)
 
@@ -96,7 +96,8 @@ def linear_outcomes(
     for problem in problems:
         sizes, rows = [m.model.size - 1 for m in problem.members], problem.members[0].model.y.size
         suits = max(sizes) >= _FEWEST_COEFFICIENTS and len(sizes) <= _MOST_MODELS
-        if not (suits and problem.has_copies and rows * sum(sizes) <= _MOST_CELLS):
+        all_copied = problem.has_copies and all(member.copy for member in problem.members)
+        if not (suits and all_copied and rows * sum(sizes) <= _MOST_CELLS):
             return None
         found = [_columns(member, problem.distinct.first.size) for member in problem.members]
         every.append([x for x in found if x is not None])

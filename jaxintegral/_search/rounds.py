@@ -5,13 +5,15 @@ would bias the result, since lucky runs would be diluted and unlucky ones left s
 follow the cheap approximate posterior until a model's own run can be trusted.
 """
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from jaxintegral._evidence.loop import Doubt, draw_in_rounds, out_of_time
 from jaxintegral._inputs.options import Options
-from jaxintegral._progress import progress_bar
 from jaxintegral._search.sampler import BLOCK, ModelSampler
 from jaxintegral._search.tally import Lanes, Tally
 
@@ -19,6 +21,7 @@ FEW_MODELS = 32  # up to this many, every model's own evidence is made trustwort
 LEADING_MODELS = 10  # beyond it, only those of the printed table
 _REPLICATES, _MOST_IN_REPLICATE = 32, 16 * BLOCK
 _FIRST_LANES = _REPLICATES * BLOCK
+_MOST_IN_FIRST_ROUND = 2**16
 _BUDGET = 2**22  # lanes of narrow models
 _EFFECTIVE_AMONG_FEW, _EFFECTIVE_IF_LEADING, _MOST_FOR_OWN_SAKE = 500.0, 150.0, 2**16
 _EFFECTIVE_ALONE = 300.0  # from here on a model's run speaks for itself
@@ -39,11 +42,24 @@ class Allocation:
 class Rounds:
     """`each_evidence` makes `tol` bound every log evidence, and not the probabilities."""
 
-    def __init__(self, sampler: ModelSampler, options: Options, each_evidence: bool) -> None:
+    label = "prior draws"
+
+    def __init__(
+        self,
+        sampler: ModelSampler,
+        names: list[str],
+        options: Options,
+        each_evidence: bool,
+        generator: np.random.Generator,
+    ) -> None:
         self._sampler, self._options, self._each_evidence = sampler, options, each_evidence
+        self._names, self._generator, self._pools = names, generator, sampler.pools(generator)
         self._few = len(sampler.masks) <= FEW_MODELS
         self._parts: list[Lanes] = []
         self._budget = max(_BUDGET * sampler.affordable(), 8 * (options.max_draws or 0))
+        self._done = Allocation(np.zeros(len(sampler.masks), int), 0, 0.0)
+        self._wanted = self._first()
+        self._out_of_time = False
 
     def _shares(self, tally: Tally | None) -> np.ndarray:
         """Of the effort. Beside a search, they add up to about the mass of the list."""
@@ -54,10 +70,14 @@ class Rounds:
         trusted = (tally.ess >= _EFFECTIVE_ALONE) | (tally.probabilities > self._options.tol)
         return np.where(trusted, tally.probabilities, shares * tally.listed_mass)
 
+    def _even(self, count: int) -> Allocation:
+        searched = self._sampler.searches is not None
+        return Allocation(np.full(len(self._names), count), count * searched, count)
+
     def _first(self) -> Allocation:
         size, searched = len(self._sampler.masks), self._sampler.searches is not None
         if count := self._options.num_draws:
-            return Allocation(np.full(size, count), count * searched, count)
+            return self._even(min(count, max(_MOST_IN_FIRST_ROUND // size, 2)))
         least = np.clip(_FIRST_LANES // size, 2, _FIRST_LANES // 4)
         listed = np.maximum(np.round(_FIRST_LANES * self._shares(None)), least)
         return Allocation(self._capped(listed), _FIRST_LANES * searched, _FIRST_LANES)
@@ -96,7 +116,9 @@ class Rounds:
         return growth if _rest_supported(tally, tol) else max(growth, 1.6)
 
     def _next(self, done: Allocation, tally: Tally) -> Allocation:
-        if self._options.num_draws or tally.draws.sum() + done.proposed >= self._budget:
+        if self._options.num_draws:
+            return self._even(self._options.num_draws)
+        if tally.draws.sum() + done.proposed >= self._budget:
             return done
         growth = 0.0 if self._each_evidence else self._shortfall(tally)
         effort, listed = done.effort, done.listed
@@ -111,31 +133,55 @@ class Rounds:
         proposed = int(min(effort, self._options.max_draws or effort)) if done.proposed else 0
         return Allocation(listed, max(proposed, done.proposed), effort)
 
-    def run(self, generator: np.random.Generator) -> Tally:
-        sampler, pools = self._sampler, self._sampler.pools(generator)
-        done, wanted = Allocation(np.zeros(len(sampler.masks), int), 0, 0.0), self._first()
-        with progress_bar(self._options.progress) as progress:
-            while total := int(
-                np.sum(wanted.listed - done.listed) + wanted.proposed - done.proposed
-            ):
-                progress.announce(total)
-                count = max(-(-total // _MOST_IN_REPLICATE), min(total // BLOCK + 1, _REPLICATES))
-                count = count if self._parts else max(count, _REPLICATES)
-                models = np.repeat(np.arange(wanted.listed.size), wanted.listed - done.listed)
-                for turn in range(count):
-                    proposed = len(range(done.proposed + turn, wanted.proposed, count))
-                    own = models[turn::count]
-                    found = sampler.replicate(len(self._parts), own, proposed, pools, generator)
-                    self._parts.append(found)
-                    progress.advance(own.size + proposed)
-                set_up = sampler.chain.regression.set_up_error()
-                tally = Tally(Lanes.joined(self._parts), sampler.masks, sampler.log_prior, set_up)
-                done, wanted = wanted, self._next(wanted, tally)
-        return tally
+    @property
+    def has_estimates(self) -> bool:
+        return bool(self._parts)
 
-    def doubts(self, tally: Tally, names: list[str]) -> list[tuple[str | None, str]]:
-        """Why the final estimates fall short, each with its model's name, or None for all."""
-        sampler, tol = self._sampler, self._options.tol
+    def lacking(self) -> np.ndarray:
+        """The lanes of each listed model, and then the masks to propose."""
+        wanted, done = self._wanted, self._done
+        return np.append(wanted.listed - done.listed, wanted.proposed - done.proposed)
+
+    def draw(self, counts: np.ndarray, advance: Callable[[int], None]) -> float:
+        sampler, started, total = self._sampler, time.perf_counter(), int(counts.sum())
+        count = max(-(-total // _MOST_IN_REPLICATE), min(total // BLOCK + 1, _REPLICATES))
+        count = count if self._parts else max(count, _REPLICATES)
+        models = np.repeat(np.arange(counts.size - 1), counts[:-1])
+        for turn in range(count):
+            own, proposed = models[turn::count], len(range(turn, counts[-1], count))
+            number = len(self._parts)
+            self._parts.append(
+                sampler.replicate(number, own, proposed, self._pools, self._generator)
+            )
+            advance(own.size + proposed)
+        set_up = sampler.chain.regression.set_up_error()
+        self._tally = Tally(Lanes.joined(self._parts), sampler.masks, sampler.log_prior, set_up)
+        done, share = self._done, total / self.lacking().sum()
+        effort = share * self._wanted.effort + (1.0 - share) * done.effort
+        self._done = Allocation(done.listed + counts[:-1], done.proposed + int(counts[-1]), effort)
+        self._wanted = self._next(self._done, self._tally)
+        return time.perf_counter() - started
+
+    def outlook(self) -> tuple[float, str]:
+        lacking, tally = self.lacking(), self._tally
+        lanes = tally.draws.sum() + self._done.proposed
+        if self._options.num_draws:
+            total = 0.0
+        elif self._each_evidence:
+            total = tally.draws @ np.maximum(tally.noise / self._limits(tally), 1.0) ** 2
+        else:
+            total = lanes * self._shortfall(tally)
+        listed = f"the model {self._names[int(np.argmax(lacking[:-1]))]!r}"
+        cause = "the search" if lacking[-1] > lacking[:-1].max() else listed
+        return max(lacking.sum(), min(total, self._budget) - lanes), cause
+
+    def run(self) -> Tally:
+        self._out_of_time = draw_in_rounds(self, self._options)
+        return self._tally
+
+    def doubts(self, tally: Tally) -> list[Doubt]:
+        """Why the final estimates fall short."""
+        sampler, names, tol = self._sampler, self._names, self._options.tol
         texts = sampler.chain.regression.doubts()
         texts += sampler.searches.doubts() if sampler.searches else []
         lanes = sum(part.models.size for part in self._parts)
@@ -145,7 +191,11 @@ class Rounds:
             else "raise max_draws or tol"
         )
         spent = f"the budget ran out after {lanes:,} draws; {advice}"
-        bounded = not (self._options.num_draws or self._each_evidence)
+        if self._out_of_time:
+            texts.append(out_of_time(self._options)[1])
+            spent = advice = "raise time_limit"
+        aims_at_tol = not (self._options.num_draws or self._out_of_time)
+        bounded = aims_at_tol and not self._each_evidence
         if bounded and (error := _largest_error(tally)) > tol:
             if tally.largest_noise <= tol / 2:
                 spent = "the compact sets could not be integrated more precisely"
@@ -155,7 +205,7 @@ class Rounds:
             or not _rest_supported(tally, tol)
         ):
             texts.append(f"too few draws carry weight to support the stated errors: {spent}")
-        doubts: list[tuple[str | None, str]] = [(None, text) for text in texts]
+        doubts: list[Doubt] = [(None, text) for text in texts]
         if self._each_evidence:
             estimates = tally.estimates(np.arange(len(names)))
             for name, own, limit in zip(names, estimates, self._limits(tally), strict=True):
@@ -164,7 +214,7 @@ class Rounds:
                     doubts.append(
                         (name, f"its weights cannot support the stated error ({size}); {advice}")
                     )
-                elif own.error > limit and not self._options.num_draws:
+                elif own.error > limit and aims_at_tol:
                     doubts.append((name, f"its error is {own.error:.2g}, above {limit:g}: {spent}"))
         return doubts
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._search.chain import MaskChain
-from jaxintegral._search.parents import POINTS, ParentSampler, Pool
+from jaxintegral._search.chain import MaskChain, Pool, Sums
+from jaxintegral._search.parents import POINTS, ParentSampler
 from jaxintegral._search.regression import Points
 from jaxintegral._search.searches import Searches
 from jaxintegral._search.space import identify
@@ -106,7 +106,7 @@ class ModelSampler:
         points = self._family.posterior(masks, POINTS, generator, False)
         log_weights = points.log_weight - (scores + self._correction(masks))[:, None]
         pools = self.parents.pools(count // (BLOCK // 2), generator)
-        by_point, by_parent = self._pair(
+        by_point, by_parent, _ = self._pair(
             masks, points._replace(log_weight=log_weights), pools, generator
         )
         self.parents.learn(pools, by_parent, generator)
@@ -117,18 +117,15 @@ class ModelSampler:
 
     def _pair(
         self, masks: np.ndarray, points: Points, pools: list[Pool], generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log weights by (lane, point) and by (pool, parent). A pool serves one block."""
+    ) -> Sums:
+        """Each pool serves one block of lanes."""
         size = min(BLOCK, -(-len(masks) // len(pools)))
         spans = (slice(start, start + size) for start in range(0, len(masks), size))
         started = [
-            self.chain.weigh(
-                masks[own], points.take(own), p.points, p.paths.allow(masks[own]), generator
-            )
-            for own, p in zip(spans, pools, strict=False)
+            self.chain.weigh(masks[span], points.take(span), pool, generator)
+            for span, pool in zip(spans, pools, strict=False)
         ]
-        by_point, by_parent = zip(*(finish() for finish in started), strict=True)
-        return np.concatenate(by_point), np.array(by_parent)
+        return Sums(*map(np.concatenate, zip(*(finish() for finish in started), strict=True)))
 
     def pools(self, generator: np.random.Generator) -> Iterator[Pool]:
         """An endless supply."""
@@ -137,16 +134,18 @@ class ModelSampler:
 
     def weighted(
         self, masks: np.ndarray, pools: Iterator[Pool], generator: np.random.Generator, varied: bool
-    ) -> Points:
+    ) -> tuple[Points, np.ndarray]:
         """Points (lane, point) of each integral posterior, whose mean weight is its evidence.
 
+        Beside them is the log of the part of each lane's mean that its own copy does not give.
         `varied` asks for as many different points as lanes, even where they are dear.
         """
         points = self._family.posterior(masks, POINTS, generator, varied)
         if not len(masks):
-            return points
+            return points, np.zeros(0)
         own = [next(pools) for _ in range(0, len(masks), BLOCK)]
-        return points._replace(log_weight=self._pair(masks, points, own, generator)[0])
+        sums = self._pair(masks, points, own, generator)
+        return points._replace(log_weight=sums.by_point), sums.from_others
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The unlisted among `count` masks, and the log of each one's prior over its chance."""
@@ -170,6 +169,8 @@ class ModelSampler:
         masks = np.concatenate([self.masks[models], unlisted])[order]
         log_ratios = np.append(np.zeros(models.size), log_ratios)[order]
         models = np.append(models, np.full(len(unlisted), UNLISTED))[order]
-        log_weights = lane_weights(self.weighted(masks, pools, generator, False)) + log_ratios
+        points, from_others = self.weighted(masks, pools, generator, False)
+        log_weights = lane_weights(points) + log_ratios
+        from_others -= np.log1p(-1.0 / (2.0 * self.chain.space.size - 1.0))  # its chance
         numbers, unlisted = np.full(models.size, number), masks[models == UNLISTED]
-        return Lanes(models, numbers, log_weights, unlisted, np.array([proposed]))
+        return Lanes(models, numbers, log_weights, from_others, unlisted, np.array([proposed]))

@@ -26,6 +26,7 @@ class Lanes:
     models: np.ndarray  # places in the list, or UNLISTED
     replicates: np.ndarray
     log_weights: np.ndarray
+    without_own_copy: np.ndarray  # the same, given that another node is the parent
     unlisted: np.ndarray  # the masks of the lanes that are UNLISTED
     proposed: np.ndarray  # by replicate
 
@@ -43,6 +44,11 @@ class Tally:
         self.set_up, listed = set_up, lanes.models != UNLISTED
         self._models, self._log_weights = lanes.models[listed], lanes.log_weights[listed]
         shifts = self._evidence(lanes.replicates[listed], lanes.proposed.size, len(masks))
+
+        others = np.full(len(masks), -np.inf)
+        np.logaddexp.at(others, self._models, lanes.without_own_copy[listed])
+        with np.errstate(invalid="ignore"):
+            self.own_box_gains = self.log_evidence + np.log(self.draws) - others
 
         log_rest = lanes.log_weights[~listed] - np.log(max(lanes.proposed.sum(), 1))
         log_total = special.logsumexp(np.append(self.log_evidence + log_prior, log_rest))
@@ -106,6 +112,7 @@ class Tally:
                     self.ess[place],
                     own.pareto_k,
                     variance_ess=own.variance_ess,
+                    own_box_gain=float(self.own_box_gains[place]),
                 )
             )
         return found

@@ -1,8 +1,7 @@
-"""`compare_many` gives what each data set gives alone, and reads a program once for each shape."""
+"""`compare_many` gives what each data set gives alone."""
 
 import functools
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -10,8 +9,6 @@ import pytest
 from cases import ANOVA, EXPONENTIAL, assert_same, groups_with
 
 import jaxintegral as ji
-from jaxintegral._effects.reading import reader_for_many
-from jaxintegral._problem.problem import read_probes
 
 
 def test_many_data_sets_give_what_each_gives_alone():
@@ -34,8 +31,7 @@ def test_a_faulty_data_set_is_named():
         ji.compare_many(EXPONENTIAL, [{"y": [1.0, 2.0]}], tolerance=0.1)
 
 
-def regression(y, x, g, column, runs):
-    runs.append(None)
+def regression(y, x, g, column):
     mean = numpyro.sample("a", ji.Flat().expand([2]))[g]
     mean += numpyro.sample("b", dist.Normal(0.0, 1.0 / x.std())) * column(x)
     numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", ji.LogFlat())), obs=y)
@@ -49,32 +45,41 @@ def data_sets(count):
     ]
 
 
+def squared_in_place(x):
+    values = x.copy()
+    view = values[:]
+    view **= 2
+    return values
+
+
+def sorted_in_place(x):
+    values = x.copy()
+    values.sort()
+    return values
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("column", "once"), [(lambda x: x - x.mean(), True), (lambda x: x - np.median(x), False)]
+    ("column", "plain"),
+    [
+        (squared_in_place, np.square),
+        (sorted_in_place, np.sort),
+        (lambda x: x**2 if isinstance(x, np.ndarray) else x, np.square),
+    ],
 )
-def test_a_program_runs_once_for_each_shape_unless_it_needs_the_values(column, once):
-    runs, counts, read = [], [], reader_for_many()
-    program = functools.partial(regression, column=column, runs=runs)
-    with jax.enable_x64(True):
-        for data in data_sets(5):
-            before = len(runs)
-            shared = read_probes({"m": program}, data, read)[0][0]
-            counts.append(len(runs) - before)
-            alone = read_probes({"m": program}, data)[0][0]
-            np.testing.assert_array_equal(shared.model.y, data["y"])
-            np.testing.assert_allclose(shared.slopes, alone.slopes, atol=1e-14)
-            found = [
-                (
-                    model.log_prior(alone.point[None])[0],
-                    model.functions.call(
-                        "draw_prior", model.constants, np.uint32([1, 2]), np.zeros(2), 1.0
-                    )[1],
-                )
-                for model in (shared.model, alone.model)
-            ]
-            np.testing.assert_allclose(*found, rtol=1e-13)
-    assert (not any(counts[2:])) == once
+def test_a_program_that_tells_numpy_from_jax_is_read_alike_on_every_data_set(column, plain):
+    def curve(y, x, column):
+        mean = numpyro.sample("b", ji.Flat()) * column(x)
+        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", ji.LogFlat())), obs=y)
+
+    def models(column):
+        columns = {"curve": column, "line": lambda x: x}
+        return {name: functools.partial(curve, column=own) for name, own in columns.items()}
+
+    datasets = [data | {"y": data["y"] + 2 * plain(data["x"])} for data in data_sets(3)]
+    together = ji.compare_many(models(column), datasets, tol=0.03)
+    for result, data in zip(together, datasets, strict=True):
+        assert_same(result, ji.compare(models(plain), data, tol=0.03, seed=1))
 
 
 @pytest.mark.parametrize(
@@ -87,6 +92,6 @@ def test_a_program_runs_once_for_each_shape_unless_it_needs_the_values(column, o
 )
 def test_a_later_data_set_is_checked_like_the_first(change, message):
     *good, last = data_sets(3)
-    program = functools.partial(regression, column=lambda x: x, runs=[])
+    program = functools.partial(regression, column=lambda x: x)
     with pytest.raises(ValueError, match=f"Data set 2: .*{message}"):
         ji.compare_many({"a": program, "b": program}, [*good, last | change(last)])

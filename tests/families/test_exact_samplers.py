@@ -14,9 +14,9 @@ from stages import family_of
 
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import split
+from jaxintegral._staging.compiling import compiled
 
 DRAWS = 40_000
 LEVELS = np.array([0.001, 0.025, 0.25, 0.5, 0.75, 0.975, 0.999])

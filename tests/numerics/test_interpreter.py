@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxintegral._numerics import compiling
-from jaxintegral._numerics.interpreter import Interpreter, NeedsCompiling
+from jaxintegral._staging import compiling
+from jaxintegral._staging.interpreter import Interpreter, NeedsCompiling
 
 EDGES = np.array(
     [-np.inf, -1e300, -7.5, -2.0, -0.5, 0.0, 0.3, 1.0, 2.5, 40.0, 1e300, np.inf, np.nan]

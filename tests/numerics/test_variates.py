@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from jaxintegral._numerics import laws, logconcave, streams, variates
-from jaxintegral._numerics.compiling import compiled
 from jaxintegral._numerics.logconcave import Gauss, LogGamma, LogitBeta
+from jaxintegral._staging.compiling import compiled
 
 DRAWS = 100_000
 EDGES = np.array([0, 1e-4, 1e-3, 0.01, *np.arange(0.1, 0.95, 0.1), 0.99, 0.999, 0.9999, 1])

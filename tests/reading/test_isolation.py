@@ -1,5 +1,6 @@
 """A comparison meets neither other threads nor earlier calls, and leaves no trace of itself."""
 
+import dataclasses
 import functools
 import types
 from concurrent.futures import ThreadPoolExecutor
@@ -61,7 +62,35 @@ def in_object(g, x):
     return lambda mu: mu[held.columns["g"]] * held.columns["x"][0]
 
 
+def in_class(g, x):
+    class Base:
+        weights = x
+
+    class Held(Base):
+        groups = g
+
+        @classmethod
+        def mean(cls, mu):
+            return mu[cls.groups] * cls.weights
+
+    return Held.mean
+
+
+def in_module(g, x):
+    module = types.ModuleType("settings")
+    module.groups, module.weights = g, x
+    return lambda mu: mu[module.groups] * module.weights
+
+
+def in_slots(g, x):
+    held = dataclasses.make_dataclass("Held", ["g", "x"], slots=True, frozen=True)(g, x)
+    return lambda mu: mu[held.g] * held.x
+
+
 HOLDERS = {
+    "class": in_class,
+    "module": in_module,
+    "slots": in_slots,
     "closure": in_closure,
     "only floats": lambda g, x: lambda mu: mu[G.tolist(),] * x,
     "partial": lambda g, x: functools.partial(lambda g, mu, x: mu[g] * x, g, x=x),

@@ -8,8 +8,8 @@ import pytest
 from oracles import FALSE_ALARM
 from scipy import stats
 
-from jaxintegral._reading.slicing import evaluate_rows
-from jaxintegral._reading.staged import stage
+from jaxintegral._staging.slicing import evaluate_rows
+from jaxintegral._staging.staged import stage
 
 X, ROW = np.linspace(1.0, 3.0, 77), 19  # where it is 1.5
 

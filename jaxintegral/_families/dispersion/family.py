@@ -23,10 +23,10 @@ from jaxintegral._families.dispersion.kernel import (
 from jaxintegral._numerics import laws
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import Table
 from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.functions import Functions
+from jaxintegral._staging.compiling import interpreted
 
 _POINTS_AT_ONCE = 32
 _LOG_SHAPES = -20.0, 30.0  # outside these, a posterior has no mass or the arithmetic no digits
@@ -214,7 +214,9 @@ def _fit(setting: Setting) -> tuple[Axes, Posterior]:
 def recognise(setting: Setting) -> Family | None:
     """The family, if one site sets every row's shape and the others are coefficients."""
     model, design, found = setting.model, setting.design, _row_law(setting)
-    if found is None or design is None or model.censoring or model.joint.any() or model.size < 2:
+    if found is None or design is None or not model.trains_as_written:
+        return None
+    if model.joint.any() or model.size < 2:
         return None
     spare = setting.size - (model.size - 1)
     if design.least != setting.size or spare not in (0, 1) or model.y.size < model.size:

@@ -16,8 +16,9 @@ from jaxintegral._families.nuts.inner import check_draw
 from jaxintegral._families.nuts.kernel import NutsConstants, NutsKernel
 from jaxintegral._numerics.streams import as_jax_key, fold
 from jaxintegral._reading.functions import constants_of
-from jaxintegral._reading.staged import calls_host, stage
 from jaxintegral._reading.trace import KEY_WORDS
+from jaxintegral._staging.loops import with_bounded_loops
+from jaxintegral._staging.staged import stage
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class CustomKernel(NutsKernel):
         t = self.working(c, self.functions.call("custom", c.program, words, z.y, rows))
         mixture = self.mixture(c, fold(key, 1), z)[0]
         log_marginal, drift = check_draw(fold(key, 2), mixture, self.unconstrain(t))
-        return Trained(t, log_marginal, drift=drift, failed=1.0 * ~mixture.found)
+        failed = ~mixture.found | jnp.isnan(t).any()
+        return Trained(t, log_marginal, drift=drift, failed=1.0 * failed)
 
 
 def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) -> Family:
@@ -53,7 +55,7 @@ def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) ->
 
     examples = (jax.ShapeDtypeStruct((kernel.size,), kind) for kind in (np.float64, np.int64))
     try:
-        piece = stage(flat, KEY_WORDS, *examples)
+        piece = with_bounded_loops(stage(flat, KEY_WORDS, *examples))
     except ModelError:
         raise
     except Exception as error:
@@ -61,7 +63,7 @@ def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) ->
             f"The sampler of model {model.name!r} must be a JAX function draw(key, y, rows), but "
             f"tracing it failed with {type(error).__name__}: {error}"
         ) from error
-    if calls_host(piece.function.jaxpr):
+    if piece.function.calls_host:
         raise ModelError(f"The sampler of model {model.name!r} uses a host callback.")
     pieces = (*kernel.functions.pieces, ("custom", piece.function, len(piece.constants)))
     functions = dataclasses.replace(kernel.functions, pieces=pieces)

@@ -8,7 +8,6 @@ from jaxintegral._errors import DataError, ModelError, UnidentifiedError
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._families.nuts import hints
 from jaxintegral._numerics.batches import batched
-from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.density import Density
 from jaxintegral._posterior.full_data import integrate
@@ -16,6 +15,8 @@ from jaxintegral._posterior.importance import Posterior
 from jaxintegral._posterior.modes import ModeSearch
 from jaxintegral._posterior.proposals import Student
 from jaxintegral._posterior.rays import open_direction
+from jaxintegral._posterior.scanning import scan_for_modes
+from jaxintegral._staging.compiling import interpreted
 
 _FEWEST_STARTS, _MOST_STARTS = 4, 16  # in each round of the search for modes
 _NUMBERS_PER_STEP = 2**22
@@ -61,8 +62,7 @@ def check_training_is_proper(setting: Setting, family: Family, origin: np.ndarra
         if (direction := open_direction(log_density, origin, directions)) is not None:
             names = _names_along(family, origin, direction)
             remedy = (
-                "even under Jeffreys' prior, as a zero does in a zero-inflated law. Give every "
-                "site a proper prior"
+                "even under Jeffreys' prior. Give every site a proper prior"
                 if model.functions.jeffreys
                 else "as separation does in a logistic regression. Declare the sites with "
                 "`ji.Flat` and wrap the model in `ji.jeffreys`, or give them proper priors"
@@ -103,7 +103,8 @@ class _Starts:
         self._model, self._density, self._generator = family.model, density, setting.generator
         affordable = _NUMBERS_PER_STEP // (width * (density.cost + width**2 // 8))
         self._count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
-        self._prior = hints.prior_draws(family, width, setting.generator)[: 64 * self._count]
+        self.drawn = hints.prior_draws(family, width, setting.generator)
+        self._prior = self.drawn[: 64 * self._count]
         if len(self._prior):
             self._prior = self._prior[np.argsort(-density(self._prior))]
 
@@ -153,11 +154,12 @@ def fit_posterior(setting: Setting, family: Family, origin: np.ndarray) -> Poste
         supply = _Starts(family, density, width, setting)
         starts = supply.first(origins)
         search = ModeSearch(density, starts)
+        latent = hints.latent_coordinates(family, width)
+        scans = scan_for_modes(density, search, hints.knots(setting, family, supply.drawn, latent))
         search.widen(supply.around, hints.Relabelling(family))
         if not family.model.proper:
             _check_is_proper(family, density, search, starts)
-        latent = hints.latent_coordinates(family, width)
-        posterior = integrate(density, search, starts, latent, count, setting.generator)
+        posterior = integrate(density, search, starts, latent, scans, count, setting.generator)
     constrain = batched(family.kernel, "constrain", family.constants, False)
     posterior.points = constrain(posterior.points)[0]
     return posterior

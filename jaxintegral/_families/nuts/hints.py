@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._families.base import Family
+from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.program import ProgramKernel
+from jaxintegral._numerics.axes import LOGIT
 from jaxintegral._numerics.batches import batched
-from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._reading.model import Site
+from jaxintegral._staging.compiling import interpreted
 
 _PRIOR_DRAWS = 1024
+_STRETCHES, _MOST_SCANNED = 64, 16
 _MOST_COMPONENTS, _MOST_SITES = 12, 5
 
 
@@ -38,6 +40,47 @@ def prior_draws(family: Family, width: int, generator: np.random.Generator) -> n
         return np.zeros((0, width))
     keys = generator.integers(2**64, size=_PRIOR_DRAWS, dtype=np.uint64)
     return np.asarray(_free_prior_draws(family.kernel, stack([family.constants]), keys))
+
+
+@interpreted(0)
+def _with_proper_drawn(kernel: Any, stacked: Any, keys: Any, given: Any) -> Any:
+    def draw(key: Any, t: Any) -> Any:
+        return kernel.unconstrain(kernel.with_proper_drawn(select(stacked), key, t))
+
+    return jax.vmap(draw)(keys, given)
+
+
+def _spanning_draws(setting: Setting, family: Family) -> np.ndarray:
+    """For a trained model: the proper sites from their prior, and bounded ones evenly.
+
+    There are none unless such a site moves the mean, as a frequency would.
+    """
+    model, slopes, generator = family.model, setting.probe.slopes, np.random.default_rng(0)
+    bounded = family.axes.kind == LOGIT
+    in_mean = slopes[:, 0 if model.law is None else model.law.predictor_place].any(axis=0)
+    drawable = model.improper.all() or model.functions.has("draw_prior")
+    if not (drawable and np.any(in_mean & (bounded | ~model.improper))):
+        return np.zeros((0, 0))
+    keys = generator.integers(2**64, size=_PRIOR_DRAWS, dtype=np.uint64)
+    given = np.where(bounded, generator.logistic(size=(keys.size, bounded.size)), 0.0)
+    given += np.where(bounded, 0.0, family.axes.working(setting.probe.point))
+    return np.asarray(_with_proper_drawn(family.kernel, stack([family.constants]), keys, given))
+
+
+def knots(
+    setting: Setting, family: Family, prior: np.ndarray, latent: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Quantiles of the prior, and a little beyond, for the coordinates that may be worth a scan."""
+    draws = prior if family.model.proper else _spanning_draws(setting, family)
+    if not (draws := draws[np.isfinite(draws).all(axis=1)]).size:
+        return {}
+    inner = np.quantile(draws, np.linspace(0.0, 1.0, _STRETCHES + 1), axis=0)
+    beyond = (inner[-1] - inner[0]) * np.array([[0.05], [0.15], [0.4]])
+    spanned = np.vstack([inner[0] - beyond[::-1], inner, inner[-1] + beyond])
+    chosen = np.flatnonzero(np.all(np.diff(spanned, axis=0) > 0, axis=0))
+    if chosen.size > _MOST_SCANNED:
+        chosen = chosen[~latent[chosen]]
+    return {int(coordinate): spanned[:, coordinate] for coordinate in chosen[:_MOST_SCANNED]}
 
 
 def latent_coordinates(family: Family, width: int) -> np.ndarray:

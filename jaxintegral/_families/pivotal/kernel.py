@@ -46,6 +46,11 @@ class PivotalKernel(ProgramKernel):
 
     exact: ClassVar[bool] = True
 
+    @property
+    def keeps_proper_priors(self) -> bool:
+        """A redraw favours those proper sites under which sigma tends to come out positive."""
+        return self.scale is None or self.remedy != "redraw"
+
     def _straight(self, y: Array) -> Array:
         return jnp.log(y) if self.on_log_scale else y
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._numerics.compiling import interpreted
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import fold
+from jaxintegral._staging.compiling import interpreted
 
 _POINTS_AT_ONCE = 16
 _KEYS = 4

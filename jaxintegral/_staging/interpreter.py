@@ -14,8 +14,9 @@ from jax import lax
 from jax.extend import core
 from scipy import special
 
+from jaxintegral._staging.equations import CALLS, body_of, opened
+
 _NUMBERS_PER_STEP = 1000  # that take as long as one call of NumPy
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
 def _digamma(x: Any) -> Any:
@@ -192,11 +193,13 @@ _WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
 
 
 class NeedsCompiling(Exception):
-    """The jaxpr has a loop, or another primitive that NumPy does not stand in for."""
+    """The jaxpr has a loop, or another step that NumPy does not stand in for."""
 
 
 def _rule(eqn: Any) -> Callable[..., Any]:
     name = eqn.primitive.name
+    if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # as from `.at[].apply`
+        raise NeedsCompiling(name)
     if all(isinstance(var.aval.dtype, np.dtype) for var in (*eqn.invars, *eqn.outvars)):
         if name in _ELEMENTWISE:
             return _ELEMENTWISE[name]
@@ -236,9 +239,9 @@ class Interpreter:
         return len(self._values) - 1
 
     def _inline(self, closed: Any, inputs: list[int], steps: list[Any]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr, constants = opened(closed)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+        for var, value in zip(jaxpr.constvars, constants, strict=True):
             if not isinstance(var.aval.dtype, np.dtype):
                 raise NeedsCompiling("a key")
             places[var] = self._place(np.asarray(value, var.aval.dtype))
@@ -249,9 +252,8 @@ class Interpreter:
 
         for eqn in jaxpr.eqns:
             operands = [read(var) for var in eqn.invars]
-            if eqn.primitive.name in _CALLS:
-                body = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
-                outputs = self._inline(body, operands, steps)
+            if eqn.primitive.name in CALLS:
+                outputs = self._inline(body_of(eqn), operands, steps)
             else:
                 outputs = [self._place() for _ in eqn.outvars]
                 steps.append((eqn, operands, outputs))
@@ -264,7 +266,11 @@ class Interpreter:
             values[place] = np.asarray(argument, dtype)
         with np.errstate(all="ignore"), special.errstate(all="ignore"):
             for rule, inputs, outputs, types, several, spent in self._steps:
-                found = rule(*[values[place] for place in inputs])
+                try:
+                    found = rule(*[values[place] for place in inputs])
+                except (TypeError, ValueError, KeyError, IndexError) as error:
+                    # A parameter that is new in JAX, or a case that only JAX defines.
+                    raise NeedsCompiling(str(error)) from error
                 for place, dtype, value in zip(
                     outputs, types, found if several else [found], strict=True
                 ):

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._numerics.interpreter import Interpreter, NeedsCompiling
+from jaxintegral._staging.interpreter import Interpreter, NeedsCompiling
+from jaxintegral._staging.lapack import without_deadlock
 
 Function = Callable[..., Any]
 MOST_PROGRAMS = 256  # each holds memory maps, of which a process has some 65,000
@@ -76,19 +77,31 @@ def kept_program(key: Hashable, build: Callable[[], Any]) -> Any:
     return _COMPILED.get(key, build)
 
 
-def _jitted(function: Function, quick: bool) -> Function:
-    return jax.jit(function, compiler_options=compiler_options(quick))
+def jitted(function: Function, arguments: list[Any], quick: bool) -> Function:
+    """The function compiled for arguments of these shapes."""
+    jit = functools.partial(jax.jit, compiler_options=compiler_options(quick))
+    return without_deadlock(jit, function, *arguments)
 
 
 def _interpreted(function: Function, arguments: list[Any]) -> Function:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    quick = sum(map(np.size, jax.tree.leaves(arguments))) <= _MOST_QUICK
     try:
         interpreter, structure = Interpreter(closed), jax.tree.structure(shapes)
     except NeedsCompiling:
-        return _jitted(function, sum(map(np.size, jax.tree.leaves(arguments))) <= _MOST_QUICK)
+        return jitted(function, arguments, quick)
     if interpreter.cost > _MOST_INTERPRETED:
-        return _jitted(function, False)
-    return lambda *own: jax.tree.unflatten(structure, interpreter(jax.tree.leaves(own)))
+        return jitted(function, arguments, False)
+    fallback: list[Function] = []
+
+    def run(*given: Any) -> Any:
+        try:
+            return jax.tree.unflatten(structure, interpreter(jax.tree.leaves(given)))
+        except NeedsCompiling:
+            fallback[:] = fallback or [jitted(function, list(given), quick)]
+        return fallback[0](*given)
+
+    return run
 
 
 def _kind(leaf: Any) -> Any:
@@ -114,7 +127,7 @@ def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Funct
             bound.__name__ = function.__name__
             if interpret:
                 return _INTERPRETED.get(key, lambda: _interpreted(bound, rest))(*rest)
-            return _COMPILED.get(key, lambda: _jitted(bound, quick))(*rest)
+            return _COMPILED.get(key, lambda: jitted(bound, rest, quick))(*rest)
 
         return call
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxintegral._staging.equations import bind, body_of, occurs, opened, replay
+
 _ELEMENTWISE = frozenset(
     """abs add and atan bitcast_convert_type clamp convert_element_type copy cos div eq erf erf_inv
     erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min
@@ -29,11 +31,8 @@ _DROPPED_AXES = {  # the parameter that names them
 _RANDOM = ("random_bits", "random_gamma")
 
 
-def _is_random(eqn: Any) -> bool:
-    """Whether it draws several numbers, at any depth."""
-    if eqn.primitive.name in _RANDOM:
-        return eqn.outvars[0].aval.size > 1
-    return any(_is_random(own) for part in core.jaxprs_in_params(eqn.params) for own in part.eqns)
+def _draws_several(eqn: Any) -> bool:
+    return eqn.primitive.name in _RANDOM and eqn.outvars[0].aval.size > 1
 
 
 def _source_axis(eqn: Any, axis: int) -> int | None:
@@ -53,24 +52,10 @@ def _source_axis(eqn: Any, axis: int) -> int | None:
 class _Draws:
     """How random numbers were drawn. The same numbers must not be drawn in both ways."""
 
+    in_a_sampler: bool
     may_slice: bool
     sliced: bool = False
     whole: bool = False
-
-
-def replay(parent: Any, eqn: Any, inputs: list[Any]) -> list[Any]:
-    """Apply one equation; an elementwise one may be given operands with fewer rows."""
-    if not any(True for _ in core.jaxprs_in_params(eqn.params)):
-        outputs = eqn.primitive.bind(*inputs, **eqn.params)
-        return outputs if eqn.primitive.multiple_results else [outputs]
-    variables = [core.Var(var.aval) for var in eqn.invars]
-    outputs = [core.Var(var.aval) for var in eqn.outvars]
-    names = parent.debug_info._replace(
-        arg_names=("",) * len(variables), result_paths=("",) * len(outputs)
-    )
-    alone = eqn.replace(invars=variables, outvars=outputs)
-    jaxpr = core.Jaxpr((), variables, outputs, [alone], eqn.effects, names)
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))(*inputs)
 
 
 class _Scope:
@@ -92,7 +77,7 @@ class _Scope:
             return self.outer.whole(self.links[var])
         if var not in self.values:
             eqn = self.producers[var]
-            self.draws.whole |= _is_random(eqn)
+            self.draws.whole |= occurs(_draws_several, [eqn])
             outputs = replay(self.jaxpr, eqn, [self.whole(operand) for operand in eqn.invars])
             self.values.update(zip(eqn.outvars, outputs, strict=True))
         return self.values[var]
@@ -124,8 +109,8 @@ class _Scope:
             operand = self.on_rows(own, axes.index(axis)) if axis in axes else self.whole(own)
             return lax.broadcast_in_dim(operand, self._resized(params["shape"], axis), axes)
         if name == "slice" and var.aval.shape[axis] == operands[0].aval.shape[axis]:
-            limits = {"limit_indices": self._resized(params["limit_indices"], axis)}
-            return eqn.primitive.bind(self.on_rows(operands[0], axis), **(params | limits))
+            limits = self._resized(params["limit_indices"], axis)
+            return bind(eqn, [self.on_rows(operands[0], axis)], limit_indices=limits)[0]
         if name == "dot_general" and not axis:
             (contracted, _), (batch, _) = params["dimension_numbers"]
             if not batch and 0 not in contracted and operands[0].aval.shape:
@@ -136,19 +121,20 @@ class _Scope:
             if 0 not in numbers.offset_dims and not numbers.operand_batching_dims:
                 table, indices = self.whole(operands[0]), self.on_rows(operands[1])
                 hints = {"unique_indices": False, "indices_are_sorted": False}
-                return eqn.primitive.bind(table, indices, **(params | hints))
+                return bind(eqn, [table, indices], **hints)[0]
         if name in _RANDOM and self.draws.may_slice and not operands[0].aval.shape:
             self.draws.sliced, key = True, self.whole(operands[0])
             if name == "random_gamma":
-                return eqn.primitive.bind(key, self.on_rows(operands[1], axis), **params)
+                return bind(eqn, [key, self.on_rows(operands[1], axis)])[0]
             shape = self._resized(params["shape"], axis)
-            return eqn.primitive.bind(key, **(params | {"shape": shape}))
-        if name == "jit":
-            closed = params["jaxpr"]
-            links = dict(zip(closed.jaxpr.invars, operands, strict=True))
-            inner = _Scope(closed.jaxpr, links, self.rows, self.draws, self)
-            inner.values.update(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-            return inner.on_rows(closed.jaxpr.outvars[eqn.outvars.index(var)], axis)
+            return bind(eqn, [key], shape=shape)[eqn.outvars.index(var)]
+        # Entering a function loses its own derivative, which only a draw can do without.
+        if name == "jit" or (name == "custom_jvp_call" and self.draws.in_a_sampler):
+            body, constants = opened(body_of(eqn))
+            links = dict(zip(body.invars, operands, strict=True))
+            inner = _Scope(body, links, self.rows, self.draws, self)
+            inner.values.update(zip(body.constvars, constants, strict=True))
+            return inner.on_rows(body.outvars[eqn.outvars.index(var)], axis)
         return None
 
 
@@ -158,10 +144,10 @@ def evaluate_rows(jaxpr: Any, inputs: list[Any], rows: Any) -> list[Any]:
     def evaluate(draws: _Draws) -> list[Any]:
         scope = _Scope(jaxpr, dict(zip(jaxpr.invars, inputs, strict=True)), rows, draws)
         found = [jnp.asarray(scope.on_rows(var)) for var in jaxpr.outvars]
-        return evaluate(_Draws(False)) if draws.sliced and draws.whole else found
+        return evaluate(_Draws(True, False)) if draws.sliced and draws.whole else found
 
     try:
-        return evaluate(_Draws(True))
+        return evaluate(_Draws(occurs(_draws_several, jaxpr.eqns), True))
     except RecursionError:  # a very long program is merely slower
         outputs = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))(*inputs)
         return [output[rows] if jnp.ndim(output) else output for output in outputs]

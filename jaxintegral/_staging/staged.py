@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxintegral._numerics.compiling import interpreted
-from jaxintegral._reading.slicing import replay
+from jaxintegral._staging.compiling import interpreted
+from jaxintegral._staging.equations import occurs, opened, replay
+from jaxintegral._staging.slicing import evaluate_rows
 
 _NESTED_KEYS: "weakref.WeakKeyDictionary[Any, dict[int, Hashable]]" = weakref.WeakKeyDictionary()
+_BRANCHES = ("abs", "select_n", "max", "min")
 _DERIVATIVES = 2  # orders of custom rules in a key: the gradient of Jeffreys' prior takes two
 
 
@@ -26,7 +28,7 @@ def _value_key(value: Any, order: int = _DERIVATIVES) -> Hashable:
     if value is None or type(value) in (bool, int, str):
         return value
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):  # one class in newer versions of JAX
-        jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+        jaxpr, constants = opened(value)
         keys = _NESTED_KEYS.setdefault(jaxpr, {})
         if order not in keys:
             keys[order] = _jaxpr_key(jaxpr, order)
@@ -96,10 +98,10 @@ def _jaxpr_key(jaxpr: Any, order: int = _DERIVATIVES) -> Hashable:
     return inputs, steps, tuple(map(atom, jaxpr.outvars))
 
 
-def calls_host(jaxpr: Any) -> bool:
-    """Whether a host callback occurs at any depth."""
+def _has_kink(jaxpr: Any) -> bool:
     return any(
-        "callback" in eqn.primitive.name or any(map(calls_host, core.jaxprs_in_params(eqn.params)))
+        (eqn.primitive.name in _BRANCHES and eqn.outvars[0].aval.dtype.kind == "f")
+        or (eqn.primitive.name == "jit" and _has_kink(eqn.params["jaxpr"]))
         for eqn in jaxpr.eqns
     )
 
@@ -121,6 +123,24 @@ class Staged:
     def __call__(self, constants: Sequence[Any], *inputs: Any) -> list[Any]:
         outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*constants, *inputs)
         return [jnp.asarray(output) for output in outputs]
+
+    def on_rows(self, rows: Any, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+        """The outputs, each a scalar or a vector over all rows, at some rows only."""
+        return evaluate_rows(self.jaxpr, [*constants, *inputs], rows)
+
+    @property
+    def output_shapes(self) -> list[tuple[int, ...]]:
+        return [var.aval.shape for var in self.jaxpr.outvars]
+
+    @property
+    def calls_host(self) -> bool:
+        return occurs(lambda eqn: "callback" in eqn.primitive.name, self.jaxpr.eqns)
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether an absolute value or a branch occurs outside the functions that JAX
+        differentiates by its own rules, which are smooth."""
+        return _has_kink(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -187,6 +207,15 @@ def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
     effects = frozenset().union(*(eqn.effects for eqn in eqns))
     jaxpr = core.Jaxpr((), invars, outvars, eqns, effects, names)
     return Piece(Staged(jaxpr), list(constants.values()), [var in needed for var in inputs])
+
+
+def writes_in_place(closed: Any) -> bool:
+    """Whether it uses a mutable array. A write is no output, so a cut would lose it."""
+
+    def has_reference(eqn: Any) -> bool:
+        return any(isinstance(var.aval, jax.ref.AbstractRef) for var in eqn.invars)
+
+    return occurs(has_reference, closed.eqns)
 
 
 def inputs_used(function: Any, *examples: Any) -> list[bool]:

@@ -1,0 +1,24 @@
+"""What holds from the start of a comparison to its end."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from jaxintegral._evidence.loop import counting_time
+from jaxintegral._inputs.options import Options
+from jaxintegral._numerics.blas import one_blas_thread
+from jaxintegral._progress import Progress, progress_bar
+from jaxintegral._staging.versions import explaining_a_new_jax
+
+
+@contextlib.contextmanager
+def comparing(options: Options) -> Iterator[Progress]:
+    with (
+        counting_time(),
+        explaining_a_new_jax(),
+        jax.enable_x64(True),
+        one_blas_thread(),
+        progress_bar(options.progress) as progress,
+    ):
+        yield progress

@@ -1,0 +1,97 @@
+"""Replay a jaxpr through every call, `scan` and `cond`, and take over some of its equations."""
+
+import copy
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxintegral._staging.equations import CALLS, body_of, occurs, opened, replay
+
+Place = tuple[int, ...]  # the numbers of the equations that enclose something
+Reports = dict[Any, Array]  # a `scan` stacks those of its steps
+Replayed = tuple[list[Any], Reports]
+
+
+class Walk:
+    """A subclass says which equations it takes over, and what each gives and reports."""
+
+    def __init__(self, closed: Any) -> None:
+        self._enter(closed, ())
+
+    def matches(self, eqn: core.JaxprEqn) -> bool:
+        raise NotImplementedError
+
+    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
+        raise NotImplementedError
+
+    def _enter(self, closed: Any, place: Place) -> None:
+        (self.jaxpr, self._constants), self._place = opened(closed), place
+        self.producers = {var: eqn for eqn in self.jaxpr.eqns for var in eqn.outvars}
+        self._values: dict[core.Var, Any] = {}
+
+    def inside(self, closed: Any, place: Place) -> Self:
+        """The same walk over an inner jaxpr."""
+        inner = copy.copy(self)
+        inner._enter(closed, place)
+        return inner
+
+    def read(self, var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else self._values[var]
+
+    def __call__(self, *inputs: Any) -> Replayed:
+        variables = (*self.jaxpr.constvars, *self.jaxpr.invars)
+        self._values = dict(zip(variables, (*self._constants, *inputs), strict=True))
+        reports: Reports = {}
+        for number, eqn in enumerate(self.jaxpr.eqns):
+            operands = [self.read(var) for var in eqn.invars]
+            outputs, reported = self._apply(eqn, (*self._place, number), operands)
+            self._values.update(zip(eqn.outvars, outputs, strict=True))
+            reports |= reported
+        return [jnp.asarray(self.read(var)) for var in self.jaxpr.outvars], reports
+
+    def _apply(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
+        if self.matches(eqn):
+            return self.take_over(eqn, place, inputs)
+        if occurs(self.matches, [eqn]):
+            if eqn.primitive.name in CALLS:
+                return self.inside(body_of(eqn), place)(*inputs)
+            if eqn.primitive.name == "scan":
+                return _scan(self.inside(eqn.params["jaxpr"], place), eqn, inputs)
+            if eqn.primitive.name == "cond":
+                branches = enumerate(eqn.params["branches"])
+                return _cond([self.inside(part, (*place, k)) for k, part in branches], inputs)
+        return replay(self.jaxpr, eqn, inputs), {}
+
+
+def _unstacked(outer: list[Any], inner: list[Any]) -> int:
+    """How many variables of a `scan` have no axis of steps. Its own counts change their names."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+
+def _scan(body: Walk, eqn: core.JaxprEqn, inputs: list[Any]) -> Replayed:
+    carried = _unstacked(eqn.outvars, body.jaxpr.outvars)
+    fixed = _unstacked(eqn.invars, body.jaxpr.invars) - carried
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+        outputs, reports = body(*inputs[:fixed], *carry, *row)
+        return outputs[:carried], (outputs[carried:], reports)
+
+    start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+    length, reverse = eqn.params["length"], eqn.params["reverse"]
+    last, by_step = lax.scan(step, start, rows, length, reverse)
+    return [*last, *by_step[0]], by_step[1]
+
+
+def _cond(branches: list[Walk], inputs: list[Any]) -> Replayed:
+    """Every branch runs. One that is not taken reports only zeros."""
+    taken, *operands = inputs
+    results = [branch(*operands) for branch in branches]
+    cases = zip(*(outputs for outputs, _ in results), strict=True)
+    reports = {
+        key: jnp.where(taken == number, report, jnp.zeros_like(report))
+        for number, (_, reported) in enumerate(results)
+        for key, report in reported.items()
+    }
+    return [lax.select_n(taken, *case) for case in cases], reports
