@@ -4,6 +4,7 @@ design       2 x 2 x 2 within 240 subjects, all 19 models, beside BayesFactor::a
 growth       the same with ten times the subjects: time and peak memory
 sleepstudy   random slopes or not, beside a process that only fits both models by NUTS
 consistency  the true model's mean probability as subjects are added
+null         how often a null interaction exceeds 3, beside the t-test of its contrast
 puzzles      our Bayes factors beside BayesFactor's, on Hays's puzzles
 
 Every timing is of a fresh process, so it includes imports and compilation. R is stopped at the cap.
@@ -163,6 +164,36 @@ def consistency(options):
     print("Every row rises." if rising else "Some row does not rise.")
 
 
+def null_study(generator):
+    """2 x 2 within 24 people, who differ most in the interaction; 12 trials in each cell."""
+    cells = itertools.product(range(24), (-0.5, 0.5), (-0.5, 0.5), range(12))
+    frame = pd.DataFrame(cells, columns=["s", "a", "b", "trial"])
+    own = generator.normal(0.0, [50, 10, 10, 80], (24, 4))[frame["s"]]
+    columns = np.column_stack([np.ones(len(frame)), frame.a, frame.b, frame.a * frame.b])
+    return frame.assign(y=generator.normal(np.sum(own * columns, axis=1), 50))
+
+
+def null(options):
+    import jaxintegral as ji
+
+    generator, factors = np.random.default_rng(0), []
+    for _ in range(2 * options.replicates):
+        trials = null_study(generator)
+        means = trials.groupby(["s", "a", "b"], as_index=False)["y"].mean()
+        contrast = (means.y * means.a * means.b).groupby(means.s).sum()
+        found = {"t-test": ji.ttest(contrast, tol=0.05).bayes_factor("nonzero", "zero")}
+        for name, frame in {"trials": trials, "cell means": means}.items():
+            result = ji.anova("y ~ a * b", frame, subject="s", tol=0.05)
+            found[name] = result.bayes_factor("a + b + a:b", "a + b")
+        factors.append(found)
+    table = pd.DataFrame(factors)
+    print(f"{len(table)} studies\n| From | Above 3 | Above 10 | Median ratio to the t-test |")
+    print("| --- " * 4 + "|")
+    for name, own in table.items():
+        ratio = np.median(own / table["t-test"])
+        print(f"| {name} | {np.mean(own > 3):.1%} | {np.mean(own > 10):.1%} | {ratio:.2f} |")
+
+
 def puzzles(options):
     import jaxintegral as ji
 
@@ -185,7 +216,7 @@ def puzzles(options):
             print(f"| `{random}` | `{model}` | {ours} | {theirs:.3g} ({their_error:.0%}) |")
 
 
-CASES = {case.__name__: case for case in (design, growth, sleepstudy, consistency, puzzles)}
+CASES = {case.__name__: case for case in (design, growth, sleepstudy, consistency, null, puzzles)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

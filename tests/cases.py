@@ -219,3 +219,8 @@ def case(name):
             }
             return models, {"a": sample_with(12, 0.0), "b": sample_with(8, 2.4, 3.0)}
     raise KeyError(name)
+
+
+def printed(result):
+    """On one line, so that a test need not know where the text wraps."""
+    return " ".join(str(result).split())

@@ -47,3 +47,8 @@ def log_linear(y, design, power=1.0):
 
 def ones(rows, width=1):
     return np.ones((rows, width))
+
+
+def assert_evidence(result, name, expected, own_error=0.0):
+    error = np.hypot(result.mcse[name], own_error)
+    assert abs(result.log_evidence[name] - expected) < 4 * error + 1e-6, result

@@ -1,5 +1,7 @@
 """Proper models of real data, written as NumPyro's users write them."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -75,3 +77,26 @@ def logistic(y, x):
     intercept = numpyro.sample("intercept", dist.Normal(0, 10))
     beta = numpyro.sample("beta", dist.Normal(0, 10).expand([x.shape[1]]))
     numpyro.sample("y", dist.Bernoulli(logits=intercept + x @ beta), obs=y)
+
+
+def islands_data():
+    frame = dataset("islands")
+    data = {name: frame[name].to_numpy() for name in ("tools", "population")}
+    return data | {"distances": frame.filter(regex=r"^d\d").to_numpy()}
+
+
+def islands(tools, population, distances, process):
+    a, b, c = (numpyro.sample(name, dist.Exponential(1.0)) for name in "abc")
+    rate = a * population**b / c
+    if process:
+        height = numpyro.sample("height", dist.Exponential(2.0))
+        decay = numpyro.sample("decay", dist.Exponential(0.5))
+        covariance = height * jnp.exp(-decay * distances**2) + 0.01 * jnp.eye(len(tools))
+        rate *= jnp.exp(numpyro.sample("u", dist.MultivariateNormal(0.0, covariance)))
+    numpyro.sample("tools", dist.Poisson(rate), obs=tools)
+
+
+ISLANDS = {
+    "process": functools.partial(islands, process=True),
+    "plain": functools.partial(islands, process=False),
+}

@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -76,3 +77,9 @@ def test_notebooks_run(path, monkeypatch):
         notebook, timeout=900, resources={"metadata": {"path": path.parent}}
     ).execute()
     assert not any(output.output_type == "error" for cell in cells for output in cell.outputs)
+
+
+def test_the_version_is_one_number_everywhere():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert jaxintegral.__version__ == version
+    assert f"version: {version}" in (ROOT / "CITATION.cff").read_text()

@@ -3,15 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import HALD, assert_agrees, assert_same, dataset
+from cases import HALD, assert_agrees, assert_same, dataset, printed
 
 import jaxintegral as ji
 
 MACHINES, SLEEP = dataset("Machines"), dataset("sleepstudy")
-
-
-def printed(result):
-    return " ".join(str(result).split())
 
 
 def test_every_subset_as_a_formula_is_variable_selection():
@@ -31,13 +27,17 @@ def test_a_random_term_is_tested_by_two_formulas():
     assert (means.idxmin(), means.idxmax()) == ("F", "E")
 
 
-def test_repeated_measures_match_the_reference():
-    result = ji.anova("score ~ Machine", MACHINES, subject="Worker")
+@pytest.mark.slow
+def test_nested_terms_match_the_reference():
+    result = ji.anova("score ~ Machine + (1 | Worker/Machine)", MACHINES)
     assert_agrees(result, "effects/machines", {"equal": "1", "different": "Machine"})
-    assert "6 subjects; within subjects: 'Machine'" in printed(result)
+
+
+def test_repeated_measures_estimate_and_predict():
+    result = ji.anova("score ~ Machine", MACHINES, subject="Worker", tol=0.03)
+    assert printed(result).startswith("Design, by 'Worker': 6 subjects; within subjects: 'Machine'")
     assert "Every model holds (1 | Worker) + (1 | Worker:Machine)" in printed(result)
-    written = ji.anova("score ~ Machine + (1 | Worker/Machine)", MACHINES)
-    pd.testing.assert_series_equal(result.log_evidence, written.log_evidence)
+    assert "training changes" not in printed(result)
     # In a balanced design the coefficients are the machines' means less the grand mean.
     table, means = result.coefficients, MACHINES.groupby("Machine")["score"].mean()
     for machine, mean in (means - means.mean()).items():

@@ -11,8 +11,9 @@ from numpyro import handlers
 from scipy import stats
 
 import jaxintegral as ji
-from jaxintegral._analyses import effects, formulas, frames, linear_program
+from jaxintegral._analyses import formulas, frames, linear_program
 from jaxintegral._analyses.coding import code, code_together
+from jaxintegral._analyses.subjects import Subjects
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 
@@ -72,15 +73,15 @@ def test_a_dot_leaves_out_the_columns_of_an_offset():
 def subject_effects(text, frame):
     formula = formulas.parse(text, list(frame), subject="s")
     variables = frames.read_variables(formula, frame, "normal", True)
-    return [":".join(own.group) for own in effects.subject_terms(formula, variables)]
+    return [":".join(own.group) for own in Subjects(variables).random_terms()]
 
 
 @pytest.mark.parametrize(
     ("text", "frame", "expected"),
     [
-        ("y ~ a * b", FRAME, ["s", "s:a", "s:b"]),
+        ("y ~ a * b", FRAME, ["s", "s:a", "s:b", "s:a:b"]),
         ("y ~ a * b", crossed(2), ["s", "s:a", "s:b", "s:a:b"]),
-        ("y ~ a * b", FRAME.sample(frac=0.8, random_state=0), ["s", "s:a", "s:b"]),
+        ("y ~ a * b", FRAME.sample(frac=0.8, random_state=0), ["s", "s:a", "s:b", "s:a:b"]),
         ("y ~ arm", FRAME, ["s"]),
         ("y ~ arm * a", FRAME, ["s", "s:a"]),
         ("y ~ arm * b", FRAME[FRAME["a"] == "p"], ["s"]),

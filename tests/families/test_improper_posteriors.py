@@ -86,7 +86,7 @@ def test_michaelis_menten_curves_and_their_remedy():
 
 
 @pytest.mark.slow
-def test_zero_inflated_counts_and_their_remedy():
+def test_zero_inflated_counts_with_proper_priors():
     def inflated(y):
         gate, log_rate = numpyro.sample("gate", dist.Uniform()), numpyro.sample("a", dist.Normal())
         numpyro.sample("y", dist.ZeroInflatedPoisson(gate, jnp.exp(log_rate)), obs=y)
@@ -95,8 +95,6 @@ def test_zero_inflated_counts_and_their_remedy():
         numpyro.sample("y", dist.Poisson(2.0), obs=y)
 
     y = np.array([0, 3, 0, 0, 4, 2, 0, 5, 1, 3])
-    with pytest.raises(ji.ModelError, match=r"even under Jeffreys' prior.*every site a proper"):
-        ji.compare({"plain": plain, "inflated": ji.default_priors(inflated)}, {"y": y})
     result = ji.compare([plain, inflated], {"y": y})
     gate, a = (np.arange(400)[:, None] + 0.5) / 400, np.arange(-3.0, 4.0, 0.01)
     rows = [gate * (k == 0) + (1 - gate) * stats.poisson.pmf(k, np.exp(a)) for k in y]

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax import lax
 
 from jaxintegral._staging import compiling
 from jaxintegral._staging.interpreter import Interpreter, NeedsCompiling
+from jaxintegral._staging.lapack import without_deadlock
 
 EDGES = np.array(
     [-np.inf, -1e300, -7.5, -2.0, -0.5, 0.0, 0.3, 1.0, 2.5, 40.0, 1e300, np.inf, np.nan]
@@ -132,3 +134,21 @@ def test_only_the_latest_programs_are_kept(monkeypatch):
 
     assert [total(np.ones(size)) for size in (1, 2, 1, 3, 1, 2)] == [1, 2, 1, 3, 1, 2]
     assert traced == [1, 2, 3, 2]
+
+
+def test_a_batch_of_factorisations_goes_to_lapack_one_matrix_at_a_time():
+    def log_density(root, x):
+        law = dist.MultivariateNormal(covariance_matrix=root @ root.T + jnp.eye(3))
+        return law.log_prob(x)
+
+    function = jax.vmap(jax.value_and_grad(log_density))
+    generator = np.random.default_rng(0)
+    inputs = generator.normal(size=(5, 3, 3)), generator.normal(size=(5, 3))
+    with jax.enable_x64(True):
+        safe = without_deadlock(jax.jit, function, *inputs)
+        for found, expected in zip(safe(*inputs), function(*inputs), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-10)
+        programs = [own.lower(*inputs).as_text() for own in (safe, jax.jit(function))]
+    calls = [[line for line in text.splitlines() if "@lapack" in line] for text in programs]
+    assert calls[0] and not any("5x3x" in line for line in calls[0])
+    assert any("5x3x" in line for line in calls[1])

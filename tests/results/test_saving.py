@@ -8,6 +8,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 
 import jax
@@ -238,3 +239,40 @@ def test_a_save_that_fails_leaves_the_old_file(result, tmp_path, monkeypatch):
         result.save(tmp_path / "missing" / "result")
     with pytest.raises(IsADirectoryError, match="is a folder"):
         result.save(tmp_path)
+
+
+def with_json(path, target, change):
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name == "result.json":
+                content = json.dumps(change(json.loads(content)))
+            new.writestr(name, content)
+
+
+@pytest.mark.parametrize("length", [50, 200_000_000])
+def test_a_few_bytes_cannot_ask_for_a_long_series(path, tmp_path, length):
+    index = {"$": "range", "ends": [0, length, 1], "name": None}
+    series = {"$": "series", "values": 1.0, "index": index, "name": None}
+    with_json(path, tmp_path / "long", lambda content: content | {"extra": series})
+    tracemalloc.start()
+    try:
+        with pytest.raises(ji.DataError):
+            ji.load(tmp_path / "long")
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("kind", ["file", "folder"])
+def test_what_is_read_only_is_named_and_left_alone(result, tmp_path, kind):
+    target = tmp_path / "kept.zip"
+    target.write_text("old")
+    guarded = target if kind == "file" else tmp_path
+    guarded.chmod(0o555)
+    try:
+        with pytest.raises(PermissionError, match=f"kept.zip' cannot be saved: the {kind}"):
+            result.save(target, top=0)
+    finally:
+        guarded.chmod(0o755)
+    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]

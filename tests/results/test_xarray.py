@@ -9,7 +9,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from cases import ANOVA, groups_with
+import xarray
+from cases import ANOVA, groups_with, standard
 from matplotlib import pyplot
 
 import jaxintegral as ji
@@ -82,3 +83,15 @@ def test_a_site_named_like_a_dimension_is_refused():
     result = ji.compare({"a": model, "b": model}, {"y": [0.3, -0.4]}, tol=0.1)
     with pytest.raises(ValueError, match="'draw' has the name of a dimension"):
         result.to_xarray("a")
+
+
+def test_scoped_names_reach_a_netcdf_file(tmp_path):
+    def scoped(y):
+        with numpyro.handlers.scope(prefix="part"):
+            mu = numpyro.sample("mu", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(mu.sum()), obs=y)
+
+    found = ji.compare([scoped, standard], {"y": [0.3, 1.0]}).to_xarray("scoped", num_draws=50)
+    found.to_netcdf(tmp_path / "draws.nc")
+    loaded = xarray.load_dataset(tmp_path / "draws.nc")
+    np.testing.assert_array_equal(loaded["part.mu"], found["part/mu"])
