@@ -9,6 +9,7 @@ from jaxintegral._evidence.loop import counting_time
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.blas import one_blas_thread
 from jaxintegral._progress import Progress, progress_bar
+from jaxintegral._staging.derivatives import explaining_a_missing_derivative
 from jaxintegral._staging.versions import explaining_a_new_jax
 
 
@@ -17,6 +18,7 @@ def comparing(options: Options) -> Iterator[Progress]:
     with (
         counting_time(),
         explaining_a_new_jax(),
+        explaining_a_missing_derivative(),
         jax.enable_x64(True),
         one_blas_thread(),
         progress_bar(options.progress) as progress,

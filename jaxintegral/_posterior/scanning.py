@@ -12,7 +12,7 @@ import numpy as np
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._posterior.density import Density
-from jaxintegral._posterior.modes import ModeSearch
+from jaxintegral._posterior.modes import NEGLIGIBLE, ModeSearch
 from jaxintegral._posterior.proposals import (
     Mixture,
     Student,
@@ -24,7 +24,7 @@ _FIRST_LOOK, _RUGGED = 96, 6  # places, and how many peaks among them call for a
 _SAMPLES, _MOST_DOUBLINGS = 16, 14  # the first places in each stretch between two knots
 _SMOOTH = 0.7  # a second difference of the log density, at steps that resolve a mode
 _MOST_PLACES, _MOST_NUMBERS_READ = 2**19, 2**29
-_CLIMBED, _MOST_PASSES = 16, 3
+_CLIMBED, _MOST_PASSES, _MOST_TAIL_KNOTS = 16, 3, 8
 _EVEN_SHARE, _SHARE_OF_MODES = 0.05, 0.3
 _WIDENING = 1.15
 
@@ -57,7 +57,22 @@ class Scan:
 
     def highest_peaks(self) -> np.ndarray:
         peaks = _peaks(self.heights)
-        return self.centres[peaks[np.argsort(-self.heights[peaks])[:_CLIMBED]]]
+        # Places are as close as the modes are narrow, so this ranks the peaks by their mass.
+        masses = self.heights[peaks] + np.log(np.gradient(self.places)[peaks])
+        return self.centres[peaks[np.argsort(-masses)[:_CLIMBED]]]
+
+
+def _with_tails(density: Density, mode: Student, coordinate: int, knots: np.ndarray) -> np.ndarray:
+    """More knots at each end, for as long as mass may lie beyond, as near a frequency of zero."""
+    spread = np.linalg.norm(mode.root[coordinate])
+    least = density(mode.centre[None])[0] + np.log(spread) - NEGLIGIBLE
+    for _ in range(_MOST_TAIL_KNOTS):
+        ends, steps = knots[[0, -1]], knots[[0, -1]] - knots[[1, -2]]
+        masses = density(_along(mode.centre, coordinate, ends)) + np.log(np.abs(steps))
+        if not (masses > least).any():
+            break
+        knots = np.union1d(knots, (ends + steps)[masses > least])
+    return knots
 
 
 def _dense_places(
@@ -83,6 +98,7 @@ def _dense_places(
 
 def _scan(density: Density, mode: Student, coordinate: int, knots: np.ndarray) -> Scan:
     """The step fits amplitudes and phases to each frequency, as a periodogram does."""
+    knots = _with_tails(density, mode, coordinate, knots)
     places, resolved = _dense_places(density, mode.centre, coordinate, knots)
     points, others = _along(mode.centre, coordinate, places), np.arange(mode.centre.size)
     others = np.delete(others, coordinate)

@@ -118,7 +118,9 @@ class _Comparer:
         return (more != 0) & ~np.isclose(more, successes)
 
     def has_same_laws(self, other: Trace) -> bool:
-        return _law(self.trace).same_as(_law(other)) and not self._moved_trials(other).any()
+        if _law(self.trace).same_as(_law(other)):
+            return not self._moved_trials(other).any()
+        return not self.moved_laws(other).any()  # a `scan` takes the responses in, used or not
 
     def moved_laws(self, other: Trace) -> np.ndarray:
         if [x.shape for x in other.latents] != [x.shape for x in self.trace.latents]:

@@ -46,12 +46,24 @@ def with_p_value(frame, weights, p):
 def test_each_term_is_near_the_t_test_of_its_contrast(from_means, within):
     frame = study(0)
     frame = with_p_value(with_p_value(frame, frame.a * frame.b, 0.024), frame.a, 0.001)
-    tests = {(FULL, ADDITIVE): frame.a * frame.b, (ADDITIVE, "b"): frame.a}
     means = frame.groupby(["s", "a", "b"], as_index=False)["y"].mean()
     result = ji.anova("y ~ a * b", means if from_means else frame, subject="s", tol=0.03)
-    for pair, weights in tests.items():
-        expected = ji.ttest(contrast(frame, weights)).log_bayes_factor("nonzero", "zero")
-        assert abs(result.log_bayes_factor(*pair) - expected) < np.log(within), pair
+
+    def t_test(weights):
+        return ji.ttest(contrast(frame, weights)).log_bayes_factor("nonzero", "zero")
+
+    interaction = result.log_bayes_factor(FULL, ADDITIVE)
+    assert abs(interaction - t_test(frame.a * frame.b)) < np.log(within)
+
+    # A training sample learns the main effect from two rows of a subject, and the t-test's from a
+    # subject's whole contrast. The prior is wider by the ratio of their spreads, and pays for it.
+    rows = means if from_means else frame
+    within_subject = rows["y"] - rows.groupby(["s", "a", "b"])["y"].transform("mean")
+    noise = np.sum(within_subject**2) / max(len(rows) - len(means), 1)
+    by_cell = means.pivot(index=["s", "b"], columns="a", values="y").diff(axis=1)[0.5]
+    wider = np.sqrt(by_cell.var() + 2 * noise * 11 / 12) / np.std(4 * contrast(frame, frame.a))
+    expected = t_test(frame.a) - np.log(wider)
+    assert abs(result.log_bayes_factor(ADDITIVE, "b") - expected) < np.log(within)
 
 
 @pytest.fixture(scope="module")

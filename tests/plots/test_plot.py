@@ -226,15 +226,12 @@ def test_covariates_outside_the_data():
         plot.accumulation(run(lambda y: line(y, x)), [1, 8, 15])
 
 
-def test_reruns_refuse_data_that_changed_after_the_comparison():
+def test_reruns_use_the_data_as_they_were_at_the_comparison():
     data = {"y": DIFFERENCES.copy()}
     result = ji.compare(SIGNS, data)
+    before = ji.rivals.table(result, reference=normal_mean)
     data["y"][3] += 1.0
-    for rerun in (plot.sensitivity, plot.accumulation):
-        with pytest.raises(ji.DataError, match="changed since this comparison"):
-            rerun(result)
-    with pytest.raises(ji.DataError, match="changed since this comparison"):
-        ji.rivals.table(result, reference=normal_mean)
+    assert ji.rivals.table(result, reference=normal_mean).equals(before)
 
 
 def test_reruns_refuse_a_closed_over_value_that_changed():

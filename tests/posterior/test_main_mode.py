@@ -102,7 +102,7 @@ def test_a_frequency_among_thousands_of_modes(span, amplitude, seed):
     t = generator.uniform(0, span, 60)
     y = generator.normal(amplitude * np.sin(7.3 * t), 0.7)
     result = ji.compare([wave, standard], {"y": y, "t": t}, seed=seed)
-    w = np.linspace(0, 20, 400_001)
+    w = (np.arange(400_000) + 0.5) / 20_000
     fits = sum(
         stats.norm.logpdf(value, np.sin(w * time), 0.7) for value, time in zip(y, t, strict=True)
     )

@@ -42,7 +42,7 @@ def test_a_mixture_has_the_support_of_all_its_components():
 
 
 def test_a_prior_with_an_atom_is_refused():
-    with pytest.raises(ji.ModelError, match=r"'w'.*HurdleGamma"):
+    with pytest.raises(ji.ModelError, match=r"'w'.*one value a probability"):
         under(dist.HurdleGamma(0.5, 2.0, 2.0))
 
 
@@ -63,17 +63,26 @@ def compare_means(mean, plain):
             lambda b, x: b * jnp.asarray(x).at[4:].apply(jnp.log),
             lambda b, x: b * np.append(x[:4], np.log(x[4:])),
         ),
-        (
-            lambda b, x: (b * x).at[4:].apply(jnp.tanh),
-            lambda b, x: jnp.where(np.arange(8) < 4, b * x, jnp.tanh(b * x)),
-        ),
         (lambda b, x: b * x + jnp.max(jnp.zeros(0), initial=0.0), lambda b, x: b * x),
         (lambda b, x: b * x + jnp.max(b * x[:0], initial=0.0), lambda b, x: b * x),
     ],
-    ids=["apply to data", "apply to a site", "empty constant", "empty of a site"],
+    ids=["apply to data", "empty constant", "empty of a site"],
 )
 def test_an_odd_spelling_equals_the_plain_one(mean, plain):
     compare_means(mean, plain)
+
+
+def test_an_operation_without_a_derivative_is_refused_and_the_remedy_works():
+    def by_where(b, x):
+        return jnp.where(np.arange(8) < 4, b * x, jnp.tanh(b * x))
+
+    def by_a_loop(b, x):
+        return jax.lax.while_loop(lambda value: value > 1, lambda value: value / 2, b) * x
+
+    for mean in (lambda b, x: (b * x).at[4:].apply(jnp.tanh), by_a_loop):
+        with pytest.raises(ji.ModelError, match=r"cannot differentiate.*jnp.where"):
+            compare_means(mean, by_where)
+    compare_means(lambda b, x: (b * x).at[4:].set(jnp.tanh(b * x[4:])), by_where)
 
 
 @pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="this JAX has no mutable arrays")

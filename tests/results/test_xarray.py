@@ -59,6 +59,7 @@ def test_errors(result, monkeypatch):
     with pytest.raises(ValueError, match="kind must be"):
         result.to_xarray("different", "predictive")
     monkeypatch.setitem(sys.modules, "xarray", None)
+    monkeypatch.delitem(sys.modules, "jaxintegral._results.labelled", raising=False)
     with pytest.raises(ImportError, match="`plot` extra"):
         result.to_xarray("different")
 

@@ -119,7 +119,8 @@ def test_the_kernels_lower_for_cuda_without_a_call_to_the_host(law):
         table = jax.device_put(kernels.Rows.of(ROWS, np.zeros(5)))
         rows = kernels.training_rows.__wrapped__(table, columns, key)
         fixed = law.log_density, law is normal.NormalRegression, table, rows
-        return kernels.weigh.__wrapped__(*fixed, own, parents, np.ones((4, 6), bool))
+        allowed = np.ones((4, 6), bool)
+        return kernels.weigh.__wrapped__(*fixed, own, parents, allowed, ~allowed)
 
     with jax.enable_x64(True):
         exported = jax.export.export(jax.jit(run), platforms=["cuda"])
