@@ -229,9 +229,9 @@ def test_covariates_outside_the_data():
 def test_reruns_use_the_data_as_they_were_at_the_comparison():
     data = {"y": DIFFERENCES.copy()}
     result = ji.compare(SIGNS, data)
-    before = ji.rivals.table(result, reference=normal_mean)
+    before = str(ji.rivals.table(result, reference=normal_mean))
     data["y"][3] += 1.0
-    assert ji.rivals.table(result, reference=normal_mean).equals(before)
+    assert str(ji.rivals.table(result, reference=normal_mean)) == before
 
 
 def test_reruns_refuse_a_closed_over_value_that_changed():
