@@ -1,0 +1,99 @@
+"""One small model for each way of training, with its data."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import sample
+
+import jaxintegral as ji
+
+X = np.linspace(-1.0, 1.0, 12)
+GROUP, HALF = np.arange(12) // 3, np.arange(12) // 6
+REAL = np.array([0.3, -0.9, 0.4, 1.8, 2.1, 1.1, -0.2, 0.5, 0.9, 2.6, 1.4, 3.3])
+POSITIVE = np.exp(REAL / 2)
+COUNTS = np.array([0, 3, 1, 0, 2, 4, 1, 2, 6, 3, 2, 7])
+BINARY = (REAL > 0.7).astype(int) ^ (np.arange(12) == 1)
+FREE, ABOVE_ZERO = ji.Flat(), ji.Flat(low=0.0)
+
+
+def line(intercept=FREE, slope=FREE):
+    return sample("a", intercept) + sample("b", slope) * X
+
+
+def scale():
+    return sample("sigma", ji.LogFlat())
+
+
+def effects(prior=None):
+    tau = sample("tau", prior or dist.HalfNormal(1.0))
+    return tau * sample("z", dist.Normal().expand([4]))[GROUP]
+
+
+def scales():
+    return sample("sigma", ji.LogFlat().expand([2]))[HALF]
+
+
+def gamma(prior):
+    shape = sample("shape", prior)
+    return dist.Gamma(shape, shape / jnp.exp(line()))
+
+
+def beta():
+    precision, mean = sample("precision", dist.LogNormal(2.0, 0.5)), jax.nn.sigmoid(line())
+    return dist.Beta(mean * precision, (1 - mean) * precision)
+
+
+def negative_binomial():
+    return dist.NegativeBinomial2(jnp.exp(line()), sample("size", dist.LogNormal(1.0, 1.0)))
+
+
+# The law of the rows, the responses, and whether the coefficients have Jeffreys' prior.
+CASES = {
+    "normal": (lambda: dist.Normal(line(), scale()), REAL, False),
+    "normal, one bound": (lambda: dist.Normal(line(slope=ABOVE_ZERO), scale()), REAL, False),
+    "conjugate": (lambda: dist.Poisson(sample("rate", ABOVE_ZERO)), COUNTS, True),
+    "dirichlet": (
+        lambda: dist.Categorical(logits=jnp.append(0.0, sample("a", FREE.expand([2])))),
+        COUNTS % 3,
+        True,
+    ),
+    "own scales": (lambda: dist.Normal(sample("mu", FREE), scales()), REAL, False),
+    "pivotal": (lambda: dist.Logistic(line(), scale()), REAL, False),
+    "censored": (
+        lambda: dist.RightCensoredDistribution(dist.LogNormal(line(), scale()), X > 0.7),
+        POSITIVE,
+        False,
+    ),
+    "logistic": (lambda: dist.Bernoulli(logits=line()), BINARY, True),
+    "probit": (lambda: dist.Bernoulli(jax.scipy.special.ndtr(line())), BINARY, True),
+    "gamma": (lambda: gamma(dist.LogNormal(1.0, 0.5)), POSITIVE, False),
+    "gamma, improper shape": (lambda: gamma(ji.LogFlat()), POSITIVE, False),
+    "beta": (beta, POSITIVE / 7, False),
+    "negative binomial": (negative_binomial, COUNTS, True),
+    "counts with effects": (lambda: dist.Poisson(jnp.exp(line() + effects())), COUNTS, True),
+    "normal with effects": (lambda: dist.Normal(line() + effects(), scale()), REAL, False),
+    "normal with a flat scale of effects": (
+        lambda: dist.Normal(sample("a", FREE) + effects(ABOVE_ZERO), scale()),
+        REAL,
+        False,
+    ),
+    "restricted means": (
+        lambda: dist.Normal(sample("a", FREE) + sample("b", ABOVE_ZERO) * HALF, scales()),
+        REAL,
+        False,
+    ),
+    "restricted chances": (lambda: dist.Bernoulli(logits=line(slope=ABOVE_ZERO)), BINARY, True),
+}
+
+
+def _observe(y, law):
+    sample("y", law(), obs=y)
+
+
+def model_and_data(name):
+    law, y, jeffreys = CASES[name]
+    program = functools.partial(_observe, law=law)
+    return ji.jeffreys(program) if jeffreys else program, {"y": y}
