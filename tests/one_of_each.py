@@ -17,6 +17,7 @@ POSITIVE = np.exp(REAL / 2)
 COUNTS = np.array([0, 3, 1, 0, 2, 4, 1, 2, 6, 3, 2, 7])
 BINARY = (REAL > 0.7).astype(int) ^ (np.arange(12) == 1)
 FREE, ABOVE_ZERO = ji.Flat(), ji.Flat(low=0.0)
+ON_THE_SIMPLEX = ji.Improper(dist.constraints.simplex, lambda p: -jnp.log(p) / 2, event_shape=(3,))
 
 
 def line(intercept=FREE, slope=FREE):
@@ -56,9 +57,9 @@ CASES = {
     "normal, one bound": (lambda: dist.Normal(line(slope=ABOVE_ZERO), scale()), REAL, False),
     "conjugate": (lambda: dist.Poisson(sample("rate", ABOVE_ZERO)), COUNTS, True),
     "dirichlet": (
-        lambda: dist.Categorical(logits=jnp.append(0.0, sample("a", FREE.expand([2])))),
+        lambda: dist.Categorical(sample("p", ON_THE_SIMPLEX)),
         COUNTS % 3,
-        True,
+        False,
     ),
     "own scales": (lambda: dist.Normal(sample("mu", FREE), scales()), REAL, False),
     "pivotal": (lambda: dist.Logistic(line(), scale()), REAL, False),
@@ -85,6 +86,7 @@ CASES = {
         REAL,
         False,
     ),
+    "restricted line": (lambda: dist.Normal(line(ABOVE_ZERO, ABOVE_ZERO), scale()), REAL, False),
     "restricted chances": (lambda: dist.Bernoulli(logits=line(slope=ABOVE_ZERO)), BINARY, True),
 }
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxintegral._design.plan import plan_design
 from jaxintegral._families.base import Sample, Setting
-from jaxintegral._families.choose import _exact_family
+from jaxintegral._families.choose import recognised_family
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.batches import batched
 from jaxintegral._problem.problem import build_problem, read_probes
@@ -28,7 +28,7 @@ def setting_of(program, data, rivals=(), size=None):
 def family_of(program, data, size=None):
     """The exact family, or None where NUTS would be used."""
     with jax.enable_x64(True):
-        return _exact_family(setting_of(program, data, size=size))
+        return recognised_family(setting_of(program, data, size=size))
 
 
 def trained(models, data, y, rows):
@@ -36,5 +36,5 @@ def trained(models, data, y, rows):
     generator = np.random.default_rng(1)
     family = build_problem(models, data, Options(), generator).members[0].family
     keys = generator.integers(2**64, size=len(y), dtype=np.uint64)
-    found = batched(family.kernel, "train", family.constants, False)(keys, Sample(y, rows))
+    found = batched(family.kernel.train, family.constants)(keys, Sample(y, rows))
     return family, found

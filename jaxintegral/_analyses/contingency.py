@@ -17,7 +17,7 @@ from jaxintegral._compare import run
 from jaxintegral._errors import DataError, warn
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Options
-from jaxintegral._numerics.categorical import MOST_CATEGORIES
+from jaxintegral._laws.categorical import MOST_CATEGORIES
 from jaxintegral._reading.priors import Improper
 from jaxintegral._results.comparison import Comparison
 

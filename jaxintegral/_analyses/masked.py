@@ -89,7 +89,7 @@ def _regression(coding: Coding, options: Options) -> Regression:
     y = coding.y.astype(float)
     if coding.family == "normal":
         return NormalRegression(design, y, options.alpha)
-    law = counts.Binomial() if coding.family == "binomial" else counts.Poisson()
+    law = counts.BinomialTraining() if coding.family == "binomial" else counts.PoissonTraining()
     trials = np.ones(y.size) if coding.trials is None else coding.trials.astype(float)
     offset = np.zeros(y.size) if coding.offset is None else coding.offset
     settings = options.alpha, options.effort, options.entropy()

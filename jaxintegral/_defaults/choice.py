@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxintegral._defaults.experiment import Experiment, Point, is_unbounded, moved
-from jaxintegral._defaults.roles import LINKS
+from jaxintegral._laws.roles import LINKS
 from jaxintegral._reading.trace import Latent
 
 _DISTANCES = 10.0 ** np.arange(-10, 7)  # along which a linear site must be linear

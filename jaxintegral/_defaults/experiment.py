@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxintegral._defaults.roles import Roles
+from jaxintegral._laws.roles import Roles
 from jaxintegral._reading.generic import sites_at
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.trace import Latent, Trace

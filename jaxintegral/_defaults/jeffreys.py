@@ -12,11 +12,12 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
 from jaxintegral._defaults.wrapping import check_is_program, named_after
-from jaxintegral._numerics import laws
-from jaxintegral._numerics.expectation import count_nodes, interval_nodes
+from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.registry import named_law
+from jaxintegral._numerics.expectation import count_nodes, interval_nodes, with_moments
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.censoring import training_law
-from jaxintegral._reading.functions import log_root_determinant, with_moments
+from jaxintegral._reading.functions import log_root_determinant
 from jaxintegral._reading.isolation import isolated, validation
 from jaxintegral._reading.running import current_trace
 from jaxintegral._staging.staged import inputs_used
@@ -107,12 +108,11 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
         return jnp.broadcast_to(jnp.ravel(jnp.asarray(value, x.dtype)), (size,))
 
     law = law_at(x)
-    named = distributions.named_law(law)
+    named = named_law(law)
     if named is not None:
-        family = named[0]
-        if isinstance(family, laws.NegativeBinomial):
-            moves = any(inputs_used(lambda x: _parameters(law_at(x))[0], x))
-            family = laws.NegativeBinomial(family.name, known_size=not moves)
+        family = named[0].given(
+            lambda place: any(inputs_used(lambda x: _parameters(law_at(x))[place], x))
+        )
 
         def parameters_at(x: Any) -> Any:
             return jnp.stack([per_row(value) for value in _parameters(law_at(x))], axis=1)
@@ -135,7 +135,7 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
     return weights[..., None] * jax.jacfwd(lambda x: law_at(x).log_prob(nodes))(x)
 
 
-def _parameters(distribution: Any) -> laws.Parameters:
-    named = distributions.named_law(distribution)
+def _parameters(distribution: Any) -> Parameters:
+    named = named_law(distribution)
     assert named is not None
     return named[1]

@@ -9,7 +9,6 @@ from jaxintegral._design.scale_priors import rows_needed, scale_power
 from jaxintegral._design.schemes import Groups, Partition, RankRule, Scales, Scheme, Scores
 from jaxintegral._errors import ModelError, UnidentifiedError, counted
 from jaxintegral._numerics.axes import LOGIT
-from jaxintegral._numerics.laws import Binomial, LocationScale
 from jaxintegral._numerics.slots import Table
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses, classes_of
@@ -112,7 +111,7 @@ def _scale_groups(probe: Probe) -> tuple[np.ndarray, int] | None:
     Rows whose scale is not trained form a last group.
     """
     model = probe.model
-    if not isinstance(model.law, LocationScale):
+    if not model.law.has_scale:
         return None
     slopes = probe.slopes[:, 1, model.improper]
     if not slopes.any() or np.all(slopes == slopes[0]):
@@ -140,7 +139,7 @@ def _scored(probe: Probe) -> np.ndarray:
     """
     model = probe.model
     scored = model.improper.copy()
-    if scored.all() or not isinstance(model.law, LocationScale):
+    if scored.all() or not model.law.has_scale:
         return scored
     in_mean, in_scale = probe.slopes[:, :2].any(axis=0)
     end = np.where(probe.slopes[:, 1].sum(axis=0) > 0, model.low, model.high)
@@ -155,7 +154,7 @@ def _scored(probe: Probe) -> np.ndarray:
 def added_rows(probe: Probe) -> np.ndarray:
     """For each class, the rows that the prior of its scale needs beyond those that 1/scale does."""
     model, added = probe.model, np.zeros(len(probe.slopes), int)
-    if not isinstance(model.law, LocationScale):
+    if not model.law.has_scale:
         return added
     axes = model.unbounded_axes
     gains = probe.slopes[:, 1] * np.exp(axes.log_slopes(axes.working(probe.point)))
@@ -171,7 +170,7 @@ def added_rows(probe: Probe) -> np.ndarray:
 def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
     model = probe.model
     scored, raw = _scored(probe), probe.slopes
-    if isinstance(model.law, Binomial):
+    if model.law.has_trials:
         raw = raw * (probe.values[:, 0] > 0)[:, None, None]  # no trials, no score
     raw = raw[:, raw[..., scored].any(axis=(0, 2)) | (np.arange(raw.shape[1]) == 0)]
     whitening, lacking = spanned(raw.reshape(-1, model.size)[:, model.improper])
@@ -199,7 +198,7 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
         if needs.sum() == width or scales == classes:
             checked(needs.sum())
             return _partition(own, needs + added * (scales == classes), shared, size)
-        if isinstance(model.law, LocationScale) and classes + 1 == width and np.all(needs == 2):
+        if model.law.has_scale and classes + 1 == width and np.all(needs == 2):
             means = spanned(probe.slopes[:, 0, scored])[0].shape[1]
             # One mean for each class and one scale: by symmetry the repeated class is uniform.
             if means == classes and groups is None and np.ptp(np.bincount(own)) == 0:

@@ -41,7 +41,7 @@ def _weighted_draws(
         family, own = chain.members[slot].family, slice(ends[slot] - counts[slot], ends[slot])
         z = Sample(*(found[name][own, : family.kernel.size] for name in ("y", "rows")))
         keys = generator.integers(2**64, size=counts[slot], dtype=np.uint64)
-        t, log_joint = batched(family.kernel, "draw_posterior", family.constants, False)(keys, z)
+        t, log_joint = batched(family.kernel.draw_posterior, family.constants)(keys, z)
         yield slot, t, zero_after_overflow(log_joint - found["log_marginal"][own] + log_ratios[own])
 
 

@@ -69,9 +69,7 @@ class Explorer:
 
     def _given_both(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
         keys = self._generator.integers(2**64, size=len(z.y), dtype=np.uint64)
-        return batched(self._family.kernel, "draw_posterior", self._family.constants, False)(
-            keys, z
-        )
+        return batched(self._family.kernel.draw_posterior, self._family.constants)(keys, z)
 
     def prior(self, count: int) -> np.ndarray:
         return (

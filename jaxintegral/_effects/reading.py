@@ -43,7 +43,7 @@ def _candidates(trace: Trace) -> list[str]:
     """The proper sites with several elements, where training would need to know of effects."""
     trained = any(latent.improper for latent in trace.latents) or trace.keys("factor")
     bounds = [trace.fixed(key) for key in trace.keys("low") + trace.keys("high")]
-    if not trained or trace.law is None or any(bound is None for bound in bounds):
+    if not trained or not trace.law.has_parameters or any(bound is None for bound in bounds):
         return []
     in_factor = trace.uses(trace.keys("factor"))
     return [

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._reading.trace import Trace
 from jaxintegral._staging.compiling import interpreted
-from jaxintegral._staging.staged import Staged, cut
+from jaxintegral._staging.labelled import Labelled
+from jaxintegral._staging.staged import Staged
 
 Shapes = tuple[tuple[int, ...], ...]
 _LANES = 16
@@ -57,10 +58,14 @@ class Response:
         # Sites that play no part are left out, so models that differ in them compile once.
         chosen = [latent for latent in latents if latent.name in moved]
         examples = [jax.ShapeDtypeStruct(x.shape, jnp.float64) for x in (*latents, *chosen)]
-        closed = jax.make_jaxpr(lambda *a: self._along(trace, moved, a))(*examples)
-        inputs, outputs = closed.jaxpr.invars, closed.jaxpr.outvars
-        kept = cut(closed, inputs, outputs).used[: len(latents)] + [True] * len(chosen)
-        self._piece = cut(closed, list(itertools.compress(inputs, kept)), outputs)
+
+        def labelled(*arguments: Array) -> dict[int, Array]:
+            return dict(enumerate([*arguments, *self._along(trace, moved, arguments)]))
+
+        traced = Labelled(labelled, *examples)
+        inputs, outputs = range(len(examples)), list(traced)[len(examples) :]
+        kept = traced.uses(inputs, outputs)[: len(latents)] + [True] * len(chosen)
+        self._piece = traced.piece(list(itertools.compress(inputs, kept)), outputs)
         self._shapes = tuple(x.shape for x in itertools.compress(examples, kept))
         self.read = [x.name for x in itertools.compress(latents, kept)]
         self._moved = [latent.name for latent in chosen]
@@ -75,10 +80,9 @@ class Response:
 
         start = tuple(sites[name] for name in names if name in moved)
         values, slopes = jax.jvp(parameters, start, tuple(arguments[len(names) :]))
-        scaled = isinstance(trace.law, LocationScale)
         found = [
             slopes[trace.law.predictor_place],
-            *((values[1], slopes[1]) if scaled else (0.0, 0.0)),
+            *((values[1], slopes[1]) if trace.law.has_scale else (0.0, 0.0)),
         ]
         return [jnp.broadcast_to(part, self.rows) for part in found]
 

@@ -207,7 +207,7 @@ class _Rounds:
     def _may_give_up(self) -> bool:
         """Whether a law is drawn in a window by a method whose failure looks like overflow."""
         laws = [member.model.law for member in self.chain.members if member.truncates]
-        return any(law is None or law.discrete for law in laws)
+        return any(law.discrete or not law.has_parameters for law in laws)
 
     @functools.cached_property
     def _looping(self) -> list[str]:

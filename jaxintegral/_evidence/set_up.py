@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxintegral._families.base import pool_variance
+from jaxintegral._posterior.importance import pool_variance
 from jaxintegral._problem.problem import Problem
 
 

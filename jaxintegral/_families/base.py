@@ -4,6 +4,7 @@ A `Family` lives on the host and holds one model's constants. Its `Kernel` is th
 is hashable, holds no data, and is shared by models that differ only in constants.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -13,41 +14,54 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._design.plan import Design
+from jaxintegral._laws.base import Law, Parameters, Window
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.collinearity import variance_inflation
-from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Numbers, Table, record
-from jaxintegral._numerics.streams import fold, index_below, split
+from jaxintegral._numerics.streams import fold, index_below, split, until_accepted
 from jaxintegral._posterior.importance import Posterior
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.rows import RowClasses
+from jaxintegral._reading.structure import Linear, find_linear
 
 C = TypeVar("C")  # a family's record of constants
-_POOL_DRAWS = 8
 
 
 class Sample(NamedTuple):
     """A training sample: responses, and their distinct rows. A row of -1 is absent."""
 
-    y: Any
-    rows: Any
+    y: Numbers
+    rows: Numbers
 
     @property
-    def present(self) -> Any:
+    def present(self) -> Numbers:
         return self.rows >= 0
 
 
 class Trained(NamedTuple):
     """A draw from a training posterior. Only a sampler that is not exact fills in the rest."""
 
-    t: Any
-    log_marginal: Any = 0.0  # its negative exponential is unbiased for 1 / mN(z)
-    divergent: Any = 0.0  # the share of transitions that diverged
-    drift: Any = 0.0  # has mean zero if the run was long enough
-    failed: Any = 0.0  # 1 if the posterior could not be located or the run did not move
+    t: Numbers
+    log_marginal: Numbers = 0.0  # its negative exponential is unbiased for 1 / mN(z)
+    divergent: Numbers = 0.0  # the share of transitions that diverged
+    drift: Numbers = 0.0  # has mean zero if the run was long enough
+    failed: Numbers = 0.0  # 1 if the posterior could not be located or the run did not move
+
+
+@record
+class Region:
+    """The working points t with low < matrix @ t < high. The matrix has independent rows."""
+
+    matrix: Numbers
+    low: Numbers
+    high: Numbers
+
+    def holds(self, t: Array) -> Array:
+        values = jnp.sum(self.matrix * t, axis=1)
+        return jnp.all((self.low < values) & (values < self.high))
 
 
 @record
@@ -58,15 +72,6 @@ class PosteriorPool:
     log_prior: Table
     size: Numbers
     log_marginal: Numbers
-
-
-def pool_variance(model: Model, ess: float) -> float:
-    """A generous variance for standing a pool of effective size `ess` in for a density.
-
-    An integral prior carries about the information of a training sample, so it changes little
-    across a posterior or a box: by less than half its value, and less as the rows grow.
-    """
-    return min(0.25, 9.0 * model.size / model.y.size) / max(ess, 1.0)
 
 
 @dataclass(frozen=True)
@@ -83,11 +88,20 @@ class Kernel(Generic[C]):
     width: int  # coordinates of t
     size: int  # most rows of a training sample
     cost: int  # numbers that one evaluation of the likelihood reads
-    law: Law | None
+    law: Law
 
-    exact: ClassVar[bool] = True  # whether `estimate_log_marginal` exists
     costly: ClassVar[bool] = False  # whether a draw takes so long that the budget is cut
     one_slot_at_a_time: ClassVar[bool] = False  # for constants too large to gather in each lane
+
+    @property
+    def exact(self) -> bool:
+        """Whether `train` needs no inner run, and `estimate_log_marginal` exists."""
+        return True
+
+    @property
+    def pool_draws(self) -> int:
+        """The points of the posterior pool that each training sample reweights."""
+        return 8
 
     @property
     def keeps_proper_priors(self) -> bool:
@@ -103,17 +117,38 @@ class Kernel(Generic[C]):
         """The parameters of `law` on some distinct rows."""
         raise NotImplementedError
 
-    def simulate(self, c: C, key: Array, t: Array, rows: Array, window: Any = None) -> Array:
+    def simulate(
+        self, c: C, key: Array, t: Array, rows: Array, window: Window | None = None
+    ) -> Array:
         """Responses for some distinct rows, conditional on lying in `window` if there is one."""
-        assert self.law is not None
-        keys, parameters = split(key, rows.size), self.parameters(c, t, rows)
-        if window is None:
-            return self.law.draw(keys, parameters)
-        return self.law.draw_between(keys, parameters, *window)
+        return self.law.simulate(split(key, rows.size), self.parameters(c, t, rows), window)
 
     def train(self, c: C, key: Array, z: Sample) -> Trained:
         """A draw from the default posterior given z."""
         raise NotImplementedError
+
+    def lengthened(self, c: C) -> C | None:
+        """The constants for inner runs of twice the length, if it has any."""
+        return None
+
+    def can_restrict(self, constraints: int) -> bool:
+        """Whether `train_within` is quick under so many constraints, wherever a sample lies."""
+        return False
+
+    def train_within(
+        self, c: C, key: Array, z: Sample, region: Region, draws: int
+    ) -> tuple[Array, Array]:
+        """A draw given z and the region, and an estimate of the region's log posterior mass.
+
+        The negative exponential of that is unbiased. More `draws` make it more precise.
+        """
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            t = self.train(c, key, z).t
+            return t, region.holds(t)
+
+        t, tries = until_accepted(key, propose, draws)
+        return t, -jnp.log(tries)
 
     def log_likelihood(self, c: C, t: Array) -> Array:
         """log f(x | t) for the real data, with every constant."""
@@ -125,6 +160,10 @@ class Kernel(Generic[C]):
 
     def estimate_training_density(self, c: C, key: Array, t: Array, z: Sample) -> Array:
         """The same, or the logarithm of an unbiased estimate of it."""
+        return self.log_training_density(c, t, z)
+
+    def log_pooled_density(self, c: C, key: Array, t: Array, z: Sample) -> Array:
+        """That estimate, less the terms of the prior that `Family.log_pooled_prior` leaves out."""
         return self.log_training_density(c, t, z)
 
     def log_training_marginal(self, c: C, z: Sample) -> Array:
@@ -149,12 +188,12 @@ class Kernel(Generic[C]):
         This default reweights a few draws from a pool that stands for the posterior given x.
         """
         pool: PosteriorPool = c.pool  # type: ignore[attr-defined]
-        chosen = index_below(split(fold(key, 0), _POOL_DRAWS), pool.size)
-        points = pool.points[chosen]
-        terms = jax.vmap(lambda t: self.log_training_density(c, t, z))(points)
+        chosen = index_below(split(fold(key, 0), self.pool_draws), pool.size)
+        points, keys = pool.points[chosen], split(fold(key, 2), self.pool_draws)
+        terms = jax.vmap(lambda key, t: self.log_pooled_density(c, key, t, z))(keys, points)
         terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - pool.log_prior[chosen]
-        pick = variates.categorical(fold(key, 1), terms)
-        return points[pick], pool.log_marginal + jax.nn.logsumexp(terms) - np.log(_POOL_DRAWS)
+        log_mean = jax.nn.logsumexp(terms) - np.log(self.pool_draws)
+        return points[variates.categorical(fold(key, 1), terms)], pool.log_marginal + log_mean
 
 
 @dataclass(frozen=True)
@@ -166,6 +205,12 @@ class Setting:
     design: Design | None  # None for a proper model
     effort: int  # the number of points for anything that has no closed form
     generator: np.random.Generator
+    tol: float = 0.01
+
+    @functools.cached_property
+    def linear(self) -> Linear | None:
+        """The law's parameters as linear functions of the sites, if they are."""
+        return find_linear(self.probe)
 
     @property
     def model(self) -> Model:
@@ -198,14 +243,19 @@ class Family:
     constants: Any  # the kernel's record
     description: str
     posterior: Posterior | None = None  # weighted draws, where there is no closed form
+    fitted_as_written: bool = False  # whether those know of censoring and gates
 
     def log_prior(self, t: np.ndarray) -> np.ndarray:
         """The default prior's log density in working coordinates, at many points."""
         return self.model.log_prior(self.axes.declared(t)) + self.axes.log_slopes(t).sum(axis=-1)
 
+    def log_pooled_prior(self, t: np.ndarray) -> np.ndarray:
+        """The same, less any terms that no training sample changes."""
+        return self.log_prior(t)
+
     def log_likelihood(self, t: np.ndarray) -> np.ndarray:
         """log f(x | t) for the real data, at many points."""
-        return batched(self.kernel, "log_likelihood", self.constants)(t)
+        return batched(self.kernel.log_likelihood, self.constants, self.kernel.cost)(t)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Marginal posterior quantiles in working coordinates, as (level, coordinate)."""
@@ -222,7 +272,7 @@ class Family:
         """Take weighted draws as the posterior, and give the kernel its pool."""
         self.posterior = posterior
         points = posterior.resample(generator, size)
-        tables = Table(points), Table(self.log_prior(points))
+        tables = Table(points), Table(self.log_pooled_prior(points))
         pool = PosteriorPool(*tables, np.int32(size), posterior.log_marginal)
         self.constants = replace(self.constants, pool=pool)
 
@@ -234,7 +284,9 @@ class Family:
 
     def lengthen_inner_runs(self) -> bool:
         """Double the steps of each inner run, and say whether the family has any."""
-        return False
+        longer = self.kernel.lengthened(self.constants)
+        self.constants = longer or self.constants
+        return longer is not None
 
     def why_training_fails(self) -> str:
         """The likely cause and its remedy, should many training posteriors defeat the sampler."""

@@ -14,10 +14,13 @@ from jax.scipy.special import betaln, gammaln
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
-from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
-from jaxintegral._numerics import laws, logconcave, variates
+from jaxintegral._families.confirming import confirmed
+from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.exponential_family import ExponentialFamily
+from jaxintegral._numerics import logconcave, variates
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import split
+from jaxintegral._reading.structure import constant_in, fit_prior
 
 
 @record
@@ -35,10 +38,10 @@ class ConjugateConstants:
 class ConjugateKernel(Kernel[ConjugateConstants]):
     """Padded coordinates are inactive, and are given a harmless law."""
 
-    law: laws.ExponentialFamily
+    law: ExponentialFamily
     bounded: bool
 
-    def parameters(self, c: ConjugateConstants, t: Array, rows: Array) -> laws.Parameters:
+    def parameters(self, c: ConjugateConstants, t: Array, rows: Array) -> Parameters:
         known, offset = c.table[rows].T
         value = offset + (t[0] if self.width == 1 else t[c.group[rows]])
         return self.law.with_known(known, value)
@@ -124,10 +127,12 @@ def _diverges(totals: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return np.any((totals <= 0) & np.isinf(bounds), axis=0)
 
 
-def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
+def recognise(setting: Setting) -> Family | None:
     """The family, if each row has one free parameter and the prior has the conjugate form."""
     model, classes, law = setting.model, setting.probe.classes, setting.model.law
-    if not isinstance(law, laws.ExponentialFamily) or linear.slopes[:, :-1].any():
+    if not isinstance(law, ExponentialFamily) or (linear := setting.linear) is None:
+        return None
+    if linear.slopes[:, :-1].any():
         return None
     slopes, offset = linear.slopes[:, -1], linear.offset[:, -1]
     if np.any(np.count_nonzero(slopes, axis=1) != 1) or not slopes.any(axis=0).all():
@@ -192,4 +197,4 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
     groups = f" in {model.size} groups" if model.size > 1 else ""
     kernel = ConjugateKernel(model.size, setting.size, model.size, law, bounded)
     description = f"exact: {law.name} rows{groups} with a {posterior} posterior"
-    return ConjugateFamily(model, axes, kernel, constants, description), form
+    return confirmed(ConjugateFamily(model, axes, kernel, constants, description), linear, form)

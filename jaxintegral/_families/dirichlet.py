@@ -18,10 +18,10 @@ from scipy import special
 
 from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
+from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.categorical import LOG_SMALLEST, Categorical, pick
 from jaxintegral._numerics import dirichlet, logconcave, variates
 from jaxintegral._numerics.axes import IDENTITY, LOG, LOGIT, Axes
-from jaxintegral._numerics.categorical import LOG_SMALLEST, Categorical, pick
-from jaxintegral._numerics.laws import Parameters
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import split
 from jaxintegral._posterior.importance import Posterior
@@ -233,8 +233,8 @@ def _holds_at(probe: Probe, axes: Axes, c: DirichletConstants, level: float, log
 def _counts(probe: Probe, law: Categorical) -> tuple[np.ndarray, np.longdouble]:
     """The trials by class and category, and the log of the number of their orders."""
     y = probe.model.y
-    (category, trials), counts = law.trials(y), np.zeros(probe.values.shape)
-    np.add.at(counts, (probe.classes.of(np.arange(y.size)), category), trials)
+    (rows, category, trials), counts = law.trials(y, None), np.zeros(probe.values.shape)
+    np.add.at(counts, (probe.classes.of(rows), category.astype(int)), trials)
     if not law.counted:
         return counts, np.longdouble(0.0)
     totals = y.reshape(-1, law.categories).sum(axis=1)

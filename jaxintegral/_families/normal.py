@@ -8,13 +8,14 @@ from scipy import optimize, special
 
 from jaxintegral._errors import DataError, ModelError, counted
 from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.confirming import confirmed
 from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI, NormalConstants, NormalKernel
-from jaxintegral._families.structure import Linear, PriorForm, constant_in, fit_prior
+from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import logconcave
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.collinearity import design_inflation
-from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Table
+from jaxintegral._reading.structure import Linear, PriorForm, constant_in, fit_prior
 
 _MOST_COEFFICIENTS_WITH_QUADRATIC_PRIOR = 40
 
@@ -193,12 +194,12 @@ def arrange(linear: Linear) -> tuple[Axes, np.ndarray, int, str] | None:
     return linear.axes.arranged(np.concatenate([scales, means]), gains), means, scales.size, bounded
 
 
-def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | None:
+def recognise(setting: Setting) -> Family | None:
     """The family, if the mean is linear and there is at most one unknown scale."""
     model, classes, law = setting.model, setting.probe.classes, setting.model.law
-    if not isinstance(law, LocationScale) or not law.errors.normal:
+    if not isinstance(law, LocationScale) or not law.has_normal_errors:
         return None
-    if (arrangement := arrange(linear)) is None:
+    if (linear := setting.linear) is None or (arrangement := arrange(linear)) is None:
         return None
     axes, means, first, bounded = arrangement
     if (prior := _read_prior(setting, axes, first)) is None:
@@ -264,7 +265,8 @@ def recognise(setting: Setting, linear: Linear) -> tuple[Family, PriorForm] | No
         "unknown scale" if first else "known scale",
         *([f"bounded {model.labels[axes.order[limited]]}"] if bounded else []),
     ]
-    return NormalFamily(model, axes, kernel, constants, "exact: " + ", ".join(parts)), form
+    family = NormalFamily(model, axes, kernel, constants, "exact: " + ", ".join(parts))
+    return confirmed(family, linear, form)
 
 
 def _check_proper(

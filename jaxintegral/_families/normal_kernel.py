@@ -8,17 +8,21 @@ the real data. A bounded coefficient comes first. In those coordinates every pos
 for a lower triangle L, so L[0, 0] is the residual norm and the coefficients are drawn in turn.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
-from jaxintegral._families.base import Kernel, Sample, Trained
+from jaxintegral._families.base import Kernel, Region, Sample, Trained
+from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import linalg, logconcave, variates
-from jaxintegral._numerics.laws import LocationScale, Parameters
+from jaxintegral._numerics.cut_student import draw_within
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, split, uniform
 
@@ -157,6 +161,25 @@ class NormalKernel(Kernel[NormalConstants]):
 
     def train(self, c: NormalConstants, key: Array, z: Sample) -> Trained:
         return Trained(self._draw(c, key, *self._given(c, z, False), self.unit_df))
+
+    def can_restrict(self, constraints: int) -> bool:
+        """Under a known scale, a second constraint can be exponentially far."""
+        return self.unknown_scale and not self.bounded
+
+    def train_within(
+        self, c: NormalConstants, key: Array, z: Sample, region: Region, draws: int
+    ) -> tuple[Array, Array]:
+        lower, df = self._given(c, z, False)
+        solve = functools.partial(linalg.solve_lower, lower[1:, 1:])
+        root, matrix = jax.vmap(solve, 1, 1)(jnp.eye(len(lower) - 1)), region.matrix[:, 1:]
+        centres = jnp.sum(matrix * solve(lower[1:, 0]), axis=1)
+        low, high = ((end - centres) / lower[0, 0] for end in (region.low, region.high))
+        basis, x, log_mass = draw_within(fold(key, 0), df, matrix @ root, low, high, draws)
+        log_gamma = variates.log_gamma(fold(key, 1), (df + x.size) / 2.0)
+        scale = lower[0, 0] * jnp.sqrt((1.0 + jnp.sum(x**2)) / 2.0) * jnp.exp(-0.5 * log_gamma)
+        steps = scale * variates.normal(split(fold(key, 2), len(root)))
+        steps += (lower[0, 0] * x - basis @ steps) @ basis
+        return jnp.append(jnp.log(scale), solve(lower[1:, 0] + steps)), log_mass
 
     def log_likelihood(self, c: NormalConstants, t: Array) -> Array:
         return c.log_constant + self._log_density(t, c.data, c.rows)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -12,11 +13,13 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Setting
+from jaxintegral._laws.base import Law, Parameters
 from jaxintegral._numerics.axes import IDENTITY, LOGIT, Axes, link, unlink
-from jaxintegral._numerics.laws import Law, Parameters
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import as_jax_key
 from jaxintegral._posterior.importance import Posterior
+from jaxintegral._posterior.program import fit_posterior, free_points
+from jaxintegral._posterior.target import Target
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
 from jaxintegral._staging.loops import has_loop
@@ -67,13 +70,17 @@ class ProgramKernel(Kernel[Any]):
     trained: tuple[bool, ...]  # for each site, whether it is improper
     kinks: bool  # whether the program's own arithmetic may have any
 
-    exact: ClassVar[bool] = False
+    exact = False
     one_slot_at_a_time: ClassVar[bool] = True
 
     @property
     def may_loop(self) -> bool:
         pieces = self.functions.pieces
         return any(has_loop(function) for name, function, _ in pieces if name in _SAMPLERS)
+
+    @property
+    def free_order(self) -> Sequence[int]:
+        return range(self.width)
 
     def with_law(self, law: Law) -> Self:
         """The same parameters under another law."""
@@ -221,8 +228,17 @@ def unfitted(setting: Setting) -> Family:
     return Family(model, axes, kernel, constants, "prior: a proper model")
 
 
-def posterior_of(setting: Setting, plain: Family, starts: np.ndarray) -> Posterior:
-    """The default posterior given the data, searched for from some working points."""
-    from jaxintegral._families.nuts.fit import fit_posterior, free_points
+def target_of(setting: Setting, plain: Family) -> Target:
+    assert isinstance(plain.kernel, ProgramKernel)
+    return Target(
+        setting.probe, plain.axes, plain.kernel, plain.constants, setting.points, setting.generator
+    )
 
-    return fit_posterior(setting, plain, free_points(plain.kernel, starts))
+
+def posterior_of(setting: Setting, plain: Family, axes: Axes, starts: np.ndarray) -> Posterior:
+    """The default posterior given the data in the coordinates `axes`, from some declared starts."""
+    target = target_of(setting, plain)
+    posterior = fit_posterior(target, free_points(target.kernel, plain.axes.working(starts)))
+    if axes is not plain.axes:
+        posterior.points = axes.working(plain.axes.declared(posterior.points))
+    return posterior

@@ -1,8 +1,9 @@
 """Call compiled code on many points from the host, in batches that compile once."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from types import MethodType
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._staging.compiling import compiled, interpreted
 
+T = TypeVar("T")
 _BATCH = 512
 _NUMBERS_AT_ONCE = 2**21
 
@@ -23,19 +25,25 @@ def map_lanes(function: Callable[..., Any], cost: int, *arguments: Any) -> Any:
     return jax.lax.map(lambda parts: function(*parts), arguments, batch_size=group)
 
 
-def _apply(kernel: Any, method: str, cost: int, stacked: Any, arguments: Any) -> Any:
-    return map_lanes(functools.partial(getattr(kernel, method), select(stacked)), cost, *arguments)
+def _apply(
+    function: Callable[..., T], owner: Hashable, cost: int, stacked: object, arguments: tuple
+) -> T:
+    return map_lanes(functools.partial(function, owner, select(stacked)), cost, *arguments)
 
 
 _on_the_data, _on_samples = compiled(0, 1, 2)(_apply), interpreted(0, 1, 2)(_apply)
 
 
 def batched(
-    kernel: Any, method: str, constants: Any, reads_data: bool = True
+    method: Callable[..., Any], constants: object, cost: int | None = None
 ) -> Callable[..., Any]:
-    """The method as a function of NumPy arrays with a first axis of any length."""
+    """A kernel's method as a function of NumPy arrays with a first axis of any length.
+
+    One that reads the real data has a `cost`, and is worth compiling.
+    """
+    assert isinstance(method, MethodType)
     stacked = jax.device_put(stack([constants]))
-    apply, cost = (_on_the_data, kernel.cost) if reads_data else (_on_samples, 0)
+    apply, cost = (_on_samples, 0) if cost is None else (_on_the_data, cost)
     size = _BATCH if cost < 2**16 else 64
 
     def call(*arguments: Any) -> Any:
@@ -44,7 +52,7 @@ def batched(
         for start in range(0, count, size):
             chosen = np.minimum(np.arange(start, start + size), count - 1)
             batch = jax.tree.map(lambda array, chosen=chosen: array[chosen], arguments)
-            parts.append(apply(kernel, method, cost, stacked, batch))
+            parts.append(apply(method.__func__, method.__self__, cost, stacked, batch))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
     return call

@@ -71,3 +71,9 @@ def interval_nodes(
     spread = jnp.where(has_low | has_high, pace, jnp.where(deviation < jnp.inf, deviation, 3.0))
     start = lax.stop_gradient((jnp.where(jnp.isfinite(centre), centre, 0.0), spread))
     return rule(*lax.stop_gradient(lax.fori_loop(0, _REFINEMENTS, refine, start)))[1:]
+
+
+def with_moments(mean: Any, deviation: Any, low: Any, high: Any) -> tuple[Array, Array, Any, Any]:
+    """Categories have no moments, so their nodes must span the whole support."""
+    lacking = jnp.isnan(mean) & jnp.isfinite(high - low)
+    return jnp.where(lacking, low, mean), jnp.where(lacking, high - low, deviation), low, high

@@ -71,6 +71,29 @@ def first_accepted(
     return jnp.where(skip, jnp.nan, lax.while_loop(unfinished, attempt_once, start)[1])
 
 
+def until_accepted(
+    key: Array, propose: Callable[[Array], tuple[Array, Array]], wanted: int, limit: int = 4096
+) -> tuple[Array, Array]:
+    """Rejection sampling of one vector: the last of `wanted` draws, and the mean tries for each.
+
+    Both are NaN once a proposal is, or after `limit` tries for each.
+    """
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        tries, accepted, value = state
+        return (accepted < wanted) & (tries < limit * wanted) & ~jnp.isnan(value).any()
+
+    def attempt_once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        value, accepted = propose(fold(key, state[0]))
+        return state[0] + 1, state[1] + accepted, value
+
+    nothing = jnp.zeros(jax.eval_shape(propose, key)[0].shape)
+    start = jnp.int32(0), jnp.int32(0), nothing
+    tries, accepted, value = lax.while_loop(unfinished, attempt_once, start)
+    lost = accepted < wanted
+    return jnp.where(lost, jnp.nan, value), jnp.where(lost, jnp.nan, 1.0 * tries / wanted)
+
+
 def across_lanes(function: Callable[..., Array]) -> Callable[..., Array]:
     """An elementwise function that sees all its elements as one vector, even under `vmap`."""
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxintegral._compare import labelled_warnings, outcomes_of
 from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
-from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
@@ -80,8 +79,7 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
     result._engine.check_inputs_unchanged()
     models = [member.model for member in result._engine.problem.members]
     if any(
-        not model.has_rows or (isinstance(model.law, Categorical) and model.one_trial)
-        for model in models
+        not model.has_rows or (model.law.has_categories and model.one_trial) for model in models
     ):
         raise ValueError(
             "The likelihood of these models is not read as independent rows of one number each, so "

@@ -28,9 +28,9 @@ def standard_student(cube: np.ndarray) -> np.ndarray:
     return special.ndtri(cube[:, 1:]) / np.sqrt(special.gammaincinv(half, cube[:, :1]) / half)
 
 
-def log_standard_student(points: np.ndarray) -> np.ndarray:
+def log_standard_student(points: np.ndarray, df: float | None = None) -> np.ndarray:
     width = points.shape[1]
-    df = student_df(width)
+    df = df or student_df(width)
     constant = special.gammaln((df + width) / 2) - special.gammaln(df / 2)
     constant -= width / 2 * np.log(df * np.pi)
     return constant - (df + width) / 2 * np.log1p(np.einsum("ij,ij->i", points, points) / df)
@@ -42,6 +42,11 @@ class Student:
 
     centre: np.ndarray
     root: np.ndarray
+    given_df: float | None = None  # left out in a mixture
+
+    @property
+    def df(self) -> float:
+        return self.given_df or student_df(self.centre.size)
 
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
@@ -56,12 +61,30 @@ class Student:
         return (points - self.centre) @ self._inverse.T
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return log_standard_student(self.standardised(points)) - self.log_volume
+        return log_standard_student(self.standardised(points), self.df) - self.log_volume
+
+    def _placed(self, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_density = log_standard_student(standard, self.df) - self.log_volume
+        return self.centre + standard @ self.root.T, log_density
+
+    def mirrored(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draws in opposite pairs, which cancels the skewness, and their log densities."""
+        steps = generator.standard_normal((count // 2, self.centre.size))
+        steps /= np.sqrt(generator.chisquare(self.df, (count // 2, 1)) / self.df)
+        return self._placed(np.stack([steps, -steps], axis=1).reshape(count, -1))
+
+    def even(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Evenly spread draws, and their log densities."""
+        steps = special.ndtri(even_points(count, self.centre.size, generator))
+        return self._placed(steps / np.sqrt(generator.chisquare(self.df, (count, 1)) / self.df))
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        spread = np.linalg.norm(self.root, axis=1)
+        return self.centre + special.stdtrit(self.df, levels)[:, None] * spread
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
         standard, width = self.standardised(points), self.centre.size
-        df = student_df(width)
-        pull = (df + width) / (df + np.sum(standard**2, axis=1, keepdims=True))
+        pull = (self.df + width) / (self.df + np.sum(standard**2, axis=1, keepdims=True))
         return -(pull * standard) @ self._inverse
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Student":
@@ -74,7 +97,8 @@ class Student:
         spread = trust * spread + (1.0 - trust) * np.diag(np.diag(spread) + 1e-12)
         if not np.isfinite(spread).all():
             return self
-        return Student(self.centre + self.root @ mean, self.root @ np.linalg.cholesky(spread))
+        root = self.root @ np.linalg.cholesky(spread)
+        return Student(self.centre + self.root @ mean, root, self.given_df)
 
 
 @dataclass(frozen=True)

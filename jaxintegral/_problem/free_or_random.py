@@ -47,7 +47,6 @@ def _is_nothing(rest: np.ndarray, whole: np.ndarray) -> bool:
 
 def _slopes(probe: Probe, distinct: RowClasses) -> np.ndarray:
     """Of the linear predictor, as (distinct row, coordinate)."""
-    assert probe.model.law is not None
     return probe.slopes[probe.classes.of(distinct.first), probe.model.law.predictor_place]
 
 
@@ -89,7 +88,7 @@ def _is_free_in(probe: Probe, distinct: RowClasses, term: _Term) -> bool:
 
 def free_against_random(probes: list[Probe], distinct: RowClasses) -> dict[str, str]:
     """A doubt for each model that has free coefficients in place of another's effects."""
-    probes = [probe for probe in probes if probe.model.law is not None]
+    probes = [probe for probe in probes if probe.model.law.has_parameters]
     most = max((probe.model.improper.sum() for probe in probes), default=0)
     if most < 2:
         return {}

@@ -5,10 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxintegral._effects.family import MixedFamily
 from jaxintegral._errors import name_rows
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._numerics.categorical import Categorical
+from jaxintegral._families.predictor.family import EffectsFamily
 from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Functions
@@ -23,7 +22,7 @@ _VAGUE = 4.0  # how many times a proper prior may widen the scatter of the rows
 
 def _training_rivals_the_data(setting: Setting) -> list[str]:
     model = setting.model
-    if not model.functions.discrete or model.one_trial or isinstance(model.law, Categorical):
+    if not model.functions.discrete or model.one_trial or model.law.has_categories:
         return []
     if model.y.mean() <= _LARGE_COUNT or 2 * setting.size <= model.y.size:
         return []
@@ -36,7 +35,9 @@ def _training_rivals_the_data(setting: Setting) -> list[str]:
 
 def _far_covariates(setting: Setting) -> list[str]:
     model, probe = setting.model, setting.probe
-    if model.built_in or not (model.functions.jeffreys and model.law and model.law.discrete):
+    if model.built_in or not (
+        model.functions.jeffreys and model.law.has_parameters and model.law.discrete
+    ):
         return []
     design = probe.slopes[:, -1, list(model.functions.jeffreys)]
     far = far_rows(design[:, design.any(axis=0)], model.training_rows_in(probe.classes))
@@ -57,7 +58,7 @@ def _simulate(functions: Functions, constants: Any, points: Any, rows: Any) -> A
 
 def _prior_draws(family: Family, centre: np.ndarray, count: int) -> np.ndarray:
     """Declared points with the improper sites of `centre`, and the proper ones from their prior."""
-    if isinstance(family, MixedFamily):
+    if isinstance(family, EffectsFamily):
         return family.prior_draws(centre, count)
     model = family.model
     words = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
@@ -71,9 +72,9 @@ def _scatter(setting: Setting, family: Family, points: np.ndarray) -> np.ndarray
     """The interquartile range of some rows over the points, on the scale of their predictor."""
     model, probe = setting.model, setting.probe
     chosen = np.linspace(0, probe.classes.first.size - 1, _ROWS).astype(int)
-    if isinstance(family, MixedFamily):
+    if isinstance(family, EffectsFamily):
         values = family.predictors(points, _ROWS)
-    elif model.law is None:
+    elif not model.law.has_parameters:
         functions, constants = model.functions.only("sample"), model.constants_for("sample")
         values = np.asarray(_simulate(functions, constants, points, probe.classes.first[chosen]))
         values = np.log(values + model.functions.discrete) if np.all(model.floor >= 0) else values

@@ -1,7 +1,7 @@
 """What multinomial models need of each other, so that one trial can pass between them."""
 
 from jaxintegral._errors import DataError, ModelError, name_rows
-from jaxintegral._numerics.categorical import Categorical
+from jaxintegral._laws.categorical import Categorical
 from jaxintegral._reading.model import Model
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._design.plan import Design, plan_design
-from jaxintegral._effects.family import MixedPlan
 from jaxintegral._effects.reading import EffectsModel, read_model
-from jaxintegral._errors import DataError, warn
+from jaxintegral._errors import DataError, ModelError, warn
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
 from jaxintegral._inputs.options import Options, Program
+from jaxintegral._predictor.plan import plan_with_effects
 from jaxintegral._problem.compact import Copy, make_copy
 from jaxintegral._problem.free_or_random import free_against_random
 from jaxintegral._problem.misleading import misleading
@@ -164,16 +164,27 @@ def _warn_of_few_anchors(models: list[Model], copied: set[str]) -> None:
         )
 
 
-class _Plan:
-    """A model without latent effects, read as far as its training design."""
+def _design(probe: Probe, distinct: RowClasses, options: Options) -> Design | None:
+    model, sampler = probe.model, options.sampler_for(probe.model.name)
+    if model.proper:
+        return None
+    if not isinstance(model, EffectsModel):
+        return plan_design(probe, distinct, None if isinstance(sampler, str) else sampler.size)
+    if sampler != "auto":
+        raise ModelError(
+            f"Model {model.name!r}: latent effects have samplers of their own. Leave `sampler` out."
+        )
+    if options.estimator == "monte_carlo":
+        raise ModelError(
+            f"Model {model.name!r}: the mean likelihood over prior draws is not available with "
+            "latent effects. Leave `estimator` out, or use 'chib'."
+        )
+    return plan_with_effects(probe, distinct)
 
-    def __init__(self, probe: Probe, distinct: RowClasses, options: Options) -> None:
-        self._sampler = options.sampler_for(probe.model.name)
-        size = getattr(self._sampler, "size", None)
-        self.design = None if probe.model.proper else plan_design(probe, distinct, size)
 
-    def family(self, setting: Setting) -> Family:
-        return choose_family(setting, self._sampler)
+def _stream(root: int, purpose: str, model: str) -> np.random.Generator:
+    """One for each model and purpose, so that a change to one leaves the others' digits alone."""
+    return np.random.default_rng([root, zlib.crc32(purpose.encode()), zlib.crc32(model.encode())])
 
 
 def build_problem(
@@ -185,11 +196,7 @@ def build_problem(
     """Read the programs and do all the work that does not need the chain."""
     probes, distinct = read_probes(programs, data)
     models = [probe.model for probe in probes]
-    plans = [
-        (MixedPlan if isinstance(probe.model, EffectsModel) else _Plan)(probe, distinct, options)
-        for probe in probes
-    ]
-    designs = [plan.design for plan in plans]
+    designs = [_design(probe, distinct, options) for probe in probes]
     constraint, copied = _constraint(options, models[0].y), _with_copies(options, models)
     warn_of_unused_options(options, models, set() if constraint else copied)
     _warn_of_few_anchors(models, copied)
@@ -201,15 +208,17 @@ def build_problem(
     for window in (window for window, design in zip(windows, designs, strict=True) if design):
         narrowest = np.clip(narrowest, window[:, :1], window[:, 1:])
 
-    members = []
-    for probe, plan, support, window in zip(probes, plans, supports, windows, strict=True):
-        design = plan.design
-        current_progress().stage(f"fitting {probe.model.name!r} to the data")
-        setting = Setting(probe, distinct, design, options.effort, generator)
-        family, copy = plan.family(setting), None
-        if probe.model.name in copied:
-            given = {} if constraint else (options.compact_sets or {}).get(probe.model.name, {})
-            copy = make_copy(family, options.alpha, given, setting.points, generator)
+    members, root = [], int(generator.integers(2**63))
+    for probe, design, support, window in zip(probes, designs, supports, windows, strict=True):
+        name = probe.model.name
+        current_progress().stage(f"fitting {name!r} to the data")
+        stream = _stream(root, "fit", str(name))
+        setting = Setting(probe, distinct, design, options.effort, stream, options.tol)
+        family, copy = choose_family(setting, options.sampler_for(name)), None
+        if name in copied:
+            given = {} if constraint else (options.compact_sets or {}).get(name, {})
+            stream = _stream(root, "copy", str(name))
+            copy = make_copy(family, options.alpha, given, setting.points, stream)
         truncates = bool(np.any(support != narrowest))
         doubts = misleading(setting, family) if design else []
         if probe.model.name in rivalries:

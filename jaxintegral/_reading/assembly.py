@@ -1,14 +1,12 @@
 """From a program and its arguments to a `Model`, with every check that needs no numerical work."""
 
 import contextlib
-import dataclasses
 import itertools
 
 import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, name_rows
 from jaxintegral._inputs.data import check_complete
-from jaxintegral._numerics import laws
 from jaxintegral._reading import censoring, distributions
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.guard import check_reading
@@ -136,7 +134,7 @@ def _recorded(
 def _check_support(model: Model) -> None:
     y, law = model.y, model.law
     faulty = (y < model.floor) | (y > model.ceiling)
-    if law is not None and law.excludes_zero:
+    if law.excludes_zero:
         faulty |= y == 0
     if model.functions.discrete:
         faulty |= y != np.floor(y)
@@ -154,7 +152,7 @@ def _check_support(model: Model) -> None:
 
 def _pieces(trace: Trace) -> dict[str, Piece]:
     pieces = {}
-    if trace.law is not None:
+    if trace.law.has_parameters:
         pieces["parameters"] = trace.piece(trace.keys("parameter"))
         if trace.keys("row_log_likelihood"):
             pieces["row_log_likelihood"] = trace.piece([("row_log_likelihood",)])
@@ -201,13 +199,17 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         # Only a proper model must be able to draw; any other can still be trained by NUTS.
         with contextlib.suppress(*([ModelError] if improper else [])):
             pieces["draw_prior"] = reader.prior_sampler(trace.latents, improper)
-    law = trace.law
-    if isinstance(law, laws.NegativeBinomial):
-        law = dataclasses.replace(law, known_size=not any(trace.uses([("parameter", 0)])))
     jeffreys = _jeffreys_coordinates(trace, sites) if trace.jeffreys else ()
+
+    def reads_jeffreys(place: int) -> bool:
+        read = itertools.compress(sites, trace.uses([("parameter", place)]))
+        return any(site.span.start in jeffreys for site in read)
+
+    law = trace.law.given(reads_jeffreys)
     floor, ceiling = trace.fixed(("floor",)), trace.fixed(("ceiling",))
     moving = floor is None or ceiling is None
-    if jeffreys and law is None and (moving or not {"mean", "variance"} <= set(pieces)):
+    has_quadrature = not moving and {"mean", "variance"} <= set(pieces)
+    if jeffreys and not (law.has_parameters or has_quadrature):
         raise ModelError(
             f"Model {name!r}: Jeffreys' prior needs a law with a fixed support, a mean and a "
             f"variance, and {trace.blocks[0].law_name} lacks one. Write the prior with ji.Improper."
@@ -215,7 +217,6 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
     functions = Functions(
         tuple(site.shape for site in sites),
         law,
-        trace.blocks[0].discrete,
         tuple((label, piece.function, len(piece.constants)) for label, piece in pieces.items()),
         jeffreys,
     )
@@ -232,7 +233,7 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         functions,
         constants_of(pieces),
         trace.deterministic_shapes(),
-        trials=trace.fixed(("parameter", 0)) if isinstance(law, laws.Binomial) else None,
+        trials=trace.fixed(("parameter", 0)) if law.has_trials else None,
         censoring=censored,
         gated=any(block.gated for block in trace.blocks),
         built_in=reader.built_in,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 
-from jaxintegral._numerics.categorical import LOG_SMALLEST, MOST_CATEGORIES, Categorical
+from jaxintegral._laws.categorical import LOG_SMALLEST, MOST_CATEGORIES, Categorical
 
 _BY_LOGITS = (dist.CategoricalLogits, dist.MultinomialLogits)
 _TRIALS = (dist.CategoricalProbs, dist.CategoricalLogits)

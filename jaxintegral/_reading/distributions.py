@@ -9,17 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxintegral._numerics import laws
 from jaxintegral._reading.priors import ImproperPrior
-
-_LOCATION_SCALE = {
-    dist.Normal: "normal",
-    dist.LogNormal: "lognormal",
-    dist.Laplace: "laplace",
-    dist.Logistic: "logistic",
-    dist.Gumbel: "gumbel",
-    dist.Cauchy: "cauchy",
-}
 
 
 def unwrap(distribution: Any) -> Any:
@@ -56,49 +46,6 @@ def is_improper(distribution: Any) -> bool:
         return True
     inner = getattr(distribution, "base_dist", None)
     return inner is not None and is_improper(inner)
-
-
-def _logit(probability: Any) -> Any:
-    return jnp.log(probability) - jnp.log1p(-probability)
-
-
-def named_law(d: Any) -> tuple[laws.Law, laws.Parameters] | None:
-    """The law and its parameters. Classes must match exactly: a subclass may have any density."""
-    kind = type(d)
-    if kind in _LOCATION_SCALE:
-        return laws.LocationScale(_LOCATION_SCALE[kind]), (d.loc, jnp.log(d.scale))
-    match kind:
-        case dist.StudentT:
-            return laws.LocationScale("student"), (d.loc, jnp.log(d.scale), d.df)
-        case dist.Weibull:
-            return laws.LocationScale("weibull"), (jnp.log(d.scale), -jnp.log(d.concentration))
-        case dist.Exponential:
-            return laws.Gamma("exponential"), (1.0, jnp.log(d.rate))
-        case dist.Gamma | dist.Chi2:
-            return laws.Gamma("gamma"), (d.concentration, jnp.log(d.rate))
-        case dist.Poisson:
-            return laws.Poisson("poisson"), (jnp.log(d.rate),)
-        case dist.BernoulliProbs:
-            return laws.Binomial("bernoulli"), (1.0, _logit(d.probs))
-        case dist.BernoulliLogits:
-            return laws.Binomial("bernoulli"), (1.0, d.logits)
-        case dist.BinomialProbs:
-            return laws.Binomial("binomial"), (d.total_count, _logit(d.probs))
-        case dist.BinomialLogits:
-            return laws.Binomial("binomial"), (d.total_count, d.logits)
-    counts = laws.NegativeBinomial("negative binomial")
-    match kind:
-        case dist.GeometricProbs:
-            return counts, (1.0, -_logit(d.probs))
-        case dist.GeometricLogits:
-            return counts, (1.0, -d.logits)
-        case dist.NegativeBinomialProbs:
-            return counts, (d.total_count, _logit(d.probs))
-        case dist.NegativeBinomialLogits:
-            return counts, (d.total_count, d.logits)
-        case dist.NegativeBinomial2 | dist.GammaPoisson:
-            return counts, (d.concentration, -jnp.log(d.rate))
-    return None
 
 
 def base_support(support: Any) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._errors import AccuracyWarning, ModelError, warn
-from jaxintegral._numerics.categorical import LOG_SMALLEST, Categorical
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, generic_sites
 from jaxintegral._reading.model import Model
@@ -26,7 +25,8 @@ _COARSE = 1e-4  # rounding, as a share of the range of an array
 
 def _on_single_rows(functions: Functions, c: Any, x: Array, rows: Array) -> Array:
     """What the chain computes for a few rows alone, above the same taken from all rows."""
-    piece, extra = ("parameters", ()) if functions.law else ("log_prob", (c["y"][0],))
+    named = functions.law.has_parameters
+    piece, extra = ("parameters", ()) if named else ("log_prob", (c["y"][0],))
     alone = functions.call(piece, c, *functions.sites(x), *extra, rows=rows)
     whole = functions.call(piece, c, *functions.sites(x), *extra)
     taken = [part[rows] if part.ndim else part for part in whole]
@@ -38,9 +38,8 @@ def _as_read(functions: Functions, c: Any, points: Array, rows: Array | None) ->
     def at(x: Array) -> tuple[Array, Array | None]:
         terms, count = functions.call("prior", c, *functions.sites(x)), len(functions.shapes)
         rest = functions.row_log_likelihood(c, x).sum() + sum(terms[count:])
-        if isinstance(functions.law, Categorical):  # whose chances have a floor
-            logs = jnp.concatenate([jnp.ravel(part) for part in functions.parameters(c, x)])
-            rest = jnp.where(logs.min() <= LOG_SMALLEST, jnp.nan, rest)
+        if functions.law.has_parameters:
+            rest = jnp.where(functions.law.is_clipped(functions.parameters(c, x)), jnp.nan, rest)
         totals = jnp.stack([sum(terms[:count], jnp.zeros(())), rest])
         return totals, None if rows is None else _on_single_rows(functions, c, x, rows)
 

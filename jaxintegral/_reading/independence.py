@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._errors import AccuracyWarning, ModelError, warn
-from jaxintegral._numerics.laws import Binomial
 from jaxintegral._reading.altering import Path, arrays_in, columns_of, rerun, with_one_altered
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, at_points, generic_sites
 from jaxintegral._reading.reader import Reader
@@ -39,7 +38,7 @@ class _Holder:
 
 def _law(trace: Trace) -> Piece:
     # Trials may be written as successes + failures, so `_Comparer` judges them.
-    parameters = trace.keys("parameter")[isinstance(trace.law, Binomial) :]
+    parameters = trace.keys("parameter")[1 if trace.law.has_trials else 0 :]
     return trace.piece(parameters + trace.keys("log_prob"), "y")
 
 
@@ -92,7 +91,9 @@ class _Comparer:
 
     def _laws(self, law: Piece) -> np.ndarray:
         """Numbers that identify each row's law, as (number, row)."""
-        at = [0.0] if self.trace.law else np.quantile(self.y, [0.1, 0.5, 0.9], method="lower")
+        at = np.zeros(1)
+        if not self.trace.law.has_parameters:
+            at = np.quantile(self.y, [0.1, 0.5, 0.9], method="lower")
         found = [out for y in at for out in at_points(law, self._sites, np.float64(y))]
         rows = [
             np.broadcast_to(out.reshape(len(out), -1), (len(out), self.y.size)) for out in found
@@ -111,7 +112,7 @@ class _Comparer:
 
     def _moved_trials(self, other: Trace) -> np.ndarray:
         """The binomial rows that keep neither their trials nor their failures."""
-        if not isinstance(self.trace.law, Binomial) or self.trace.law.name == "bernoulli":
+        if not self.trace.law.has_trials:
             return np.zeros(self.y.size, bool)
         more = self._value(other, ("parameter", 0)) - self._value(self.trace, ("parameter", 0))
         successes = (self._responses(other) - self._own_responses)[:, 0]
@@ -269,7 +270,8 @@ def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.
     fault = None
     for fault in _faults(reader, comparer, holders):
         # Every certain response must pass. Of the others one will do: x in `y - x` is a covariate.
-        if (certain and fault) or not (certain or fault):
+        settled = fault is not None if certain else fault is None
+        if settled:
             break
     if fault is not None:
         raise fault

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from jaxintegral._errors import warn
-from jaxintegral._numerics import laws
+from jaxintegral._laws.base import Law
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
-from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._reading.censoring import Censoring
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.responses import Block
@@ -69,7 +68,7 @@ class Model:
     notes: tuple[str, ...] = ()  # on how the program was read, for the printed result
 
     @property
-    def law(self) -> laws.Law | None:
+    def law(self) -> Law:
         return self.functions.law
 
     @property
@@ -80,7 +79,7 @@ class Model:
     @property
     def has_rows(self) -> bool:
         """False for a model that was read as one likelihood; `y` is then just what it observes."""
-        return self.law is not None or self.functions.has("log_prob")
+        return self.law.has_parameters or self.functions.has("log_prob")
 
     @property
     def size(self) -> int:
@@ -113,16 +112,14 @@ class Model:
     @property
     def one_trial(self) -> bool:
         """Whether a training row is one trial of a row that counts several."""
-        if isinstance(self.law, Categorical):
-            return self.law.counted
-        return isinstance(self.law, laws.Binomial) and self.law.one_trial
+        return self.law.trains_on_trials
 
     def with_one_trial(self) -> "Model":
         """The binomial model whose training rows are single trials."""
-        assert isinstance(self.law, laws.Binomial) and self.trials is not None
+        assert self.trials is not None
         if np.all(self.trials == 1):
             return self
-        functions = replace(self.functions, law=replace(self.law, one_trial=True))
+        functions = replace(self.functions, law=self.law.with_one_trial())
         return replace(self, functions=functions, ceiling=np.minimum(self.ceiling, 1.0))
 
     def training_rows_in(self, classes: RowClasses) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxintegral._staging.compiling import interpreted
 # Covariates in large units saturate a link unless the coefficients are small, and conversely.
 _MAGNITUDES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e2, 1e4)
 _MODERATE = 12.0
+_CANCELLED = 1e-10  # of the largest slope along a coordinate, below which one is rounding
 RANK_TOLERANCE = 1e-10
 _BATCH = 32  # points or directions in one call, where the rows are few
 _FEW_ROWS = 4096
@@ -123,7 +124,9 @@ class Probe:
         """A scale, rate or probability may have been valid only by the luck of its sign."""
         model = self.model
         free = model.improper & np.isinf(model.low) & np.isinf(model.high)
-        if model.law is None or any(site.joint_support is not None for site in model.sites):
+        if not model.law.has_parameters or any(
+            site.joint_support is not None for site in model.sites
+        ):
             return True
         free &= slopes[:, model.law.dispersion :].any(axis=(0, 1))
         mirrored = np.where(free, -x, x)[None]
@@ -132,14 +135,15 @@ class Probe:
         )
 
     def _look(self, x: np.ndarray) -> Any:
+        law = self.model.law
         if not self.model.has_rows:
             found = self._look_whole(x)
         else:
-            found = self._look_opaque(x) if self.model.law is None else self._look_named(x)
+            found = self._look_named(x) if law.has_parameters else self._look_opaque(x)
         if found is None:
             return None
         classes, values, slopes = found
-        logarithms = values if self.model.law is None else values[:, self.model.law.logged]
+        logarithms = values[:, law.logged] if law.has_parameters else values
         improper = self.model.improper
         scores = slopes[..., improper].reshape(slopes.shape[0] * slopes.shape[1], -1)
         merit = spanned(scores)[0].shape[1], bool(np.all(np.abs(logarithms) < _MODERATE))
@@ -174,7 +178,11 @@ class Probe:
             values = part[0, 0]
             slopes.append(part[1])
         assert values is not None
-        return values, np.concatenate(slopes)[: x.size].transpose(1, 2, 0)
+        table = np.concatenate(slopes)[: x.size].transpose(1, 2, 0)
+        if self.model.law.derived:
+            relative = np.abs(table) / (1.0 + np.abs(values[..., None]))
+            table[relative < _CANCELLED * relative.max(axis=1, keepdims=True)] = 0.0
+        return values, table
 
     def _coarse_classes(self, x: np.ndarray) -> RowClasses:
         """Among many rows, those that agree exactly in value and along one generic direction."""

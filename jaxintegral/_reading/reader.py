@@ -28,7 +28,7 @@ from jaxintegral._reading.running import (
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
 from jaxintegral._reading.trace import Latent, Trace
 from jaxintegral._staging.loops import with_bounded_loops
-from jaxintegral._staging.staged import Piece, as_piece
+from jaxintegral._staging.staged import Piece
 
 _MIXED_WIDTHS = re.compile(r"(?=.*(int|float|\b[fs])32)(?=.*(int|float|\b[fs])64)")
 _NEEDS_VALUES = (
@@ -145,13 +145,13 @@ class Reader:
         """Every site as a function of the two words of a key, then of the sites in `given`."""
         try:
             with isolated(validate=False):
-                closed = trace_prior_sampler(self._run({}), latents, given)
+                sampler = trace_prior_sampler(self._run({}), latents, given)
         except NotImplementedError as error:
             raise ModelError(
                 f"Model {self.name!r} has a prior that cannot be sampled. Give its distribution a "
                 "`sample` method, or declare it with `ji.Improper`."
             ) from error
-        return with_bounded_loops(as_piece(closed))
+        return with_bounded_loops(sampler)
 
     def numpyro_terms(self, values: Mapping[str, Any]) -> list[Any]:
         """NumPyro's own log densities at some values of the sites. It can be traced."""

@@ -17,7 +17,8 @@ from jaxintegral._reading.priors import Flat, ImproperPrior
 from jaxintegral._reading.responses import read_any_block, read_block, stage_responses
 from jaxintegral._reading.running import Recorder, Run, execute, site_shape
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
-from jaxintegral._staging.staged import inputs_used, writes_in_place
+from jaxintegral._staging.labelled import Labelled
+from jaxintegral._staging.staged import inputs_used
 
 _OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling", "shown", "flags")
 
@@ -86,7 +87,7 @@ def _record_whole(trace: Trace, recorder: Recorder, sites: list[Site]) -> Found:
 
 def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: Any) -> Found:
     """Sort the sites by their meaning, and return every quantity that may be needed later."""
-    found: Found = {"y": y, "key": key}
+    found: Found = {("y",): y, ("key",): key}
     observed, checks_arguments = [], trace.with_priors and validates()
     for name, site in recorder.sites.items():
         if site["type"] == "deterministic":
@@ -149,34 +150,31 @@ def _masks_all(masked: Any) -> bool:
 
 def trace_once(run: Run, with_priors: bool) -> Trace:
     trace = Trace(run.name, with_priors=with_priors)
-    keys: list[Any] = []
 
-    def record(origin: Any, y: Any, key: Any) -> list[Any]:
+    def record(origin: Any, y: Any, key: Any) -> Found:
         placeholders: dict[str, Any] = {}
 
         def placeholder(name: str, shape: tuple[int, ...]) -> Any:
-            # A fresh variable, at which the jaxpr is later cut.
+            # A fresh variable, at which the trace is later cut.
             value = jax.lax.broadcast(origin, shape) if shape else jax.lax.neg(origin)
             return placeholders.setdefault(name, value)
 
         recorder = Recorder(run, lambda site: placeholder(site["name"], site_shape(site)))
         looped = {name: placeholder(name, shape) for name, shape in (run.looped or {}).items()}
         execute(run, trace, recorder, handlers.substitute(data=looped))
-        found = _record(trace, recorder, placeholders, y, key)
-        for label, value in found.items():
+        values = _record(trace, recorder, placeholders, y, key)
+        for label, value in list(values.items()):
             if label[0] in _OFTEN_CONCRETE and not isinstance(value, jax.core.Tracer):
                 trace.concrete[label] = value
-                if label[0] not in ("floor", "ceiling") or trace.law is not None:
-                    continue
-            keys.append(label)
-        return [found[label] for label in keys]
+                if label[0] not in ("floor", "ceiling") or trace.law.has_parameters:
+                    del values[label]
+        return values
 
     scalar = jax.ShapeDtypeStruct((), jnp.float64)
-    trace.closed = jax.make_jaxpr(record)(scalar, scalar, KEY_WORDS)
-    if writes_in_place(trace.closed):
+    trace.outputs = Labelled(record, scalar, scalar, KEY_WORDS)
+    if trace.outputs.writes_in_place:
         raise ModelError(
             f"Model {run.name!r} writes to a mutable array (`jax.new_ref`). Use a plain array, as "
             "in `x = x.at[i].add(v)`."
         )
-    trace.outputs = dict(zip(keys, trace.closed.jaxpr.outvars, strict=True))
     return trace

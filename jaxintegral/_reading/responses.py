@@ -13,8 +13,10 @@ import numpyro.distributions as dist
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
-from jaxintegral._numerics.categorical import Categorical
-from jaxintegral._numerics.laws import Binomial, Law
+from jaxintegral._laws.base import Law
+from jaxintegral._laws.categorical import Categorical
+from jaxintegral._laws.opaque import opaque
+from jaxintegral._laws.registry import named_law
 from jaxintegral._reading import categories, censoring, distributions, supports
 
 
@@ -142,7 +144,7 @@ def _join(blocks: Sequence[Block], values: Sequence[Any]) -> Any:
 
 def stage_responses(
     blocks: Sequence[Block], observed: list[Any], values: list[Any], y: Any, words: Any
-) -> tuple[Law | None, dict[Any, Any]]:
+) -> tuple[Law, dict[Any, Any]]:
     """The law of every row: by its parameters if it has a name, else by NumPyro's own methods."""
     if (categorical := categories.common_law(observed)) is not None:
         return categorical, _stage_categories(categorical, blocks, observed, values)
@@ -155,7 +157,7 @@ def stage_responses(
         (side,): _join(blocks, parts)
         for side, parts in zip(("floor", "ceiling"), ends, strict=True)
     }
-    named = [law for law in map(distributions.named_law, observed) if law is not None]
+    named = [law for law in map(named_law, observed) if law is not None]
     law = _common_law([law for law, _ in named]) if len(named) == len(observed) else None
     if censored:
         found["censored",] = _join(blocks, [censoring.flags(d) for d in as_observed])
@@ -183,7 +185,7 @@ def stage_responses(
         # Each is optional in NumPyro; whoever needs a missing one says so.
         with contextlib.suppress(NotImplementedError, AttributeError, ImportError):
             found[label,] = _join(blocks, [method(d) for d in observed])
-    return None, found
+    return opaque(blocks[0].law_name, blocks[0].discrete), found
 
 
 def _stage_categories(
@@ -206,9 +208,10 @@ def _stage_categories(
 
 
 def _common_law(named: list[Law]) -> Law | None:
-    if len(set(named)) == 1:
-        return named[0]
-    return Binomial("binomial") if all(isinstance(law, Binomial) for law in named) else None
+    common: Law | None = named[0]
+    for law in named[1:]:
+        common = common and common.joined(law)
+    return common
 
 
 def _log_likelihood(distribution: Any, values: Any) -> Any:

@@ -23,6 +23,7 @@ from numpyro.primitives import Messenger, apply_stack
 from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
+from jaxintegral._staging.staged import Piece, stage
 
 # Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
 current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
@@ -181,7 +182,7 @@ def find_looped_sites(run: Run) -> dict[str, tuple[int, ...]]:
         execute(run, Trace(run.name), sites, in_loops, elsewhere)
         shapes.update({k: jnp.shape(v["value"]) for k, v in sites.trace.items() if k in inside})
 
-    jax.make_jaxpr(look)(jax.ShapeDtypeStruct((), jnp.float64))
+    jax.eval_shape(look, jax.ShapeDtypeStruct((), jnp.float64))
     return shapes
 
 
@@ -223,8 +224,8 @@ def log_densities(run: Run, values: Mapping[str, Any]) -> list[Any]:
     return totals
 
 
-def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Any:
-    """Every site as a closed jaxpr of the two words of a key, then of the sites in `given`."""
+def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Piece:
+    """Every site as a function of the two words of a key, then of the sites in `given`."""
     shapes = {latent.name: latent.shape for latent in latents if latent.name in given}
 
     def draw_all(words: Any, *values: Any) -> list[Any]:
@@ -245,4 +246,4 @@ def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[s
         return [recorder.sites[x.name]["value"].reshape(x.shape).astype(float) for x in latents]
 
     examples = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes.values())
-    return jax.make_jaxpr(draw_all)(KEY_WORDS, *examples)
+    return stage(draw_all, KEY_WORDS, *examples)

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._errors import ModelError
-from jaxintegral._numerics.laws import Binomial
 from jaxintegral._reading import distributions
 from jaxintegral._reading.generic import at_points, generic_sites
 from jaxintegral._reading.trace import Latent, Trace
 from jaxintegral._reading.unconstrained import Unconstrained
-from jaxintegral._staging.staged import cut
 
 _SUM_TOLERANCE = 1e-6
 _OF_RESPONSES = ("observed", "floor", "ceiling", "censored", "shown", "flags", "inside")
@@ -78,7 +76,7 @@ def settle_sites(trace: Trace) -> dict[str, Unconstrained]:
 
 def settle_responses(trace: Trace) -> None:
     """Fix what is known of the responses, where only the trace makes it seem to move."""
-    trials = [("parameter", 0)] if isinstance(trace.law, Binomial) else []
+    trials = [("parameter", 0)] if trace.law.has_trials else []
     for key in trials + [key for kind in _OF_RESPONSES for key in trace.keys(kind)]:
         if key not in trace.concrete:
             _settle(trace, key)
@@ -95,7 +93,7 @@ def check_arguments(trace: Trace) -> None:
 
     constant = [key for key in trace.keys("valid") if not any(trace.uses([key]))]
     if constant:
-        verdicts = cut(trace.closed, [], [trace.outputs[key] for key in constant]).evaluate()
+        verdicts = trace.outputs.piece([], constant).evaluate()
         for key, valid in zip(constant, verdicts, strict=True):
             if not valid:
                 raise refusal(key, "is missing or outside its range")

@@ -1,4 +1,4 @@
-"""What one run of a program showed: a jaxpr, with its variables sorted by their meaning."""
+"""What one run of a program showed: its values, labelled by their meaning."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxintegral._laws.base import Law
+from jaxintegral._laws.opaque import Opaque
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._reading.responses import Block
-from jaxintegral._staging.staged import Piece, ancestry, cut
+from jaxintegral._staging.labelled import Labelled
+from jaxintegral._staging.staged import Piece
 
 KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
+Key = tuple[Any, ...]  # a kind of value, then a site or a place, as in ("prior", "mu")
 
 
 @dataclass
@@ -33,41 +38,41 @@ class Latent:
 
 @dataclass
 class Trace:
-    """What one run of a program showed. `outputs` holds jaxpr variables, by meaning."""
+    """What one run of a program showed."""
 
     name: str
     latents: list[Latent] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
-    law: Any = None
+    law: Law = field(default_factory=lambda: Opaque("unread"))
     jeffreys: bool = False
     notes: tuple[str, ...] = ()
     with_priors: bool = True  # False where only the rows and the factors will be looked at
-    concrete: dict[Any, Any] = field(default_factory=dict)
-    outputs: dict[Any, Any] = field(default_factory=dict)
-    closed: Any = None
+    concrete: dict[Key, Numbers] = field(default_factory=dict)
+    outputs: Labelled[Key] = field(init=False)
     decided: dict[str, Any] = field(default_factory=dict)  # see `Run`
 
-    def piece(self, outputs: Sequence[Any], *extra_inputs: str) -> Piece:
+    @property
+    def _sites(self) -> list[Key]:
+        return [("site", latent.name) for latent in self.latents]
+
+    def piece(self, outputs: Sequence[Key], *extra_inputs: str) -> Piece:
         """The named outputs as a function of the latent sites, then of any extra inputs."""
-        inputs = [("site", latent.name) for latent in self.latents] + list(extra_inputs)
-        return cut(self.closed, *([self.outputs[k] for k in keys] for keys in (inputs, outputs)))
+        return self.outputs.piece(self._sites + [(name,) for name in extra_inputs], outputs)
 
-    def uses(self, outputs: Sequence[Any]) -> list[bool]:
+    def uses(self, outputs: Sequence[Key]) -> list[bool]:
         """For each latent site, whether the named outputs are computed from it."""
-        sites = [self.outputs["site", latent.name] for latent in self.latents]
-        needed = ancestry(self.closed, sites, [self.outputs[key] for key in outputs])[1]
-        return [site in needed for site in sites]
+        return self.outputs.uses(self._sites, outputs)
 
-    def keys(self, kind: str) -> list[Any]:
+    def keys(self, kind: str) -> list[Key]:
         return [key for key in self.outputs if key[0] == kind]
 
     def deterministic_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {key[1]: self.outputs[key].aval.shape for key in self.keys("deterministic")}
+        return {key[1]: self.outputs.shape(key) for key in self.keys("deterministic")}
 
-    def fixed(self, key: Any) -> np.ndarray | None:
+    def fixed(self, key: Key) -> np.ndarray | None:
         """The value of an output, or None if it depends on a latent site."""
         if key in self.concrete:
             return np.asarray(self.concrete[key])
         if any(self.uses([key])):
             return None
-        return cut(self.closed, [], [self.outputs[key]]).evaluate()[0]
+        return self.outputs.piece([], [key]).evaluate()[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, listed, name_rows
 from jaxintegral._inputs.data import check_complete
+from jaxintegral._laws.opaque import opaque
 from jaxintegral._reading.altering import arrays_in, rerun
 from jaxintegral._reading.assembly import read_sites, shared_pieces
 from jaxintegral._reading.functions import Functions, constants_of
@@ -117,8 +118,7 @@ def assemble_whole(reader: Reader, trace: Trace) -> tuple[Model, Observations]:
         pieces["draw_prior"] = reader.prior_sampler(trace.latents)
     functions = Functions(
         tuple(site.shape for site in sites),
-        None,
-        bool(trace.blocks) and all(block.discrete for block in trace.blocks),
+        opaque("whole", bool(trace.blocks) and all(block.discrete for block in trace.blocks)),
         tuple((label, piece.function, len(piece.constants)) for label, piece in pieces.items()),
     )
     y = seen.values

@@ -23,7 +23,6 @@ class _Whole:
     def log_marginal(self, c: Any, t: Array, z: Sample) -> Array:
         """log mN(z) less the log prior at t. Any t restores the factor that the kernel omits."""
         kernel = self.kernel
-        assert kernel.law is not None
         terms = kernel.law.log_prob(z.y, kernel.parameters(c, t, z.rows))
         omitted = jnp.sum(jnp.where(z.present, terms, 0.0)) - kernel.log_training_density(c, t, z)
         return kernel.log_training_marginal(c, z) + omitted

@@ -162,7 +162,7 @@ class Marginals:
             t = closed.draw_posterior(family, self._keys(count))
         else:
             t = self.generator.permutation(family.posterior.resample(self.generator, count))
-        y = batched(family.kernel, "simulate", family.constants, False)(self._keys(count), t, rows)
+        y = batched(family.kernel.simulate, family.constants)(self._keys(count), t, rows)
         return family.axes.declared(t), Sample(np.where(rows >= 0, y, y[:, :1]), rows)
 
     def log_density(self, x: np.ndarray, z: Sample) -> np.ndarray:

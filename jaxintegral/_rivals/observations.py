@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._numerics.categorical import Categorical
 from jaxintegral._reading.model import Model
 
 
@@ -18,14 +17,7 @@ class Observations:
 
     @classmethod
     def of(cls, model: Model) -> "Observations":
-        rows, y = np.arange(model.y.size), model.y
-        if not model.one_trial:
-            return cls(rows, y, np.ones(y.size, int))
-        if isinstance(model.law, Categorical):
-            responses, lengths = model.law.trials(y)
-        else:
-            rows, responses = np.repeat(rows, 2), np.tile([1, 0], y.size)
-            lengths = np.column_stack([y, model.trials - y]).ravel()
+        rows, responses, lengths = model.law.trials(model.y, model.trials)
         kept = lengths > 0
         return cls(rows[kept], responses[kept].astype(float), lengths[kept].astype(int))
 

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._families.base import Sample
-from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._rivals.marginals import Marginals
 
 _UNSHRUNK_SHARE = 0.3
@@ -36,7 +35,7 @@ def propose(
 ) -> tuple[Sample, np.ndarray]:
     """Samples, and log weights that make them stand for the model's posterior predictive."""
     law, (x, z) = base.model.law, model.predict(rows)
-    if not isinstance(law, LocationScale) or not base.probe.slopes[:, 1, base.model.improper].any():
+    if not law.has_scale or not base.probe.slopes[:, 1, base.model.improper].any():
         return z, np.zeros(len(rows))
     with np.errstate(all="ignore"):
         values = np.log(z.y) if law.on_log_scale else z.y

@@ -14,35 +14,19 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxintegral._laws.binomial import Binomial
+from jaxintegral._laws.exponential_family import Canonical
+from jaxintegral._laws.poisson import Poisson
 from jaxintegral._search.regression import Pairing
 
 _LARGEST_POISSON_RATE = 1e18  # NumPy's limit; beyond it the noise is lost in rounding
 
 
 class CountLaw(ABC):
-    """A row of `total` events in `size` trials has the log mass total * eta - size * b(eta)."""
+    """What a search needs of a law, beyond the law itself."""
 
+    rows: Canonical
     log_density: Callable[[Pairing], Array]  # see `Regression`
-
-    @abstractmethod
-    def cumulant(self, eta: np.ndarray) -> np.ndarray:
-        """b(eta)."""
-
-    @abstractmethod
-    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The first three derivatives of b."""
-
-    @abstractmethod
-    def log_variance(self, eta: np.ndarray) -> np.ndarray:
-        """The log of the second, which stays finite where that underflows."""
-
-    @abstractmethod
-    def empirical(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """A finite linear predictor that fits each row by itself."""
-
-    @abstractmethod
-    def log_constant(self, y: np.ndarray, sizes: np.ndarray) -> float:
-        """What the log likelihood has beyond its terms in eta."""
 
     @abstractmethod
     def train(self, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -67,49 +51,18 @@ def _poisson_log_density(pairing: Pairing) -> Array:
     return jnp.sum(jnp.where(pairing.present, terms, 0.0), axis=0) + jnp.log(mirrored.prod(axis=0))
 
 
-class Binomial(CountLaw):
+class BinomialTraining(CountLaw):
+    rows = Binomial("binomial")
     log_density = staticmethod(_binomial_log_density)
-
-    def cumulant(self, eta: np.ndarray) -> np.ndarray:
-        return np.maximum(eta, 0.0) + np.log(1.0 + np.exp(-np.abs(eta)))
-
-    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        p, tail = special.expit(eta), np.exp(-np.abs(eta))
-        variance = tail / (1.0 + tail) ** 2
-        return p, variance, variance * (1.0 - 2.0 * p)
-
-    def log_variance(self, eta: np.ndarray) -> np.ndarray:
-        return eta - 2.0 * self.cumulant(eta)
-
-    def empirical(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.log((totals + 0.5) / (sizes - totals + 0.5))
-
-    def log_constant(self, y: np.ndarray, sizes: np.ndarray) -> float:
-        return float(-np.sum(np.log1p(sizes) + special.betaln(y + 1.0, sizes - y + 1.0)))
 
     def train(self, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         z = generator.random(eta.shape) < special.expit(eta)
         return np.log(generator.gamma(z + 0.5) / generator.gamma(1.5 - z))
 
 
-class Poisson(CountLaw):
+class PoissonTraining(CountLaw):
+    rows = Poisson("poisson")
     log_density = staticmethod(_poisson_log_density)
-
-    def cumulant(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(eta)
-
-    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rate = np.exp(eta)
-        return rate, rate, rate
-
-    def log_variance(self, eta: np.ndarray) -> np.ndarray:
-        return eta
-
-    def empirical(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.log((totals + 0.5) / sizes)
-
-    def log_constant(self, y: np.ndarray, sizes: np.ndarray) -> float:
-        return float(-special.gammaln(y + 1.0).sum())
 
     def train(self, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         rate = np.exp(eta)

@@ -11,8 +11,10 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._numerics.leverage import far_rows
+from jaxintegral._posterior.counts import CountRegression, Counts, FirthFit
+from jaxintegral._posterior.proposals import Student
 from jaxintegral._search.counts import CountLaw
-from jaxintegral._search.glm_fit import Copy, Fit, GlmRows, Student
+from jaxintegral._search.glm_copy import BoxCopy, box_copy, refined
 from jaxintegral._search.normal import least_squares
 from jaxintegral._search.regression import Design, Points, Regression, TrainingRows, distinct_rows
 
@@ -44,9 +46,10 @@ class GlmRegression(Regression):
         seen = trials > 0
         table, places = distinct_rows(np.column_stack([design.x, offset])[seen])
         self.distinct, self.offset = table[:, :-1].copy(), table[:, -1].copy()
-        self._totals, self._sizes = (np.bincount(places, own[seen]) for own in (y, trials))
-        self._far = far_rows(self.distinct, self._sizes)
-        self._log_constant = law.log_constant(y, trials)
+        totals, sizes = (np.bincount(places, column[seen]) for column in (y, trials))
+        self._counts = Counts(law.rows, law.rows.links[0], totals, sizes)
+        self._far = far_rows(self.distinct, sizes)
+        self._log_constant = law.rows.log_base_measure(y, trials, 0.0)
         # The errors of many copies average out, so each may be larger.
         copies = min(2 ** len(design.changes), _MOST_COPIES)
         affordable = _CELLS_FOR_ALL_COPIES / (copies * (len(table) + 8 * design.units.size))
@@ -56,23 +59,23 @@ class GlmRegression(Regression):
         self._refined = functools.lru_cache(2**12)(self._new_refined)
         self._copy = functools.lru_cache(2**12)(self._new_copy)
 
-    def _rows(self, model: bytes) -> GlmRows:
+    def _rows(self, model: bytes) -> CountRegression:
         """A model is named by the bytes of the mask over its columns."""
         x = self.distinct[:, np.frombuffer(model, bool)]
-        return GlmRows(self._law, x, self.offset, self._totals, self._sizes, self._far)
+        return CountRegression(self._counts, x, self.offset, self._far)
 
     def _generator(self, model: bytes) -> np.random.Generator:
         return np.random.default_rng([*self._entropy, int.from_bytes(model)])
 
-    def _new_fit(self, model: bytes) -> Fit:
-        return self._rows(model).fit()
+    def _new_fit(self, model: bytes) -> FirthFit:
+        return self._rows(model).fits()[0]
 
     def _new_refined(self, model: bytes) -> Student:
-        return self._rows(model).refined(self._fit(model), self._generator(model))
+        return refined(self._rows(model), self._fit(model), self._generator(model))
 
-    def _new_copy(self, model: bytes) -> Copy:
+    def _new_copy(self, model: bytes) -> BoxCopy:
         fit, generator = self._fit(model), self._generator(model)
-        copy = self._rows(model).copy(fit, self._alpha, self._points, generator)
+        copy = box_copy(self._rows(model), fit, self._alpha, self._points, generator)
         # An integral prior changes little across a box, and less as the rows grow.
         variance = min(0.25, 9.0 * fit.slope.size / self.information)
         self._noises[model] = copy.noise, variance * copy.noise

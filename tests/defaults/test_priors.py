@@ -17,7 +17,8 @@ from scipy import integrate, special, stats
 from stages import family_of, probe_of
 
 import jaxintegral as ji
-from jaxintegral._numerics import laws
+from jaxintegral._laws.gamma import Gamma
+from jaxintegral._laws.location_scale import LocationScale
 
 Y = sample_with(10, 0.4)
 X = np.linspace(-1.0, 2.0, 10)
@@ -204,7 +205,7 @@ def test_information_of_location_and_scale(name, standard):
 
     levels = np.linspace(0, 1, 400_001)[1:-1]
     with jax.enable_x64(True):
-        root = np.asarray(laws.LocationScale(name).root_information((7.0, np.log(2.0), 4.0)))
+        root = np.asarray(LocationScale(name).root_information((7.0, np.log(2.0), 4.0)))
     expected = integrate.trapezoid(products(levels), levels)
     np.testing.assert_allclose((root.T @ root)[:2, :2], expected, atol=4e-3)
 
@@ -212,8 +213,8 @@ def test_information_of_location_and_scale(name, standard):
 @pytest.mark.parametrize(
     ("law", "at", "switch"),
     [
-        (laws.LocationScale("student"), lambda df: (0.0, 0.0, df), 100.0),
-        (laws.Gamma("gamma"), lambda shape: (shape, 0.0), 1e3),
+        (LocationScale("student"), lambda df: (0.0, 0.0, df), 100.0),
+        (Gamma("gamma"), lambda shape: (shape, 0.0), 1e3),
     ],
 )
 def test_series_for_the_information_join_the_exact_forms(law, at, switch):

@@ -16,12 +16,12 @@ from oracles import FALSE_ALARM
 from scipy import integrate, special, stats
 
 import jaxintegral as ji
-from jaxintegral._effects.counts import CountLikelihood
-from jaxintegral._effects.family import MixedPlan
-from jaxintegral._effects.linear import LinearLikelihood
 from jaxintegral._effects.reading import EffectsModel
+from jaxintegral._families.predictor.family import MixedPlan
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.slots import select, stack
+from jaxintegral._posterior.mixed.linear import LinearLikelihood
+from jaxintegral._posterior.mixed.quadrature import CountLikelihood
 from jaxintegral._problem.problem import read_probes
 
 RANDOM = np.random.default_rng(0)

@@ -22,7 +22,7 @@ def test_a_shared_mean_is_drawn_from_the_product_of_its_factors(y):
         family, found = trained(
             *case("ttest/unequal"), np.tile(y, (20_000, 1)), np.tile(rows, (20_000, 1))
         )
-        marginal = batched(family.kernel, "log_training_marginal", family.constants, False)
+        marginal = batched(family.kernel.log_training_marginal, family.constants)
         log_marginal = marginal(Sample(y[None], rows[None]))[0]
     mu, first, _ = family.axes.declared(found.t).T
     offsets = np.sinh(np.linspace(-12, 12, 40_001)) / 100

@@ -5,7 +5,12 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from jaxintegral._numerics import laws, logconcave, streams, variates
+from jaxintegral._laws.binomial import Binomial
+from jaxintegral._laws.gamma import Gamma
+from jaxintegral._laws.location_scale import LocationScale
+from jaxintegral._laws.negative_binomial import NegativeBinomial
+from jaxintegral._laws.poisson import Poisson
+from jaxintegral._numerics import logconcave, streams, variates
 from jaxintegral._numerics.logconcave import Gauss, LogGamma, LogitBeta
 from jaxintegral._staging.compiling import compiled
 
@@ -142,19 +147,19 @@ def test_truncated_draws_integrals_and_quantiles(law, low, high, start, stop):
 
 LOCATION = 0.3, np.log(2.0)
 NAMED = [
-    (laws.LocationScale("normal"), LOCATION, stats.norm(0.3, 2)),
-    (laws.LocationScale("lognormal"), LOCATION, stats.lognorm(2, scale=np.exp(0.3))),
-    (laws.LocationScale("laplace"), LOCATION, stats.laplace(0.3, 2)),
-    (laws.LocationScale("logistic"), LOCATION, stats.logistic(0.3, 2)),
-    (laws.LocationScale("gumbel"), LOCATION, stats.gumbel_r(0.3, 2)),
-    (laws.LocationScale("weibull"), LOCATION, stats.weibull_min(0.5, scale=np.exp(0.3))),
-    (laws.LocationScale("cauchy"), LOCATION, stats.cauchy(0.3, 2)),
-    (laws.LocationScale("student"), (*LOCATION, 3.0), stats.t(3, 0.3, 2)),
-    (laws.Gamma("exponential"), (1.0, np.log(0.5)), stats.expon(scale=2)),
-    (laws.Gamma("gamma"), (2.5, np.log(0.5)), stats.gamma(2.5, scale=2)),
-    (laws.Poisson("poisson"), (np.log(4.0),), stats.poisson(4)),
-    (laws.Binomial("binomial"), (20.0, -1.0), stats.binom(20, special.expit(-1))),
-    (laws.NegativeBinomial("counts"), (2.5, 1.0), stats.nbinom(2.5, special.expit(-1))),
+    (LocationScale("normal"), LOCATION, stats.norm(0.3, 2)),
+    (LocationScale("lognormal"), LOCATION, stats.lognorm(2, scale=np.exp(0.3))),
+    (LocationScale("laplace"), LOCATION, stats.laplace(0.3, 2)),
+    (LocationScale("logistic"), LOCATION, stats.logistic(0.3, 2)),
+    (LocationScale("gumbel"), LOCATION, stats.gumbel_r(0.3, 2)),
+    (LocationScale("weibull"), LOCATION, stats.weibull_min(0.5, scale=np.exp(0.3))),
+    (LocationScale("cauchy"), LOCATION, stats.cauchy(0.3, 2)),
+    (LocationScale("student"), (*LOCATION, 3.0), stats.t(3, 0.3, 2)),
+    (Gamma("exponential"), (1.0, np.log(0.5)), stats.expon(scale=2)),
+    (Gamma("gamma"), (2.5, np.log(0.5)), stats.gamma(2.5, scale=2)),
+    (Poisson("poisson"), (np.log(4.0),), stats.poisson(4)),
+    (Binomial("binomial"), (20.0, -1.0), stats.binom(20, special.expit(-1))),
+    (NegativeBinomial("counts"), (2.5, 1.0), stats.nbinom(2.5, special.expit(-1))),
 ]
 
 

@@ -259,7 +259,7 @@ def test_the_expansion_for_many_rows_agrees_with_sampling(family, monkeypatch):
     rate = special.expit(predictor - 1)
     frame["y"] = generator.binomial(1, rate) if family == "binomial" else generator.poisson(rate)
     expanded = ji.select_variables("y ~ .", frame, family=family)
-    monkeypatch.setattr("jaxintegral._search.glm_fit._NEARLY_NORMAL", 0.0)
+    monkeypatch.setattr("jaxintegral._search.glm_copy._NEARLY_NORMAL", 0.0)
     sampled = ji.select_variables("y ~ .", frame, family=family, seed=1)
     assert_agree(expanded.log_evidence, expanded.mcse, sampled.log_evidence, sampled.mcse)
     ends = [np.array(own.compact_sets["x0 + x1"]["beta"]) for own in (expanded, sampled)]

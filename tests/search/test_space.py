@@ -110,7 +110,9 @@ def test_training_rows_follow_the_rank_rule(columns):
     assert stats.chi2_contingency(table).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("law", [normal.NormalRegression, counts.Binomial, counts.Poisson])
+@pytest.mark.parametrize(
+    "law", [normal.NormalRegression, counts.BinomialTraining, counts.PoissonTraining]
+)
 def test_the_kernels_lower_for_cuda_without_a_call_to_the_host(law):
     own = Points(np.zeros((4, 2, 3)), np.zeros((4, 2)), np.zeros((4, 2)))
     parents = Points(np.zeros((6, 3)), np.zeros(6), np.zeros(6))

@@ -8,13 +8,12 @@ from jaxintegral._errors import DataError
 from jaxintegral._families import program
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.nuts import heavy_tails
-from jaxintegral._families.nuts.fit import check_training_is_proper, fit_posterior, free_points
 from jaxintegral._families.nuts.kernel import NutsConstants, NutsKernel
-from jaxintegral._families.structure import find_linear
-from jaxintegral._numerics import laws
+from jaxintegral._families.nuts.propriety import check_training_is_proper
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.batches import batched
 from jaxintegral._posterior.importance import Posterior
+from jaxintegral._posterior.program import fit_posterior, free_points
 
 _MOST_SPREADS = 8
 
@@ -42,21 +41,11 @@ def _starts(setting: Setting, spreads: int) -> int:
     model, law = setting.model, setting.model.law
     if model.proper:
         return 0
-    several_scales = isinstance(law, laws.LocationScale) and spreads > 1
-    plain = law is not None and model.improper.all()
-    if plain and not several_scales and find_linear(setting.probe) is not None:
+    several_scales = law.has_scale and spreads > 1
+    plain = law.has_parameters and model.improper.all()
+    if plain and not several_scales and setting.linear is not None:
         return 1
     return max(3, min(spreads, 5) + 1)
-
-
-class NutsFamily(Family):
-    """A program that NUTS trains."""
-
-    def lengthen_inner_runs(self) -> bool:
-        if self.constants.inner_steps is None:  # the user's own sampler
-            return False
-        self.constants = replace(self.constants, inner_steps=2 * self.constants.inner_steps)
-        return True
 
 
 def _kernel(setting: Setting, plain: program.ProgramKernel, axes: Axes) -> NutsKernel:
@@ -65,7 +54,7 @@ def _kernel(setting: Setting, plain: program.ProgramKernel, axes: Axes) -> NutsK
     governs, widened = np.zeros(free, bool), np.zeros(free, bool)
     if not model.proper:
         governs = axes.kind != IDENTITY
-        if model.law is not None and setting.probe.slopes.shape[1] > 1:
+        if model.law.has_parameters and setting.probe.slopes.shape[1] > 1:
             governs = setting.probe.slopes[:, model.law.dispersion].any(axis=0)
         governs = governs & ~joint & (governs.sum() <= _MOST_SPREADS)
         # A bounded mean is spread on a log scale, where it does not widen without limit.
@@ -86,7 +75,7 @@ def unfitted(setting: Setting) -> Family:
     plain = program.unfitted(setting)
     assert isinstance(plain.kernel, program.ProgramKernel)
     description = "nuts: an inner run on each standardised training posterior"
-    return NutsFamily(
+    return Family(
         plain.model,
         plain.axes,
         _kernel(setting, plain.kernel, plain.axes),
@@ -101,7 +90,7 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
     model, axes, constants, kernel = family.model, family.axes, family.constants, family.kernel
     assert isinstance(kernel, NutsKernel)
     if not model.size:
-        value = float(batched(kernel, "log_likelihood", constants)(np.zeros((1, 0)))[0])
+        value = float(batched(kernel.log_likelihood, constants, kernel.cost)(np.zeros((1, 0)))[0])
         if not np.isfinite(value):
             raise DataError(f"Model {model.name!r} gives the data a density of zero.")
         family.description = "prior: a point hypothesis with no parameter"
@@ -116,7 +105,7 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
     origin = free_points(kernel, axes.working(setting.probe.point)[None])[0]
     if not model.proper and model.functions.discrete:
         check_training_is_proper(setting, family, origin)
-    posterior = fit_posterior(setting, family, origin)
+    posterior = fit_posterior(program.target_of(setting, family), origin)
     if model.proper:
         family.posterior = posterior
         return family

@@ -17,7 +17,7 @@ _MOST_ROWS = 16
 
 def _has_location_and_improper_scale(probe: Probe) -> bool:
     model = probe.model
-    if model.law is not None:
+    if model.law.has_parameters:
         return bool(probe.slopes[:, 0].any() and probe.slopes[:, 1:2, model.improper].any())
     # An unnamed law shows only that a single row informs two directions.
     return any(spanned(scores)[0].shape[1] > 1 for scores in probe.slopes[:_MOST_ROWS])

@@ -1,7 +1,8 @@
 """The kernel that trains any program by an inner NUTS run."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -40,6 +41,15 @@ class NutsKernel(ProgramKernel):
 
     costly: ClassVar[bool] = True
 
+    @property
+    def free_order(self) -> Sequence[int]:
+        return self.arrangement
+
+    def lengthened(self, c: NutsConstants) -> NutsConstants | None:
+        if c.inner_steps is None:  # the user's own sampler
+            return None
+        return replace(c, inner_steps=2 * c.inner_steps)
+
     def constrain(self, c: ProgramConstants, u: Array) -> tuple[Array, Array]:
         return super().constrain(c, u[np.argsort(self.arrangement)])
 
@@ -53,7 +63,7 @@ class NutsKernel(ProgramKernel):
         has no mode at all. Normal errors have neither fault.
         """
         law, functions = self.law, self.functions
-        if law is not None and (gaussian := law.with_normal_errors()) not in (None, law):
+        if (gaussian := law.with_normal_errors()) != law:
             normal = self.with_law(gaussian)
             return guarded(functools.partial(normal.log_free_training_density, c, z=z))
         if not self.normal_guide:

@@ -10,8 +10,8 @@ from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.pivotal.kernel import PivotalConstants, PivotalKernel, Remedy
 from jaxintegral._families.pivotal.pivot import Pivot, Simulator, find_pivot
 from jaxintegral._families.pivotal.starts import local_fits
+from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics.axes import LOGIT
-from jaxintegral._numerics.laws import LocationScale
 from jaxintegral._numerics.slots import Table
 
 _CONFIRMED_LEVELS = np.array([0.5, 0.001, 0.2, 0.8, 0.999])
@@ -51,9 +51,7 @@ def _generic(setting: Setting) -> np.ndarray:
 def _tail_index(setting: Setting) -> float:
     """Of the errors, where it is known. Unknown degrees of freedom count as light tails."""
     law, probe = setting.model.law, setting.probe
-    if not isinstance(law, LocationScale) or probe.slopes[:, 2:].any():
-        return np.inf
-    return float(np.min(law.errors.tail_index(*probe.values.T[2:])))
+    return np.inf if probe.slopes[:, 2:].any() else law.tail_index(tuple(probe.values.T))
 
 
 def _starts(setting: Setting, pivot: Pivot) -> np.ndarray:
@@ -76,7 +74,7 @@ def _starts(setting: Setting, pivot: Pivot) -> np.ndarray:
 
 def _describe(setting: Setting, pivot: Pivot) -> str:
     model = setting.model
-    name = model.law.name if model.law else model.blocks[0].law_name
+    name = model.law.name
     if len(pivot.design) == 1 and pivot.shifts.size == 1 and pivot.scale is not None:
         return f"exact: {name} rows with a free location and scale"
     return f"exact: {name} linear model with {counted(pivot.shifts.size, 'coefficient')}"
@@ -95,7 +93,8 @@ def recognise(setting: Setting) -> Family | None:
             f"Model {model.name!r}: the posterior is improper, because {model.y.size} rows are too "
             f"few for {setting.size} parameters. Add rows or remove parameters."
         )
-    posterior = program.posterior_of(setting, plain, _starts(setting, pivot))
+    starts = plain.axes.declared(_starts(setting, pivot))
+    posterior = program.posterior_of(setting, plain, plain.axes, starts)
     # A program may agree far and wide, yet differ just where the posterior lies.
     around = posterior.quantiles(_CONFIRMED_LEVELS)
     if not pivot.holds_at(simulator, np.concatenate([np.zeros((1, model.size)), around])):

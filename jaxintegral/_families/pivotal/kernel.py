@@ -8,7 +8,7 @@ linear equations for them. Their solution is a posterior draw if sigma comes out
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +44,7 @@ class PivotalKernel(ProgramKernel):
     remedy: Remedy
     conditional: bool  # whether the prior of a proper site reads an improper one
 
-    exact: ClassVar[bool] = True
+    exact = True
 
     @property
     def keeps_proper_priors(self) -> bool:

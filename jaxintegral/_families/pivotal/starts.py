@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxintegral._errors import DataError
-from jaxintegral._families.structure import scale_collapses
+from jaxintegral._reading.structure import scale_collapses
 
 _SUBSET_STARTS = 40
 _DISTINCT_MODES = 4

@@ -10,12 +10,12 @@ import numpyro.distributions as dist
 import pytest
 from cases import assert_same
 from dispersed_models import beta, food, gamma, negative_binomial, nested, quine, trees
+from jaxintegral._families.dispersion.family import recognise
 from scipy import special, stats
 from stages import setting_of
 
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
-from jaxintegral._families.dispersion.family import recognise
 from jaxintegral._numerics.batches import batched
 
 slow = pytest.mark.slow
@@ -80,7 +80,7 @@ def test_training_agrees_with_quadrature(case):
     with jax.enable_x64(True):
         setting = setting_of(model, {"y": y, "x": X}, size=size)
         family = recognise(setting)
-        train = batched(family.kernel, "train", family.constants, False)
+        train = batched(family.kernel.train, family.constants)
         for z in map(np.array, samples):
             rows = np.array([0, 3, 7] if z.size == 3 else [0, 7], np.int32)
             x = X[setting.distinct.first[rows], 0]

@@ -52,7 +52,7 @@ def test_inner_draws_have_the_exact_law_at_every_scale():
         models, data = {"free": normal_mean, "zero": zero}, {"y": ji.datasets.normal_sample()}
         problem = build_problem(models, data, Options(sampler={"free": "nuts"}), generator)
         family = problem.members[0].family
-        train = batched(family.kernel, "train", family.constants, False)
+        train = batched(family.kernel.train, family.constants)
         trained = train(keys, Sample(y, np.zeros((count, 2), np.int32)))
     mu, sigma = family.axes.declared(trained.t).T
     gap = np.abs(y[:, 0] - y[:, 1])

@@ -1,1 +1,0 @@
-"""Gamma, beta and negative binomial regressions with one unknown dispersion."""

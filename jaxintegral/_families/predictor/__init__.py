@@ -1,0 +1,1 @@
+"""The one trainer for rows with a linear predictor, with or without effects."""

@@ -1,0 +1,212 @@
+"""Training under any law, in the rows' own predictors.
+
+Given v and fresh effects, the predictors of as many rows as there are coefficients are independent,
+and the law has a guide for each. Taking off all else leaves equations for the coefficients. One more
+row ties the predictors by one linear constraint. Where the law is conjugate one such particle is an
+exact draw; otherwise particles are resampled.
+
+Every density leaves out the determinant of the design in Jeffreys' prior.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, TrainingRows
+from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.guides import Guide, meeting
+from jaxintegral._numerics import linalg
+from jaxintegral._numerics.resampling import pick_by_weight, resampled
+from jaxintegral._numerics.slots import Numbers
+from jaxintegral._numerics.streams import fold, split, uniform
+from jaxintegral._predictor.structure import UnderJeffreys
+
+_PARTICLES = 8  # in each round
+_DEFENSIVE_SHARE = 0.02
+_PILED_UP = 0.05  # this much of a posterior in an outermost cell means that it does not end
+_MOST_RESTRICTED_ROWS, _MOST_CONSTRAINTS = 4, 2
+
+
+class _Particle(NamedTuple):
+    v: Array
+    rest: Array  # what the coefficients must add to each row
+    leaks: Array
+
+
+class _Training:
+    """One training sample's posterior, as a function of v and the law's predictor parameters."""
+
+    def __init__(self, kernel: "GuidedKernel", c: PredictorConstants, z: Sample) -> None:
+        self.kernel, self.c, self.present = kernel, c, z.present
+        self.jeffreys = kernel.jeffreys != "none"
+        # An absent row repeats the first, so that its masked terms are finite.
+        rows = jnp.where(z.present, z.rows, z.rows[0])
+        self.y, tables = jnp.where(z.present, z.y, z.y[0]), TrainingRows.of(c, rows)
+        self.rows = tables._replace(design=tables.design * z.present[:, None])
+        if kernel.spare_row:  # the unit vector to which every column of the design is orthogonal
+            units = jnp.diag(1.0 * z.present)
+            residuals = jax.vmap(lambda y: linalg.least_squares(y, self.rows.design)[1])(units)
+            normal = residuals[jnp.argmax(jnp.diagonal(residuals))]
+            normal = normal / jnp.linalg.norm(normal)
+            self.normal = jnp.where(jnp.abs(normal) > 1e-9, normal, 0.0)
+
+    def total(self, terms: Array) -> Array:
+        return jnp.sum(jnp.where(self.present, terms, 0.0))
+
+    def log_determinant(self) -> Array:
+        return linalg.log_diagonal(linalg.triangle(self.rows.design), self.c.active)
+
+    def log_density(self, shapes: Parameters, predictors: Array) -> Array:
+        """The likelihood, times Jeffreys' factor of the prior."""
+        kernel, law = self.kernel, self.kernel.law
+        parameters = law.with_predictor(shapes, predictors)
+        value = self.total(law.log_row_density(self.y, parameters, self.jeffreys))
+        if self.jeffreys and kernel.spare_row:  # by the Cauchy-Binet formula
+            value += jax.nn.logsumexp(-law.log_information(parameters), b=self.normal**2) / 2
+        if kernel.jeffreys == "all":  # the shape is orthogonal to the mean
+            about_shape = law.log_shape_information(parameters)
+            value += jax.nn.logsumexp(about_shape, b=1.0 * self.present) / 2
+        return value
+
+    def _guide(self, shapes: Parameters, offsets: Array) -> Guide:
+        guide = self.kernel.law.guide(self.y, shapes, self.jeffreys)
+        if self.kernel.spare_row:
+            return meeting(guide, self.normal, jnp.sum(self.normal * offsets))
+        return guide
+
+    def _log_prior(self, v: Array) -> Numbers:
+        """Of the coordinates that are not proposed from their prior."""
+        priors = self.kernel.priors(self.c, v)
+        alone_on_the_grid = self.kernel.gridded is not None and v.size == 1
+        return priors.improper + (priors.proper if alone_on_the_grid else 0.0)
+
+    def log_height(self, v: Array) -> Array:
+        """Roughly the log marginal posterior of v, up to a constant."""
+        parts = self.kernel.parts(self.c, v)
+        shapes, offsets = self.kernel.shapes(self.rows, parts), self.rows.known(parts)
+        guide = self._guide(shapes, offsets)
+        predictors, variances = guide.moments()
+        # Taken at the guide's own centre. Far in its tail the ratio to it would mean nothing.
+        value = self._log_prior(v) - self.total(guide.log_density(predictors))
+        if self.kernel.spare_row:
+            pull = self.normal * variances
+            spread = jnp.sum(self.normal * pull)
+            predictors -= pull * jnp.sum(self.normal * (predictors - offsets)) / spread
+            value -= jnp.log(spread) / 2
+        value += self.log_density(shapes, predictors)
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    def _tied(self, key: Array, guide: Guide, free: Array, offsets: Array) -> tuple[Array, Array]:
+        """Predictors that meet the spare row's constraint, and what it adds to their log density."""
+        # It fixes one of them: most often one that is loosely known.
+        shares = jnp.abs(self.normal) * jnp.sqrt(guide.moments()[1])
+        shares = shares / shares.sum()
+        fixed = pick_by_weight(key, shares)
+        excess = jnp.sum(self.normal * (free - offsets)) / self.normal[fixed]
+        tied = free - jnp.where(np.arange(free.size) == fixed, excess, 0.0)
+        return tied, jax.nn.logsumexp(-guide.log_density(tied), b=shares * jnp.abs(self.normal))
+
+    def propose(self, key: Array, v: Array) -> tuple[_Particle, Array]:
+        """The rest of a particle, and its log weight but for the proposal of v."""
+        parts = self.kernel.parts(self.c, v)
+        shapes = self.kernel.shapes(self.rows, parts)
+        offsets = self.rows.known(parts) + self.rows.effects(fold(key, 2), parts.factors)
+        guide = self._guide(shapes, offsets)
+        predictors, log_chance = guide.draw(split(fold(key, 0), self.y.size)), jnp.zeros(())
+        if self.kernel.spare_row:
+            predictors, log_chance = self._tied(fold(key, 1), guide, predictors, offsets)
+        log_chance += self.total(guide.log_density(predictors))
+        log_weight = self._log_prior(v) + self.log_density(shapes, predictors) - log_chance
+        rest = self.kernel.link.predictor(predictors) - offsets
+        return _Particle(v, rest, jnp.any(guide.leaks() & self.present)), log_weight
+
+    def working(self, particle: _Particle) -> Array:
+        rest = jnp.where(self.present, particle.rest, 0.0)
+        return jnp.append(particle.v, linalg.least_squares(rest, self.rows.design)[0])
+
+
+@dataclass(frozen=True)
+class GuidedKernel(PredictorKernel):
+    """Proper sites are proposed from their prior, but one that sets a shape from a histogram.
+
+    The constants' `proposal` holds the `knots` of that histogram.
+    """
+
+    jeffreys: UnderJeffreys
+    spare_row: bool  # whether a training sample has one row more than there are coefficients
+    gridded: int | None  # the coordinate with the histogram; it is improper, or all of v
+
+    @property
+    def exact(self) -> bool:
+        conjugate = self.law.is_conjugate(self.jeffreys != "none", bool(self.moving))
+        return conjugate and not self.spare_row and self.gridded is None
+
+    def can_restrict(self, constraints: int) -> bool:
+        """A few single trials say so little that plain rejection soon ends."""
+        few = self.size <= _MOST_RESTRICTED_ROWS and constraints <= _MOST_CONSTRAINTS
+        return few and self.exact and self.law.has_trials and not self.lengths[0]
+
+    def log_pooled_density(self, c: PredictorConstants, key: Array, t: Array, z: Sample) -> Array:
+        (v, beta), training = self.separate(t), _Training(self, c, z)
+        parts = self.parts(c, v)
+        shapes, mean = self.shapes(training.rows, parts), training.rows.mean(parts, beta)
+
+        def log_density(predictors: Array) -> Array:
+            log_slope = training.total(self.link.log_slope(predictors))
+            return training.log_density(shapes, self.link.parameter(predictors)) + log_slope
+
+        if not self.has_effects:
+            return log_density(mean) + self.priors(c, v).improper
+        effects = training.rows.effects(key, parts.factors)
+        mirrored = jax.vmap(log_density)(jnp.stack([mean + effects, mean - effects]))
+        return jax.nn.logsumexp(mirrored) - np.log(2.0) + self.priors(c, v).improper
+
+    def log_training_marginal(self, c: PredictorConstants, z: Sample) -> Array:
+        training = _Training(self, c, z)
+        shapes = self.shapes(training.rows, self.parts(c, c.base))
+        terms = self.law.log_row_marginal(training.y, shapes, training.jeffreys)
+        return training.total(terms) - training.log_determinant()
+
+    def _histogram(self, c: PredictorConstants, training: _Training) -> Array:
+        """The masses of the cells between the knots."""
+        knots = c.proposal["knots"]
+        heights = jax.vmap(lambda u: training.log_height(c.base.at[self.gridded].set(u)))(knots)
+        heights = jnp.exp(heights - heights.max())
+        masses = (heights[:-1] + heights[1:]) * jnp.diff(knots)
+        return masses / masses.sum()
+
+    def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
+        training = _Training(self, c, z)
+        masses = jnp.zeros(1) if self.gridded is None else self._histogram(c, training)
+
+        def propose(key: Array) -> tuple[_Particle, Array]:
+            v, log_chance = c.base, 0.0
+            if self.gridded is not None:
+                shares = (1.0 - _DEFENSIVE_SHARE) * masses + _DEFENSIVE_SHARE / masses.size
+                cell, knots = pick_by_weight(fold(key, 0), shares), c.proposal["knots"]
+                width = knots[cell + 1] - knots[cell]
+                v = v.at[self.gridded].set(knots[cell] + width * uniform(fold(key, 1)))
+                log_chance = jnp.log(shares[cell] / width)
+            if self.gridded is None or v.size > 1:
+                v = self.with_proper_drawn(c, fold(key, 2), v)
+            particle, log_weight = training.propose(fold(key, 3), v)
+            return particle, log_weight - log_chance
+
+        if self.exact:
+            return Trained(training.working(propose(key)[0]))
+        last, log_mean, drift = resampled(key, propose, _PARTICLES, c.rounds)
+        # A response that was rounded onto a bound is an overflow, and no fault of this run.
+        usable = jnp.all(self.law.usable(training.y))
+        worked = usable & jnp.isfinite(log_mean)
+        endless = last.leaks | (jnp.maximum(masses[0], masses[-1]) > _PILED_UP)
+        return Trained(
+            jnp.where(worked, training.working(last), jnp.nan),
+            jnp.where(worked, log_mean - training.log_determinant(), jnp.nan),
+            drift=jnp.where(worked, drift, 0.0),
+            failed=1.0 * (usable & (~worked | endless)),
+        )

@@ -1,0 +1,155 @@
+"""The closed forms that normal rows supply: their effects and coefficients integrate out."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI
+from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, TrainingRows
+from jaxintegral._laws.location_scale import LocationScale
+from jaxintegral._numerics import linalg, variates
+from jaxintegral._numerics.resampling import resampled
+from jaxintegral._numerics.streams import fold, split, uniform
+from jaxintegral._predictor.governing import Parts
+
+_PARTICLES = 24
+_PROPOSAL_WIDTH = 1.05  # of a logistic law, whose tails are then just heavier than a log scale's
+
+
+@dataclass(frozen=True)
+class _NormalKernel(PredictorKernel):
+    law: LocationScale
+    noise: int | None  # the coordinate of an improper noise scale
+
+    def response(self, z: Sample) -> Array:
+        return jnp.where(z.present, self.law.straighten(z.y)[0], 0.0)
+
+    def whitened(
+        self, rows: TrainingRows, parts: Parts, z: Sample, table: Array
+    ) -> tuple[Array, Array]:
+        """A table with the rows' covariance taken out, and the log constant of their density."""
+        noise = jnp.where(
+            z.present, jnp.exp(2.0 * (parts.log_noise + rows.shape_offset[:, 1])), 1.0
+        )
+        covariance = rows.covariance(parts.factors) + jnp.diag(noise)
+        white, log_determinant = linalg.whiten(covariance, table * z.present[:, None])
+        return white, -log_determinant - HALF_LOG_TWO_PI * jnp.sum(z.present)
+
+    def log_pooled_density(self, c: PredictorConstants, key: Array, t: Array, z: Sample) -> Array:
+        (v, beta), rows = self.separate(t), TrainingRows.of(c, z.rows)
+        parts = self.parts(c, v)
+        residuals = self.response(z) - rows.mean(parts, beta)
+        white, log_constant = self.whitened(rows, parts, z, residuals[:, None])
+        log_prior = 0.0 if self.exact else self.priors(c, v).improper
+        return log_constant - 0.5 * jnp.sum(white**2) + log_prior
+
+
+@dataclass(frozen=True)
+class ExactKernel(_NormalKernel):
+    """Flat coefficients, the prior 1 / scale on the noise or a proper one, and the rest proper.
+
+    Effects cancel between a row and its repeat, which so gives the noise scale. The proper sites
+    keep their prior, and the coefficients take up whatever those and the fresh effects draw.
+    The constants' `proposal` holds the `gain` of the log noise scale on its coordinate.
+    """
+
+    conditional: bool  # whether the prior of a proper site reads the noise scale
+
+    def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
+        rows, response = TrainingRows.of(c, z.rows), self.response(z)
+        v = self.with_proper_drawn(c, fold(key, 0), c.base)
+        errors = variates.normal(split(fold(key, 1), self.size)) * jnp.exp(rows.shape_offset[:, 1])
+        if self.noise is not None:
+            residuals = linalg.least_squares((response - rows.offset) * z.present, rows.design)[1]
+            repeated = jnp.sum(z.rows[:, None] == z.rows, axis=1) > 1
+            residuals = jnp.where(repeated & z.present, residuals, 0.0)
+            signed = jnp.sum(residuals**2) / jnp.sum(residuals * errors)
+            step = (jnp.log(jnp.abs(signed)) - self.parts(c, v).log_noise) / c.proposal["gain"]
+            v = v.at[self.noise].add(step)
+            v = self.with_proper_drawn(c, fold(key, 0), v) if self.conditional else v
+            errors *= jnp.sign(signed)
+        parts = self.parts(c, v)
+        rest = response - rows.known(parts) - rows.effects(fold(key, 2), parts.factors)
+        rest = (rest - jnp.exp(parts.log_noise) * errors) * z.present
+        return Trained(jnp.append(v, linalg.least_squares(rest, rows.design)[0]))
+
+    def log_training_marginal(self, c: PredictorConstants, z: Sample) -> Array:
+        rows = TrainingRows.of(c, z.rows)
+        if self.noise is None:
+            return -linalg.log_diagonal(linalg.triangle(rows.design), c.active)
+        response = (self.response(z) - rows.offset) * z.present
+        lower = linalg.triangle(jnp.column_stack([response, rows.design]))
+        log_determinant = linalg.log_diagonal(lower, jnp.append(True, c.active))
+        return -log_determinant - jnp.log(2.0 * jnp.abs(c.proposal["gain"]))
+
+
+@dataclass(frozen=True)
+class ResampledKernel(_NormalKernel):
+    """Any other improper priors on the scales, by iterated importance resampling.
+
+    The coefficients and the effects are integrated out exactly, which leaves a few dimensions.
+    The constants' `proposal` turns the sizes that a sample suggests for the noise and the flat
+    terms into values of v. `moves` is the change of v for a unit of each log size, `steps` is as
+    in `Scales`, and `ceiling` bounds the centre of each coordinate.
+    """
+
+    exact = False
+
+    def _log_sizes(self, c: PredictorConstants, rows: TrainingRows, z: Sample) -> Array:
+        """By how much the sample suggests that the noise and each flat term exceed the base's."""
+        parts = self.parts(c, c.base)
+        response, noise = (
+            self.response(z) - rows.offset,
+            jnp.exp(parts.log_noise + rows.shape_offset[:, 1]),
+        )
+        fit = jax.vmap(lambda column: linalg.least_squares(column * z.present, rows.design)[1])
+        outside = fit(jnp.eye(self.size))
+        spare = jnp.trace(outside)
+        variance = jnp.sum(jnp.sum(outside * response, axis=1) ** 2) / spare
+        sizes = []
+        if self.noise is None:
+            variance += jnp.sum(jnp.diagonal(outside) * noise**2) / spare
+        else:
+            pairs = (z.rows[:, None] == z.rows) & z.present & ~np.eye(self.size, dtype=bool)
+            gaps = pairs * (response[:, None] - response) / noise
+            sizes.append(jnp.sum(gaps**2) / jnp.sum(pairs))
+        for step in c.proposal["steps"]:
+            sizes.append(2.0 * variance * spare / jnp.sum(outside * rows.covariance(step)))
+        return 0.5 * jnp.log(jnp.stack(sizes))
+
+    def _integrated(
+        self, c: PredictorConstants, rows: TrainingRows, z: Sample, v: Array
+    ) -> tuple[Array, Array]:
+        """The sample's log density with the coefficients integrated out, and their triangle."""
+        parts = self.parts(c, v)
+        table = jnp.column_stack([self.response(z) - rows.known(parts), rows.design])
+        white, log_constant = self.whitened(rows, parts, z, table)
+        lower = linalg.triangle(white)
+        log_volume = HALF_LOG_TWO_PI * jnp.sum(c.active) - linalg.log_diagonal(
+            lower[1:, 1:], c.active
+        )
+        return log_constant + log_volume - 0.5 * lower[0, 0] ** 2, lower
+
+    def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
+        rows, moves = TrainingRows.of(c, z.rows), c.proposal["moves"]
+        centre = c.base + jnp.sum(moves * self._log_sizes(c, rows, z), axis=1)
+        centre = jnp.minimum(centre, c.proposal["ceiling"])
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            share = uniform(split(fold(key, 0), moves.shape[1]))
+            steps = _PROPOSAL_WIDTH * (jnp.log(share) - jnp.log1p(-share))
+            v = self.with_proper_drawn(c, fold(key, 1), centre + jnp.sum(moves * steps, axis=1))
+            log_proposal = jnp.sum(jnp.log(share * (1.0 - share) / _PROPOSAL_WIDTH))
+            log_target = self._integrated(c, rows, z, v)[0] + self.priors(c, v).improper
+            return v, log_target - log_proposal
+
+        v, log_mean, drift = resampled(fold(key, 0), propose, _PARTICLES, c.rounds)
+        lower = self._integrated(c, rows, z, v)[1]
+        errors = variates.normal(split(fold(key, 1), len(lower) - 1))
+        t = jnp.append(v, linalg.solve_lower(lower[1:, 1:], lower[1:, 0] + errors))
+        log_marginal = log_mean + linalg.log_diagonal(linalg.triangle(moves))
+        return Trained(t, log_marginal, 0.0, drift, 1.0 * ~jnp.isfinite(log_mean))

@@ -1,0 +1,1 @@
+"""The fit to the real data with latent effects integrated out."""

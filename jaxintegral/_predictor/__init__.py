@@ -1,0 +1,1 @@
+"""Rows with a linear predictor: their structure, and their training design under effects."""
