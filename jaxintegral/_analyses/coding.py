@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses import programs
-from jaxintegral._analyses.effects import Effects, check_effects, code_effects
+from jaxintegral._analyses.effects import CodedEffects, check_effects, code_effects
 from jaxintegral._analyses.fixed_terms import (
     code_fixed_terms,
     contrasts,
@@ -18,7 +18,12 @@ from jaxintegral._analyses.fixed_terms import (
 )
 from jaxintegral._analyses.formulas import Formula, Subset, term_name
 from jaxintegral._analyses.frames import Factor, Variables, with_new_rows
-from jaxintegral._analyses.linear_program import EffectsLayout, Layout, StratumLayout, linear_model
+from jaxintegral._analyses.linear_program import (
+    EffectsLayout,
+    ModelLayout,
+    StratumLayout,
+    linear_model,
+)
 from jaxintegral._errors import DataError, name_rows
 from jaxintegral._inputs.options import Program
 
@@ -26,13 +31,13 @@ MOST_TRAINED_COEFFICIENTS = 64  # where training responses are drawn, whose weig
 
 
 @dataclass(frozen=True)
-class Rows:
+class CodedRows:
     """New rows in the coordinates of the old."""
 
     x: np.ndarray
     trials: np.ndarray | None
     offset: np.ndarray | None
-    effects: list[Effects]
+    effects: list[CodedEffects]
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,9 @@ class Coding:
     owners: np.ndarray  # the term of each column
     column_names: list[str]
     to_user: pd.DataFrame  # (the user's coefficient, the design's coefficient)
-    effects: list[Effects]
+    effects: list[CodedEffects]
     data: dict[str, Any]  # for the programs; other formulas may share it
-    layout: Layout  # of the largest model
+    layout: ModelLayout  # of the largest model
 
     @property
     def response(self) -> str:
@@ -88,7 +93,7 @@ class Coding:
 
     def program(self, subset: Subset) -> Program:
         chosen = tuple(self.layout.columns[column] for column in self._columns(subset))
-        layout = Layout(self.family, chosen, self.layout.offsets, self.layout.effects)
+        layout = ModelLayout(self.family, chosen, self.layout.offsets, self.layout.effects)
         return programs.bind(linear_model, layout=layout, use_jeffreys=self.family != "normal")
 
     def element_names(self, subset: Subset, site: str = "beta") -> list[str]:
@@ -119,7 +124,7 @@ class Coding:
             return own
         return np.hstack([own.mean(axis=1, keepdims=True), own @ contrasts(own.shape[1])])
 
-    def new_rows(self, frame: Any) -> Rows:
+    def new_rows(self, frame: Any) -> CodedRows:
         """A frame's rows, coded as the old were. It needs no response."""
         longer, trials = with_new_rows(self.variables, frame)
         new, effects = slice(self.y.size, None), []
@@ -131,12 +136,14 @@ class Coding:
                     f"{own.groups.levels[codes[unseen][0]]!r}), for which no effect was estimated."
                 )
             groups = Factor(codes, old.groups.levels)
-            effects.append(Effects(own.grouping, groups, own.columns, own.z[new]))
+            effects.append(CodedEffects(own.grouping, groups, own.columns, own.z[new]))
         offset = _offset(self.formula, longer)
         x = design_matrix(self.formula, longer)[new]
-        return Rows(x, trials, None if offset is None else offset[new], effects)
+        return CodedRows(x, trials, None if offset is None else offset[new], effects)
 
-    def predictor(self, subset: Subset, draws: Mapping[str, np.ndarray], rows: Rows) -> np.ndarray:
+    def predictor(
+        self, subset: Subset, draws: Mapping[str, np.ndarray], rows: CodedRows
+    ) -> np.ndarray:
         """The linear predictor by (draw, row), with the offset and the groups' effects."""
         coefficients = self.coefficients(subset, draws)
         total = coefficients[:, :1] + coefficients[:, 1:] @ rows.x[:, self._columns(subset)].T
@@ -171,7 +178,9 @@ class _SharedColumns:
         return place
 
 
-def _lay_out(effects: Effects, groups: _SharedColumns, slopes: _SharedColumns) -> EffectsLayout:
+def _lay_out(
+    effects: CodedEffects, groups: _SharedColumns, slopes: _SharedColumns
+) -> EffectsLayout:
     stratum = None
     if effects.stratum is not None:
         subjects, columns = effects.stratum.subjects, enumerate(effects.stratum.contrasts.T)
@@ -205,7 +214,7 @@ def code_together(
         check_effects(formula, variables, family)
         effects = code_effects(formula, variables)
         terms = [term_name(formula.terms[place]) for place in fixed.owners]
-        layout = Layout(
+        layout = ModelLayout(
             family,
             tuple(map(x.place, terms, fixed.x.T)),
             tuple(offsets.place(name, variables.offsets[name]) for name in _offset_names(formula)),

@@ -28,7 +28,7 @@ class Stratum:
 
 
 @dataclass(frozen=True)
-class Effects:
+class CodedEffects:
     """Each group's effects on some columns. If there are several, they are correlated."""
 
     grouping: str
@@ -90,7 +90,7 @@ def _stratum(random: RandomTerm, variables: Variables) -> Stratum:
     return Stratum(term_name(subject), groups_of(subject, variables).codes, row_products(blocks))
 
 
-def _code(random: RandomTerm, variables: Variables) -> Effects:
+def _code(random: RandomTerm, variables: Variables) -> CodedEffects:
     """As among the fixed terms, a factor is reduced to contrasts if its margin is there."""
     held, blocks, names = [set(term) for term in random.terms], [], []
     for term in random.terms:
@@ -99,16 +99,16 @@ def _code(random: RandomTerm, variables: Variables) -> Effects:
         names += [":".join(cell) or "1" for cell in itertools.product(*(own for _, own in parts))]
     groups = groups_of(random.group, variables)
     stratum = _stratum(random, variables) if random.within else None
-    return Effects(term_name(random.group), groups, names, np.hstack(blocks), stratum)
+    return CodedEffects(term_name(random.group), groups, names, np.hstack(blocks), stratum)
 
 
-def _is_noise(effects: Effects, variables: Variables, family: str) -> bool:
+def _is_noise(effects: CodedEffects, variables: Variables, family: str) -> bool:
     """Whether no group has more rows, or trials, than effects. Counts have no noise to confuse."""
     sizes = np.bincount(effects.groups.codes, variables.weights)
     return family in ("normal", "binomial") and sizes.max() <= len(effects.columns)
 
 
-def _check(effects: Effects, variables: Variables, family: str) -> None:
+def _check(effects: CodedEffects, variables: Variables, family: str) -> None:
     if len(effects.groups.levels) == 1:
         raise DataError(
             f"The groups of {effects} are constant: every row has {effects.groups.levels[0]!r}. "
@@ -122,14 +122,14 @@ def _check(effects: Effects, variables: Variables, family: str) -> None:
         )
 
 
-def _separately(effects: Effects) -> list[Effects]:
+def _separately(effects: CodedEffects) -> list[CodedEffects]:
     return [
-        Effects(effects.grouping, effects.groups, [column], effects.z[:, [place]])
+        CodedEffects(effects.grouping, effects.groups, [column], effects.z[:, [place]])
         for place, column in enumerate(effects.columns)
     ]
 
 
-def code_effects(formula: Formula, variables: Variables) -> list[Effects]:
+def code_effects(formula: Formula, variables: Variables) -> list[CodedEffects]:
     """The formula's random terms, with `(x || g)` as two."""
     found = []
     for random in dict.fromkeys(formula.random):

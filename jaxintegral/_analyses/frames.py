@@ -9,7 +9,7 @@ import pandas as pd
 from jaxintegral._analyses import columns, labels, tables
 from jaxintegral._analyses.formulas import Formula, is_lookup
 from jaxintegral._analyses.response import (
-    Response,
+    CodedResponse,
     check_family,
     read_offsets,
     read_response,
@@ -42,7 +42,7 @@ class Variables:
     """The response, and the other variables by expression."""
 
     formula: Formula
-    response: Response
+    response: CodedResponse
     predictors: dict[str, Numeric | Factor]
     slopes: dict[str, Numeric | Factor]  # the covariates of random terms
     groupings: dict[str, Factor]
@@ -61,7 +61,7 @@ class Variables:
         return np.average(values, axis=0, weights=self.weights)
 
 
-def _factor(column: pd.Series, name: str, response: Response) -> Factor:
+def _factor(column: pd.Series, name: str, response: CodedResponse) -> Factor:
     codes, levels = pd.factorize(column)
     y, count, subject = response.y, len(levels), f"The predictor {name!r}"
     if count == 1:
@@ -109,7 +109,7 @@ def _without_the_constant(predictor: Numeric) -> Numeric:
 
 
 def _fixed_predictor(
-    formula: Formula, name: str, values: pd.DataFrame, response: Response, all_factors: bool
+    formula: Formula, name: str, values: pd.DataFrame, response: CodedResponse, all_factors: bool
 ) -> Numeric | Factor:
     is_covariate = name in formula.covariates
     predictor = _predictor(values, name, response, all_factors and not is_covariate)
@@ -123,7 +123,7 @@ def _fixed_predictor(
 
 
 def _predictor(
-    values: pd.DataFrame, name: str, response: Response, as_factor: bool
+    values: pd.DataFrame, name: str, response: CodedResponse, as_factor: bool
 ) -> Numeric | Factor:
     column, subject = values.iloc[:, 0], f"The predictor {name!r}"
     if as_factor and values.shape[1] > 1:

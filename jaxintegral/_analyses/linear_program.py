@@ -36,7 +36,7 @@ class EffectsLayout:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ModelLayout:
     """Which of the data's columns one model reads."""
 
     family: str
@@ -100,7 +100,7 @@ def _effects(layout: EffectsLayout, noise: Any, groups: Any, slopes: Any) -> Any
     return total
 
 
-def _fixed(layout: Layout, x: Any, group: Any) -> Any:
+def _fixed(layout: ModelLayout, x: Any, group: Any) -> Any:
     """Models with equally many columns differ only in constants, and so compile once."""
     if group is not None:
         if not layout.columns:
@@ -138,7 +138,7 @@ def linear_model(
     groups: Any = None,
     slopes: Any = None,
     *,
-    layout: Layout,
+    layout: ModelLayout,
 ) -> None:
     """A generalised linear mixed model. `group` stands in for `x` if there is a lone factor."""
     predictor = _fixed(layout, x, group)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxintegral._analyses.coding import Coding, Rows
+from jaxintegral._analyses.coding import CodedRows, Coding
 from jaxintegral._analyses.formulas import Subset
 from jaxintegral._analyses.frames import Factor
 from jaxintegral._draws.averaging import averaged_draws
@@ -37,7 +37,7 @@ class Averaged:
     ess: float
 
 
-def _some(rows: Rows, span: slice) -> Rows:
+def _some(rows: CodedRows, span: slice) -> CodedRows:
     effects = [
         replace(own, groups=Factor(own.groups.codes[span], own.groups.levels), z=own.z[span])
         for own in rows.effects
@@ -47,7 +47,7 @@ def _some(rows: Rows, span: slice) -> Rows:
 
 
 def _simulate(
-    part: ModelDraws, rows: Rows, scores: np.ndarray, generator: np.random.Generator
+    part: ModelDraws, rows: CodedRows, scores: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """By (draw, row), the mean and one response. `scores` are the draws' standard normal errors."""
     predictor, family = part.coding.predictor(part.subset, part.draws, rows), part.coding.family

@@ -23,7 +23,7 @@ Values = Mapping[str, pd.DataFrame]  # by expression
 
 
 @dataclass(frozen=True)
-class Response:
+class CodedResponse:
     y: np.ndarray
     trials: np.ndarray | None = None
     success: Any = None  # the label that counts as 1, if the response has labels
@@ -77,7 +77,7 @@ def read_offsets(formula: Formula, values: Values) -> dict[str, np.ndarray]:
     return {name: offset.to_numpy() for name, offset in offsets.items()}
 
 
-def _labelled(column: pd.Series, subject: str) -> Response:
+def _labelled(column: pd.Series, subject: str) -> CodedResponse:
     """As in R, the success is the second level: in the declared order, or else the alphabet's."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories.tolist()
@@ -87,10 +87,10 @@ def _labelled(column: pd.Series, subject: str) -> Response:
         raise DataError(f"{subject} is constant: every row is {levels[0]!r}.")
     if len(levels) > 2:
         raise DataError(f"{subject} has the labels {listed(levels, 6)}, not two. {_BINARY}")
-    return Response((column == levels[1]).to_numpy(float), success=levels[1])
+    return CodedResponse((column == levels[1]).to_numpy(float), success=levels[1])
 
 
-def _binomial(column: pd.Series, trials: np.ndarray | None, subject: str) -> Response:
+def _binomial(column: pd.Series, trials: np.ndarray | None, subject: str) -> CodedResponse:
     if trials is not None:
         y = finite(column, subject)
         advice = "With trials, it counts the successes: multiply a proportion by them."
@@ -106,10 +106,10 @@ def _binomial(column: pd.Series, trials: np.ndarray | None, subject: str) -> Res
         raise DataError(
             f"{subject} is constant: every trial is a {outcome}, so no term can explain it."
         )
-    return Response(y.to_numpy(), trials)
+    return CodedResponse(y.to_numpy(), trials)
 
 
-def read_response(formula: Formula, values: Values, family: str) -> Response:
+def read_response(formula: Formula, values: Values, family: str) -> CodedResponse:
     subject, own = f"The response {formula.response!r}", values[formula.response]
     if own.shape[1] != (2 if formula.response.startswith("cbind(") else 1):
         raise ModelError(
@@ -127,4 +127,4 @@ def read_response(formula: Formula, values: Values, family: str) -> Response:
         columns.check_spread(y, subject)
     elif not (y := _counts(column, subject, advice)).any():
         raise DataError(f"{subject} is constant: every count is 0, so no term can explain it.")
-    return Response(y.to_numpy())
+    return CodedResponse(y.to_numpy())
