@@ -95,16 +95,16 @@ class ProbabilityTolerance(Goal):
     ) -> np.ndarray:
         """Neyman's allocation for a sum of the events' variances, scaled until each passes."""
         noise, set_up, draws = np.array([(e.noise, e.set_up, e.draws) for e in estimates]).T
-        found = model_probabilities(estimates, self.log_prior)
-        events = self._events(np.maximum(p, found))
-        room = self.tol**2 - event_errors(found, set_up, events) ** 2
+        estimated = model_probabilities(estimates, self.log_prior)
+        events = self._events(np.maximum(p, estimated))
+        room = self.tol**2 - event_errors(estimated, set_up, events) ** 2
         room = np.maximum(room, self.tol**2 / 4)
         # Each column is a variance over the room for it; the last is that of the total evidence.
         loads = (p**2 * variance)[:, None] * np.column_stack(
             [(events - p @ events) ** 2 / room, np.full(p.size, _EFFECTIVE_IN_ALL)]
         )
-        seen = event_errors(found, noise, events) ** 2 / room
-        seen = np.append(seen, _total_noise(found, noise) ** 2 * _EFFECTIVE_IN_ALL)
+        seen = event_errors(estimated, noise, events) ** 2 / room
+        seen = np.append(seen, _total_noise(estimated, noise) ** 2 * _EFFECTIVE_IN_ALL)
         expected = (1.0 / draws) @ loads
         if max(seen.max(), expected.max()) <= 1.0:
             return draws
@@ -120,20 +120,22 @@ class ProbabilityTolerance(Goal):
 
     def wanted(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
         draws = np.array([e.draws for e in estimates])
-        found = model_probabilities(estimates, self.log_prior)
-        if draws.sum() >= self.budget or np.isnan(found).any():
+        estimated = model_probabilities(estimates, self.log_prior)
+        if draws.sum() >= self.budget or np.isnan(estimated).any():
             return draws
         wanted = self._for_probabilities(estimates, *self._expected(problem, estimates)).copy()
         few = len(estimates) <= FEW_MODELS
         # The leaders are known only once the probabilities are.
-        leaders = np.argsort(-found)[: LEADING_MODELS if np.all(wanted <= draws) else 0]
-        quoted = np.argsort(-found)[:2]  # the summary's verdict is their Bayes factor
+        leaders = np.argsort(-estimated)[: LEADING_MODELS if np.all(wanted <= draws) else 0]
+        quoted = np.argsort(-estimated)[:2]  # the summary's verdict is their Bayes factor
         for slot in range(len(estimates)) if few else leaders:
-            own = estimates[slot]
-            growth = (_EFFECTIVE_AMONG_FEW if few else _EFFECTIVE_IF_LEADING) / max(own.ess, 1.0)
-            growth = growth if own.supported else max(growth, 2.0)
+            estimate = estimates[slot]
+            growth = (_EFFECTIVE_AMONG_FEW if few else _EFFECTIVE_IF_LEADING) / max(
+                estimate.ess, 1.0
+            )
+            growth = growth if estimate.supported else max(growth, 2.0)
             if growth > 1.0:
-                more = own.draws * min(_MARGIN * growth, 2.0 * _MOST_GROWTH)
+                more = estimate.draws * min(_MARGIN * growth, 2.0 * _MOST_GROWTH)
                 most = _MOST_FOR_OWN_SAKE * (8 if slot in quoted else 1)
                 wanted[slot] = max(wanted[slot], min(more, most))
         return np.ceil(wanted).astype(int)

@@ -19,18 +19,18 @@ class Bar:
 def _bracketed(text: str) -> Iterator[tuple[int, int, Bar]]:
     """Each outermost pair of brackets that holds one bar, with its start and end."""
     depth, start = 0, 0
-    found: list[re.Match[str]] = []
+    bars: list[re.Match[str]] = []
     for token in _TOKENS.finditer(text):
         if token[0] in ("(", "[", "{"):
             if not depth:
-                start, found = token.start(), []
+                start, bars = token.start(), []
             depth += 1
         elif token[0] in ("|", "||") and depth == 1:
-            found.append(token)
+            bars.append(token)
         elif token[0] in (")", "]", "}"):
             depth -= 1
-            if not depth and token[0] == ")" and len(found) == 1:
-                bar = found[0]
+            if not depth and token[0] == ")" and len(bars) == 1:
+                bar = bars[0]
                 left, right = text[start + 1 : bar.start()], text[bar.end() : token.start()]
                 yield start, token.end(), Bar(left, right, correlated=bar[0] == "|")
 
@@ -40,10 +40,10 @@ def split(text: str) -> tuple[str, list[Bar]]:
 
     Only a whole summand counts, so the bar of `I(a | b)` stays.
     """
-    fixed, found = text, []
+    fixed, bars = text, []
     for start, end, bar in reversed(list(_bracketed(text))):
         before, after = fixed[:start].rstrip(), fixed[end:]
         if before.endswith(("+", "~")) and after.lstrip()[:1] in ("", "+", "-"):
             fixed = f"{before} 1{after}" if before.endswith("~") else before[:-1] + after
-            found.append(bar)
-    return fixed, found[::-1]
+            bars.append(bar)
+    return fixed, bars[::-1]

@@ -98,11 +98,11 @@ class Coding:
 
     def element_names(self, subset: Subset, site: str = "beta") -> list[str]:
         """Of a vector site: a level for each mean, a term for each coefficient, or the groups."""
-        for own in self.effects:
-            if own.stratum is not None and site == f"z({own.names[0]})":
-                return [f"contrast {k + 1}" for k in range(own.stratum.contrasts.shape[1])]
-            if any(site.endswith(f"({name})") for name in own.names):
-                return [str(level) for level in own.groups.levels]
+        for effects in self.effects:
+            if effects.stratum is not None and site == f"z({effects.names[0]})":
+                return [f"contrast {k + 1}" for k in range(effects.stratum.contrasts.shape[1])]
+            if any(site.endswith(f"({name})") for name in effects.names):
+                return [str(level) for level in effects.groups.levels]
         if "group" in self.data:
             return [str(level) for level in self.data["levels"]]
         return [self.column_names[column] for column in self._columns(subset)]
@@ -117,26 +117,31 @@ class Coding:
 
     def coefficients(self, subset: Subset, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """By draw, the intercept and the coefficients of the model's columns of `x`."""
-        own = np.column_stack(
+        sampled = np.column_stack(
             [draws[site] for site in ("mu", "intercept", "beta") if site in draws]
         )
         if "group" not in self.data or not subset:
-            return own
-        return np.hstack([own.mean(axis=1, keepdims=True), own @ contrasts(own.shape[1])])
+            return sampled
+        return np.hstack(
+            [sampled.mean(axis=1, keepdims=True), sampled @ contrasts(sampled.shape[1])]
+        )
 
     def new_rows(self, frame: Any) -> CodedRows:
         """A frame's rows, coded as the old were. It needs no response."""
         longer, trials = with_new_rows(self.variables, frame)
-        new, effects = slice(self.y.size, None), []
-        for old, own in zip(self.effects, code_effects(self.formula, longer), strict=True):
-            codes = own.groups.codes[new]
+        new = slice(self.y.size, None)
+        effects = []
+        for old, extended in zip(self.effects, code_effects(self.formula, longer), strict=True):
+            codes = extended.groups.codes[new]
             if (unseen := codes >= len(old.groups.levels)).any():
                 raise DataError(
-                    f"{own.grouping!r} has an unseen level in {name_rows(unseen)} (the first is "
-                    f"{own.groups.levels[codes[unseen][0]]!r}), for which no effect was estimated."
+                    f"{extended.grouping!r} has an unseen level in {name_rows(unseen)} (the first is "
+                    f"{extended.groups.levels[codes[unseen][0]]!r}), for which no effect was estimated."
                 )
             groups = Factor(codes, old.groups.levels)
-            effects.append(CodedEffects(own.grouping, groups, own.columns, own.z[new]))
+            effects.append(
+                CodedEffects(extended.grouping, groups, extended.columns, extended.z[new])
+            )
         offset = _offset(self.formula, longer)
         x = design_matrix(self.formula, longer)[new]
         return CodedRows(x, trials, None if offset is None else offset[new], effects)
@@ -147,9 +152,9 @@ class Coding:
         """The linear predictor by (draw, row), with the offset and the groups' effects."""
         coefficients = self.coefficients(subset, draws)
         total = coefficients[:, :1] + coefficients[:, 1:] @ rows.x[:, self._columns(subset)].T
-        for own in rows.effects:
-            for name, z in zip(own.names, own.z.T, strict=True):
-                total = total + draws[f"effect({name})"][:, own.groups.codes] * z
+        for effects in rows.effects:
+            for name, z in zip(effects.names, effects.z.T, strict=True):
+                total = total + draws[f"effect({name})"][:, effects.groups.codes] * z
         return total if rows.offset is None else total + rows.offset
 
 
@@ -158,8 +163,8 @@ def _offset_names(formula: Formula) -> list[str]:
 
 
 def _offset(formula: Formula, variables: Variables) -> np.ndarray | None:
-    own = [variables.offsets[name] for name in _offset_names(formula)]
-    return np.sum(own, axis=0) if own else None
+    offsets = [variables.offsets[name] for name in _offset_names(formula)]
+    return np.sum(offsets, axis=0) if offsets else None
 
 
 class _SharedColumns:
@@ -218,7 +223,7 @@ def code_together(
             family,
             tuple(map(x.place, terms, fixed.x.T)),
             tuple(offsets.place(name, variables.offsets[name]) for name in _offset_names(formula)),
-            tuple(_lay_out(own, groups, slopes) for own in effects),
+            tuple(_lay_out(term_effects, groups, slopes) for term_effects in effects),
         )
         parts = (fixed.x, fixed.owners, fixed.column_names, fixed.to_user)
         codings.append(Coding(formula, family, variables, *parts, effects, data, layout))

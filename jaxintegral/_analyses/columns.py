@@ -58,8 +58,8 @@ def as_column(values: Any, subject: str) -> pd.Series:
         if np.ma.is_masked(values):
             array = np.where(np.ma.getmaskarray(values), np.array(None), array)
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
-            found = f"has the shape {array.shape}" if array.ndim else f"is {values!r}"
-            raise DataError(f"{subject} must hold one value for each row, but {found}.")
+            fault = f"has the shape {array.shape}" if array.ndim else f"is {values!r}"
+            raise DataError(f"{subject} must hold one value for each row, but {fault}.")
         column = pd.Series(array.reshape(-1))
     if column.dtype == object:  # a list may hold arrays of one element, such as JAX's scalars
         column = column.map(lambda v: v.item() if getattr(v, "shape", None) in ((), (1,)) else v)

@@ -57,7 +57,10 @@ def _as_labelled(table: Any) -> pd.DataFrame:
         return pd.DataFrame(array).infer_objects()
     if not isinstance(frame, pd.DataFrame):
         frame = pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
-    if frame.empty or columns.is_numeric(first := frame.iloc[:, 0]):
+    if frame.empty:
+        return frame
+    first = frame.iloc[:, 0]
+    if columns.is_numeric(first):
         return frame
     names_rows = first.is_unique and not columns.looks_numeric(first)
     return frame.iloc[:, 1:].set_axis(list(first)) if names_rows else frame

@@ -24,7 +24,7 @@ _LEVELS_SHOWN, _FACTORS_SHOWN = 12, 10
 
 
 def _models(codings: list[Coding]) -> str:
-    kinds = " and ".join(dict.fromkeys(_KINDS[own.family] for own in codings))
+    kinds = " and ".join(dict.fromkeys(_KINDS[coding.family] for coding in codings))
     formula, response = codings[0].formula, codings[0].variables.response
     text = f"{kinds[0].upper()}{kinds[1:]} models of {formula.response!r}"
     if response.success is not None:
@@ -39,10 +39,12 @@ def _models(codings: list[Coding]) -> str:
 def _levels(variables: Variables) -> list[str]:
     """In the order of their labels, which puts two spellings of one label side by side."""
     sentences = []
-    for name, own in variables.predictors.items():
-        if isinstance(own, Factor):
-            numbers = all(isinstance(level, int | float) for level in own.levels)
-            levels = sorted(own.levels, key=None if numbers else lambda v: str(v).strip().lower())
+    for name, predictor in variables.predictors.items():
+        if isinstance(predictor, Factor):
+            numbers = all(isinstance(level, int | float) for level in predictor.levels)
+            levels = sorted(
+                predictor.levels, key=None if numbers else lambda v: str(v).strip().lower()
+            )
             sentences.append(f"Levels of {name!r}: {listed(levels, _LEVELS_SHOWN)}.")
     if len(sentences) > _FACTORS_SHOWN:
         return [*sentences[:_FACTORS_SHOWN], f"And {len(sentences) - _FACTORS_SHOWN} more factors."]
@@ -51,7 +53,7 @@ def _levels(variables: Variables) -> list[str]:
 
 def _days(variables: Variables) -> list[str]:
     covariates = variables.slopes | variables.predictors
-    names = [name for name, own in covariates.items() if isinstance(own, Numeric)]
+    names = [name for name, covariate in covariates.items() if isinstance(covariate, Numeric)]
     names = [name for name in [variables.formula.response, *names] if name in variables.table]
     dated = [name for name in names if columns.is_dated(variables.table[name])]
     return [f"In days: {listed(dated, _FACTORS_SHOWN)}."] if dated else []
@@ -62,15 +64,15 @@ def _covariates(formula: Formula) -> list[str]:
 
 
 def _effects(codings: list[Coding]) -> list[str]:
-    effects = [own for coding in codings for own in coding.effects]
-    sizes = {own.grouping: len(own.groups.levels) for own in effects}
+    effects = [term for coding in codings for term in coding.effects]
+    sizes = {term.grouping: len(term.groups.levels) for term in effects}
     if not effects:
         return []
     groups = ", ".join(f"{size:,} of {name!r}" for name, size in sizes.items())
     if len(codings) > 1:
         return [f"Groups: {groups}."]
     sentences = [f"Every model holds {' + '.join(map(str, effects))}. Groups: {groups}."]
-    if any(own.stratum for own in effects):
+    if any(term.stratum for term in effects):
         sentences.append("A subject's effects by a factor sum to zero over its levels.")
     return sentences
 

@@ -32,7 +32,9 @@ def _design(coding: Coding) -> tuple[sparse.csr_array, np.ndarray]:
     rows = np.arange(coding.y.size)
     fixed = np.column_stack([np.ones(rows.size), coding.x / np.abs(coding.x).max(axis=0)])
     blocks = [
-        sparse.csr_array((z, (rows, own.groups.codes))) for own in coding.effects for z in own.z.T
+        sparse.csr_array((z, (rows, effects.groups.codes)))
+        for effects in coding.effects
+        for z in effects.z.T
     ]
     design = sparse.hstack([sparse.csr_array(fixed), *blocks], "csr") if blocks else fixed
     return design, np.where(np.arange(design.shape[1]) < fixed.shape[1], _FLAT, _EFFECTS_PRECISION)
@@ -48,7 +50,8 @@ def _moments(coding: Coding, predictor: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _fit(coding: Coding, design: sparse.csr_array, penalty: np.ndarray) -> tuple[np.ndarray, float]:
     """By iterated weighted least squares: the predictor, and the degrees of freedom it takes."""
-    y, offset = coding.y, 0.0 if coding.offset is None else coding.offset
+    y = coding.y
+    offset = 0.0 if coding.offset is None else coding.offset
     predictor = np.log(y + 0.5) - (
         0.0 if coding.trials is None else np.log(coding.trials - y + 0.5)
     )
@@ -75,7 +78,7 @@ def dispersion(coding: Coding) -> Dispersion:
     if coding.family != "poisson" and not counted:
         return Dispersion()
     design, penalty = _design(coding)
-    sizes = [len(own.groups.levels) for own in coding.effects]
+    sizes = [len(effects.groups.levels) for effects in coding.effects]
     if coding.y.size in sizes or penalty.size > _MOST_COLUMNS:
         return Dispersion()
     predictor, used = _fit(coding, design, penalty)
@@ -92,14 +95,14 @@ def dispersion(coding: Coding) -> Dispersion:
 
 def overdispersion_doubts(codings: list[Coding]) -> list[str]:
     """A doubt if even the most accommodating of these formulas leaves too much variance."""
-    found = [dispersion(coding) for coding in codings]
-    if not all(own.is_excessive for own in found):
+    tests = [dispersion(coding) for coding in codings]
+    if not all(test.is_excessive for test in tests):
         return []
     family = codings[0].family
     plain = family == "poisson" and not any(coding.effects for coding in codings)
     remedy = _NEGATIVE_BINOMIAL if plain else _ROW_EFFECTS
     return [
         "The counts are overdispersed: under the best-fitting terms they vary "
-        f"{min(own.ratio for own in found):.3g} times as much as family={family!r} allows, so "
+        f"{min(test.ratio for test in tests):.3g} times as much as family={family!r} allows, so "
         f"terms that do nothing can get large Bayes factors. {remedy}."
     ]

@@ -42,10 +42,10 @@ def _program(name: Any) -> Program:
         return programs.bind(_OWN_PROGRAMS[name])
     if name in _LOCATION_SCALE:
         return programs.bind(programs.location_scale, law=_LOCATION_SCALE[name])
-    if found := re.fullmatch(r"negative_binomial_([1-9]\d*)", name):
-        return programs.bind(programs.negative_binomial, size=int(found[1]))
-    if found := re.fullmatch(r"student_([1-9]\d*)", name):
-        law = functools.partial(dist.StudentT, float(found[1]))
+    if numbered := re.fullmatch(r"negative_binomial_([1-9]\d*)", name):
+        return programs.bind(programs.negative_binomial, size=int(numbered[1]))
+    if numbered := re.fullmatch(r"student_([1-9]\d*)", name):
+        law = functools.partial(dist.StudentT, float(numbered[1]))
         return programs.bind(programs.location_scale, law=law)
     raise ModelError(
         f"There is no family {name!r}. The families are {[*_OWN_PROGRAMS, *_LOCATION_SCALE]}, "

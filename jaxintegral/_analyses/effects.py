@@ -48,11 +48,12 @@ class CodedEffects:
 
 def _cells(factors: list[Factor]) -> Factor:
     """The combinations that occur, in order of appearance. So equal partitions get equal codes."""
-    codes, cells = pd.MultiIndex.from_arrays([own.codes for own in factors]).factorize()
+    codes, cells = pd.MultiIndex.from_arrays([factor.codes for factor in factors]).factorize()
     levels: list[Any] = [
-        [own.levels[code] for own, code in zip(factors, cell, strict=True)] for cell in cells
+        [factor.levels[code] for factor, code in zip(factors, cell, strict=True)] for cell in cells
     ]
-    return Factor(codes, [own[0] if len(own) == 1 else ":".join(map(str, own)) for own in levels])
+    labels = [parts[0] if len(parts) == 1 else ":".join(map(str, parts)) for parts in levels]
+    return Factor(codes, labels)
 
 
 def groups_of(group: Term, variables: Variables) -> Factor:
@@ -62,20 +63,22 @@ def groups_of(group: Term, variables: Variables) -> Factor:
 
 
 def _covariate(name: str, reduced: bool, variables: Variables) -> tuple[np.ndarray, list[str]]:
-    own = variables.slopes[name]
-    if isinstance(own, Numeric):
-        centred, total = own.values - variables.mean(own.values), variables.weights.sum()
-        return centred / np.sqrt(variables.mean(centred**2) * total / (total - 1)), own.labels
-    count = len(own.levels)
+    covariate = variables.slopes[name]
+    if isinstance(covariate, Numeric):
+        centred = covariate.values - variables.mean(covariate.values)
+        total = variables.weights.sum()
+        sd = np.sqrt(variables.mean(centred**2) * total / (total - 1))
+        return centred / sd, covariate.labels
+    count = len(covariate.levels)
     if count > MOST_CORRELATED:
         raise ModelError(
             f"The factor {name!r} has {count} levels, and the limit before a `|` is "
             f"{MOST_CORRELATED}. Give all its levels one scale, as in (1 | g) + (1 | g:{name})."
         )
     if not reduced:
-        return np.eye(count)[own.codes], [f"{name}[{level}]" for level in own.levels]
+        return np.eye(count)[covariate.codes], [f"{name}[{level}]" for level in covariate.levels]
     names = [name] if count == 2 else [f"{name}.{number}" for number in range(1, count)]
-    return np.sqrt(count) * contrasts(count)[own.codes], names
+    return np.sqrt(count) * contrasts(count)[covariate.codes], names
 
 
 def _stratum(random: RandomTerm, variables: Variables) -> Stratum:
@@ -92,11 +95,13 @@ def _stratum(random: RandomTerm, variables: Variables) -> Stratum:
 
 def _code(random: RandomTerm, variables: Variables) -> CodedEffects:
     """As among the fixed terms, a factor is reduced to contrasts if its margin is there."""
-    held, blocks, names = [set(term) for term in random.terms], [], []
+    held = [set(term) for term in random.terms]
+    blocks, names = [], []
     for term in random.terms:
         parts = [_covariate(name, set(term) - {name} in held, variables) for name in term]
         blocks.append(row_products([np.ones((variables.weights.size, 1)), *(z for z, _ in parts)]))
-        names += [":".join(cell) or "1" for cell in itertools.product(*(own for _, own in parts))]
+        cells = itertools.product(*(labels for _, labels in parts))
+        names += [":".join(cell) or "1" for cell in cells]
     groups = groups_of(random.group, variables)
     stratum = _stratum(random, variables) if random.within else None
     return CodedEffects(term_name(random.group), groups, names, np.hstack(blocks), stratum)
@@ -131,11 +136,11 @@ def _separately(effects: CodedEffects) -> list[CodedEffects]:
 
 def code_effects(formula: Formula, variables: Variables) -> list[CodedEffects]:
     """The formula's random terms, with `(x || g)` as two."""
-    found = []
+    coded = []
     for random in dict.fromkeys(formula.random):
         effects = _code(random, variables)
-        found += [effects] if random.correlated else _separately(effects)
-    return found
+        coded += [effects] if random.correlated else _separately(effects)
+    return coded
 
 
 def check_effects(formula: Formula, variables: Variables, family: str) -> None:

@@ -53,10 +53,13 @@ def _without(formula: Formula, term: Term, names: Any) -> Term | None:
 
 
 def labels(term: Term, variables: Variables) -> list[str]:
-    parts = [
-        own.labels if isinstance(own, Numeric) else [f"{name}[{level}]" for level in own.levels]
-        for name, own in ((name, variables.predictors[name]) for name in term)
-    ]
+    parts = []
+    for name in term:
+        predictor = variables.predictors[name]
+        if isinstance(predictor, Numeric):
+            parts.append(predictor.labels)
+        else:
+            parts.append([f"{name}[{level}]" for level in predictor.levels])
     return [":".join(cell) or INTERCEPT for cell in itertools.product(*parts)]
 
 
@@ -76,15 +79,17 @@ def _code_term(
     """
     blocks, maps, means = [], [], {}
     for name in term:
-        own, reduced = variables.predictors[name], _without(formula, term, [name]) is not None
-        if isinstance(own, Factor):
-            maps.append(contrasts(len(own.levels)) if reduced else np.eye(len(own.levels)))
-            blocks.append(maps[-1][own.codes])
+        predictor = variables.predictors[name]
+        reduced = _without(formula, term, [name]) is not None
+        if isinstance(predictor, Factor):
+            levels = len(predictor.levels)
+            maps.append(contrasts(levels) if reduced else np.eye(levels))
+            blocks.append(maps[-1][predictor.codes])
         else:
             if reduced:
-                means[name] = variables.mean(own.values)
-            maps.append(np.eye(own.values.shape[1]))
-            blocks.append(own.values - means.get(name, 0.0))
+                means[name] = variables.mean(predictor.values)
+            maps.append(np.eye(predictor.values.shape[1]))
+            blocks.append(predictor.values - means.get(name, 0.0))
     design, shares = row_products(blocks), {}
 
     # Multiply out the product of (x - mean): each choice of means falls to a lower term.
@@ -101,17 +106,21 @@ def _code_term(
             shares[lower] = share.transpose(*axes, len(term)).reshape(-1, design.shape[1])
     if any(isinstance(variables.predictors[name], Numeric) for name in term):
         centre = variables.mean(design)
-        design, shares[()] = design - centre, shares.get((), 0.0) - centre[None]
+        design = design - centre
+        shares[()] = shares.get((), 0.0) - centre[None]
     return design, shares
 
 
 def _empty_cell(term: Term, variables: Variables) -> str | None:
-    factors = {n: own for n in term if isinstance(own := variables.predictors[n], Factor)}
-    seen = set(zip(*(own.codes.tolist() for own in factors.values()), strict=True))
-    for cell in itertools.product(*(range(len(own.levels)) for own in factors.values())):
+    predictors = {name: variables.predictors[name] for name in term}
+    factors = {name: value for name, value in predictors.items() if isinstance(value, Factor)}
+    seen = set(zip(*(factor.codes.tolist() for factor in factors.values()), strict=True))
+    for cell in itertools.product(*(range(len(factor.levels)) for factor in factors.values())):
         if cell and cell not in seen:
             pairs = zip(factors.items(), cell, strict=True)
-            return " and ".join(f"{name} = {own.levels[code]!r}" for (name, own), code in pairs)
+            return " and ".join(
+                f"{name} = {factor.levels[code]!r}" for (name, factor), code in pairs
+            )
     return None
 
 
@@ -127,10 +136,10 @@ def _check_rows(formula: Formula, variables: Variables, family: str) -> None:
     """Refuse too many coefficients before their columns are built."""
 
     def width(term: Term, name: str) -> int:
-        own = variables.predictors[name]
-        if isinstance(own, Numeric):
-            return len(own.labels)
-        return len(own.levels) - (_without(formula, term, [name]) is not None)
+        predictor = variables.predictors[name]
+        if isinstance(predictor, Numeric):
+            return len(predictor.labels)
+        return len(predictor.levels) - (_without(formula, term, [name]) is not None)
 
     count = 1 + sum(math.prod(width(t, name) for name in t) for t in formula.terms)
     needed = count + (family == "normal")
@@ -183,7 +192,9 @@ def code_fixed_terms(formula: Formula, variables: Variables, family: str) -> Fix
         _check_rank(formula, variables, x, owners)
 
     by_term = {term: labels(term, variables) for term in [(), *formula.terms]}
-    rows = {term: np.zeros((len(own), 1 + owners.size)) for term, own in by_term.items()}
+    rows = {
+        term: np.zeros((len(term_labels), 1 + owners.size)) for term, term_labels in by_term.items()
+    }
     rows[()][0, 0] = 1.0
     for place, (_, shares) in enumerate(coded):
         for term, share in shares.items():

@@ -28,17 +28,17 @@ class FormulaComparison(Regressions):
     def _sites(self, name: str) -> dict[str, SiteLayout]:
         sites, coding = super()._sites(name), self._codings[name]
         return {
-            site: replace(own, labels=coding.element_names(coding.every_term, site))
-            if own.shape
-            else own
-            for site, own in sites.items()
+            site: replace(layout, labels=coding.element_names(coding.every_term, site))
+            if layout.shape
+            else layout
+            for site, layout in sites.items()
         }
 
 
 def _named(formulas: Any) -> dict[str, Any]:
     if isinstance(formulas, Mapping):
         texts = dict(formulas)
-    elif isinstance(formulas, list | tuple) and all(isinstance(own, str) for own in formulas):
+    elif isinstance(formulas, list | tuple) and all(isinstance(text, str) for text in formulas):
         texts = {text: text for text in formulas}
         if len(texts) < len(formulas):
             repeated = next(text for text in formulas if formulas.count(text) > 1)
@@ -60,8 +60,8 @@ def _families(family: Any, names: list[str]) -> list[str]:
     if isinstance(family, Mapping) and set(family) != set(names):
         raise ModelError(f"family names the models {list(family)}, but they are {names}.")
     families = [family[name] if isinstance(family, Mapping) else family for name in names]
-    for own in families:
-        check_choice("family", own, *FAMILIES)
+    for choice in families:
+        check_choice("family", choice, *FAMILIES)
     if len(set(families)) > 1 and not set(families) <= set(LOG_LINEAR):
         raise ModelError(
             f"The families {sorted(set(families))} describe different kinds of response, so their "
@@ -119,7 +119,8 @@ def compare_formulas(
     settings = Options.from_keywords(options, compare_formulas)
     listable = isinstance(formulas, Iterable) and not isinstance(formulas, Mapping | str)
     texts = _named(list(formulas) if listable else formulas)
-    families, names = _families(family, list(texts)), tables.column_names(frame)
+    families = _families(family, list(texts))
+    names = tables.column_names(frame)
     settings.check_names(list(texts))
     parsed = [parse(text, names, trials=trials, exposure=exposure) for text in texts.values()]
     _check_responses(parsed)
@@ -128,7 +129,9 @@ def compare_formulas(
     for coding in codings:
         coding.check_size()
     warn_of_binary_response(codings[0])
-    models = {name: own.program(own.every_term) for name, own in zip(texts, codings, strict=True)}
+    models = {
+        name: coding.program(coding.every_term) for name, coding in zip(texts, codings, strict=True)
+    }
     result = run(models, [codings[0].data], settings, FormulaComparison)[0]
     result._codings = dict(zip(texts, codings, strict=True))
     describe(result, codings)

@@ -29,7 +29,7 @@ def term_name(term: Term) -> str:
 
 def names_in(expression: str) -> list[str]:
     """What may be names of columns."""
-    return ["".join(found) for found in _NAMES.findall(expression)]
+    return ["".join(groups) for groups in _NAMES.findall(expression)]
 
 
 def is_lookup(factor: Any) -> bool:
@@ -69,11 +69,13 @@ class Formula:
     @property
     def slopes(self) -> list[str]:
         """The covariates of the random terms."""
-        return list(dict.fromkeys(n for own in self.random for term in own.terms for n in term))
+        return list(
+            dict.fromkeys(n for random in self.random for term in random.terms for n in term)
+        )
 
     @property
     def groupings(self) -> list[str]:
-        names = [name for own in self.random for name in own.group]
+        names = [name for random in self.random for name in random.group]
         subjects = [] if self.subject is None else [self.subject, *self.between]
         return list(dict.fromkeys(subjects + names))
 
@@ -84,8 +86,8 @@ class Formula:
 
     def margins(self, place: int) -> set[int]:
         """The terms that a model needs before it may hold this one."""
-        own = set(self.terms[place])
-        return {other for other, term in enumerate(self.terms) if set(term) < own}
+        factors = set(self.terms[place])
+        return {other for other, term in enumerate(self.terms) if set(term) < factors}
 
 
 def _read(text: str, available: list[str], subject: str) -> Any:
@@ -107,7 +109,7 @@ def _read(text: str, available: list[str], subject: str) -> Any:
 def _expressions(parsed: Any, factors: dict[str, Any]) -> list[Term]:
     """formulaic's terms as ours. Their factors are added to `factors`."""
     factors |= {factor.expr: factor for term in parsed if term.degree for factor in term.factors}
-    return [tuple(own.expr for own in term.factors) if term.degree else () for term in parsed]
+    return [tuple(factor.expr for factor in term.factors) if term.degree else () for term in parsed]
 
 
 def _random_terms(bar: bars.Bar, factors: dict[str, Any], subject: str) -> list[RandomTerm]:
@@ -149,7 +151,11 @@ def _numeric_predictors(formula: Formula, covariates: Any) -> tuple[str, ...]:
     """The predictors that `covariates` names, or that are computed from a column that it names."""
     numeric: list[str] = []
     for name in _as_names(covariates):
-        readers = [own for own in formula.predictors if name == own or name in names_in(own)]
+        readers = [
+            predictor
+            for predictor in formula.predictors
+            if name == predictor or name in names_in(predictor)
+        ]
         if not readers:
             raise ModelError(
                 f"covariates names {name!r}, but the formula's predictors are "
@@ -191,9 +197,9 @@ def parse(
     if between and (subject is None or subject in between):
         raise ModelError("between names factors that differ between subjects, so needs a subject=.")
     factors = {name: Factor(name, eval_method="lookup") for name in named.values()}
-    fixed, found = bars.split(text)
-    random = [term for bar in found for term in _random_terms(bar, factors, about)]
-    taken = {*named.values(), *(name for bar in found for name in names_in(bar.right))}
+    fixed, random_parts = bars.split(text)
+    random = [term for bar in random_parts for term in _random_terms(bar, factors, about)]
+    taken = {*named.values(), *(name for bar in random_parts for name in names_in(bar.right))}
     taken |= _in_response_or_offset(_read(fixed, [], about))
     # formulaic would take a column of this name for the intercept, and lose it.
     free = [_COLUMN_ONE if name == "1" else name for name in names if name not in taken]
@@ -237,10 +243,10 @@ def union(formulas: Sequence[Formula]) -> Formula:
     first = formulas[0]
     return Formula(
         first.response,
-        list(dict.fromkeys(term for own in formulas for term in own.terms)),
-        {name: factor for own in formulas for name, factor in own.factors.items()},
-        list(dict.fromkeys(term for own in formulas for term in own.random)),
-        list(dict.fromkeys(name for own in formulas for name in own.offsets)),
+        list(dict.fromkeys(term for formula in formulas for term in formula.terms)),
+        {name: factor for formula in formulas for name, factor in formula.factors.items()},
+        list(dict.fromkeys(term for formula in formulas for term in formula.random)),
+        list(dict.fromkeys(name for formula in formulas for name in formula.offsets)),
         first.trials,
         first.exposure,
         first.subject,

@@ -101,11 +101,10 @@ def _warn_of_a_measurement(numbers: np.ndarray, name: str) -> None:
 
 def _without_the_constant(predictor: Numeric) -> Numeric:
     """A basis whose columns add up to a constant, as a spline's may, loses its first one."""
-    if len(predictor.labels) < 2 or np.ptp(predictor.values.sum(axis=1)) > 1e-9 * np.ptp(
-        predictor.values
-    ):
+    values = predictor.values
+    if len(predictor.labels) < 2 or np.ptp(values.sum(axis=1)) > 1e-9 * np.ptp(values):
         return predictor
-    return Numeric(predictor.values[:, 1:], predictor.labels[1:])
+    return Numeric(values[:, 1:], predictor.labels[1:])
 
 
 def _fixed_predictor(
@@ -166,9 +165,11 @@ def read_variables(formula: Formula, frame: Any, family: str, all_factors: bool)
     complete = np.all([column.notna() for column in needed.values()], axis=0)
     dropped = int(np.count_nonzero(~complete))
     columns.check_not_empty(complete.size - dropped, dropped, "The frame")
-    table = pd.DataFrame({name: tables.plain(own[complete], name) for name, own in needed.items()})
+    table = pd.DataFrame(
+        {name: tables.plain(column[complete], name) for name, column in needed.items()}
+    )
     evaluated = {name: tables.evaluate(factor, table) for name, factor in formula.factors.items()}
-    values = {name: own.values for name, own in evaluated.items()}
+    values = {name: expression.values for name, expression in evaluated.items()}
     response = read_response(formula, values, family)
     variables = Variables(
         formula,
@@ -220,7 +221,8 @@ def _on_new_rows(variables: Variables, name: str, new: pd.DataFrame) -> pd.DataF
         return new[[name]]
     # The old rows get negative numbers, so that an error counts the new ones from zero.
     both = pd.concat([variables.table[list(new)].set_axis(-1 - variables.table.index), new])
-    values, count = tables.evaluate(factor, both, before.spec).values, len(variables.table)
+    values = tables.evaluate(factor, both, before.spec).values
+    count = len(variables.table)
     old, again = before.values.to_numpy(), values.iloc[:count].to_numpy()
     if before.spec is None:
         unchanged = np.array_equal(old, again)
@@ -267,10 +269,10 @@ def with_new_rows(variables: Variables, frame: Any) -> tuple[Variables, np.ndarr
     offsets = read_offsets(formula, values)
     longer = replace(
         variables,
-        predictors={n: _longer(own, values[n], n) for n, own in variables.predictors.items()},
-        slopes={n: _longer(own, values[n], n) for n, own in variables.slopes.items()},
-        groupings={n: _longer_factor(own, values[n], n) for n, own in variables.groupings.items()},
-        offsets={n: np.append(own, offsets[n]) for n, own in variables.offsets.items()},
+        predictors={n: _longer(old, values[n], n) for n, old in variables.predictors.items()},
+        slopes={n: _longer(old, values[n], n) for n, old in variables.slopes.items()},
+        groupings={n: _longer_factor(old, values[n], n) for n, old in variables.groupings.items()},
+        offsets={n: np.append(old, offsets[n]) for n, old in variables.offsets.items()},
         weights=np.append(variables.weights, np.zeros(len(new))),
     )
     return longer, read_trials(formula, values)

@@ -91,11 +91,13 @@ def _effects(layout: EffectsLayout, noise: Any, groups: Any, slopes: Any) -> Any
         with numpyro.plate(f"groups({names[0]})", layout.size):
             draws = [numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0)) for name in names]
     total = 0.0
-    for name, share, own, slope in zip(
+    for name, share, standard, slope in zip(
         names, shares, _correlated(layout, draws), layout.slopes, strict=True
     ):
         tau = numpyro.deterministic(f"tau({name})", noise * jnp.sqrt(share / (1.0 - share)))
-        by_row: Any = numpyro.deterministic(f"effect({name})", tau * own)[groups[:, layout.group]]
+        by_row: Any = numpyro.deterministic(f"effect({name})", tau * standard)[
+            groups[:, layout.group]
+        ]
         total = total + (by_row if slope is None else by_row * slopes[:, slope])
     return total
 

@@ -39,10 +39,11 @@ class Averaged:
 
 def _some(rows: CodedRows, span: slice) -> CodedRows:
     effects = [
-        replace(own, groups=Factor(own.groups.codes[span], own.groups.levels), z=own.z[span])
-        for own in rows.effects
+        replace(term, groups=Factor(term.groups.codes[span], term.groups.levels), z=term.z[span])
+        for term in rows.effects
     ]
-    trials, offset = (None if own is None else own[span] for own in (rows.trials, rows.offset))
+    trials = None if rows.trials is None else rows.trials[span]
+    offset = None if rows.offset is None else rows.offset[span]
     return replace(rows, x=rows.x[span], trials=trials, offset=offset, effects=effects)
 
 
@@ -50,7 +51,8 @@ def _simulate(
     part: ModelDraws, rows: CodedRows, scores: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """By (draw, row), the mean and one response. `scores` are the draws' standard normal errors."""
-    predictor, family = part.coding.predictor(part.subset, part.draws, rows), part.coding.family
+    predictor = part.coding.predictor(part.subset, part.draws, rows)
+    family = part.coding.family
     if family == "normal":
         return predictor, predictor + (part.draws["sigma"] * scores)[:, None]
     if family == "binomial":
@@ -76,15 +78,17 @@ class Regressions(Comparison):
         engine = self._engine
         generator = engine.generator("coefficients", seed=seed)
         with jax.enable_x64(True):
-            found = averaged_draws(
+            sample = averaged_draws(
                 engine.problem, engine.options, engine.outcome.estimates, count, generator
             )
-            members = [engine.problem.members[slot] for slot in found.points]
+            members = [engine.problem.members[slot] for slot in sample.points]
             parts = [
-                ModelDraws(*self._model(own.model.name), own.family.named(points, True, generator))
-                for own, points in zip(members, found.points.values(), strict=True)
+                ModelDraws(
+                    *self._model(member.model.name), member.family.named(points, True, generator)
+                )
+                for member, points in zip(members, sample.points.values(), strict=True)
             ]
-        return Averaged(parts, found.ess)
+        return Averaged(parts, sample.ess)
 
     def _averaged(self, count: int, seed: Any) -> Averaged:
         """The last set under the result's own seed is kept, since predictions come in series."""
@@ -115,10 +119,8 @@ class Regressions(Comparison):
         count = check_count("num_draws", num_draws, 2)
         first = self._model(self.probabilities.idxmax())[0]
         coded = {id(first): first.new_rows(frame)}  # faulty rows are refused before any draw
-        averaged, generator = (
-            self._averaged(count, seed),
-            self._engine.generator("predict", seed=seed),
-        )
+        averaged = self._averaged(count, seed)
+        generator = self._engine.generator("predict", seed=seed)
         for part in averaged.parts:
             if id(part.coding) not in coded:
                 coded[id(part.coding)] = part.coding.new_rows(frame)
@@ -128,12 +130,12 @@ class Regressions(Comparison):
         shares = np.split(scores, np.cumsum(sizes)[:-1])
         blocks, step = [], max(_CELLS_AT_ONCE // count, 1)
         for start in range(0, len(coded[id(first)].x), step):
-            rows = {key: _some(own, slice(start, start + step)) for key, own in coded.items()}
-            found = [
-                _simulate(part, rows[id(part.coding)], own, generator)
-                for part, own in zip(averaged.parts, shares, strict=True)
+            rows = {key: _some(whole, slice(start, start + step)) for key, whole in coded.items()}
+            simulated = [
+                _simulate(part, rows[id(part.coding)], share, generator)
+                for part, share in zip(averaged.parts, shares, strict=True)
             ]
-            means, responses = map(np.concatenate, zip(*found, strict=True))
+            means, responses = map(np.concatenate, zip(*simulated, strict=True))
             ends = np.quantile(
                 responses, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf"
             )

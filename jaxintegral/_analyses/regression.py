@@ -193,7 +193,8 @@ def select_variables(
     Reference:
         Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
-    settings, shape = Options.from_keywords(options, select_variables), _beta_binomial(model_prior)
+    settings = Options.from_keywords(options, select_variables)
+    shape = _beta_binomial(model_prior)
     check_choice("family", family, *FAMILIES)
     if shape and settings.prior_probs is not None:
         raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")

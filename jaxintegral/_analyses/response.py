@@ -110,13 +110,13 @@ def _binomial(column: pd.Series, trials: np.ndarray | None, subject: str) -> Cod
 
 
 def read_response(formula: Formula, values: Values, family: str) -> CodedResponse:
-    subject, own = f"The response {formula.response!r}", values[formula.response]
-    if own.shape[1] != (2 if formula.response.startswith("cbind(") else 1):
+    subject, table = f"The response {formula.response!r}", values[formula.response]
+    if table.shape[1] != (2 if formula.response.startswith("cbind(") else 1):
         raise ModelError(
             f"{subject} must be one column, or cbind(successes, failures), but gives "
-            f"{own.shape[1]}."
+            f"{table.shape[1]}."
         )
-    column = own.iloc[:, 0]
+    column = table.iloc[:, 0]
     if family == "binomial":
         return _binomial(column, read_trials(formula, values), subject)
     advice = "Convert it to numbers."

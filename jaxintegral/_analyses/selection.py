@@ -51,15 +51,15 @@ class Selection(Regressions):
             effective draws for its own `log_evidence` and `mcse` to be quoted.
     """
 
-    def _add_terms(self, space: Space, coding: Coding, found: TermFindings) -> None:
-        self._space, self._coding, self._prior_inclusion = space, coding, found.prior
+    def _add_terms(self, space: Space, coding: Coding, findings: TermFindings) -> None:
+        self._space, self._coding, self._prior_inclusion = space, coding, findings.prior
         index = pd.Index(space.terms, name="term")
-        self.inclusion = pd.Series(found.inclusion, index, name="inclusion")
-        self.inclusion_mcse = pd.Series(found.errors, index, name="inclusion_mcse")
-        self.terms = pd.DataFrame(found.masks, self._table.index, index)
+        self.inclusion = pd.Series(findings.inclusion, index, name="inclusion")
+        self.inclusion_mcse = pd.Series(findings.errors, index, name="inclusion_mcse")
+        self.terms = pd.DataFrame(findings.masks, self._table.index, index)
         self.best_model = self.probabilities.fillna(-1.0).idxmax()
-        self.median_model = space.name(found.inclusion > 0.5)
-        self.listed_probability = float(found.listed_mass)
+        self.median_model = space.name(findings.inclusion > 0.5)
+        self.listed_probability = float(findings.listed_mass)
         self.diagnostics["supported"] = self._table["supported"]
 
     def _model(self, name: str) -> tuple[Coding, Subset]:
@@ -70,8 +70,10 @@ class Selection(Regressions):
     def _sites(self, name: str) -> dict[str, SiteLayout]:
         coding, subset = self._model(name)
         return {
-            site: replace(own, labels=coding.element_names(subset, site)) if own.shape else own
-            for site, own in super()._sites(name).items()
+            site: replace(layout, labels=coding.element_names(subset, site))
+            if layout.shape
+            else layout
+            for site, layout in super()._sites(name).items()
         }
 
     def _warn_if_unsupported(self, a: str, b: str) -> None:
@@ -102,8 +104,8 @@ class Selection(Regressions):
         parts = []
         for part in averaged.parts:
             columns = np.append(True, np.isin(self._coding.owners, part.subset))
-            own = self._coding.coefficients(part.subset, part.draws)
-            parts.append(own @ to_user.to_numpy()[:, columns].T)
+            coefficients = self._coding.coefficients(part.subset, part.draws)
+            parts.append(coefficients @ to_user.to_numpy()[:, columns].T)
         draws = self._engine.generator("order", seed=seed).permutation(np.concatenate(parts))
         return pd.DataFrame(draws, columns=to_user.index), averaged.ess
 

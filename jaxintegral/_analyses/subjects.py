@@ -63,14 +63,15 @@ class Subjects:
         """
         self._check()
         written = [term.group for term in self._formula.random if () in term.terms]
-        taken, found = [groups_of(group, self._variables).codes for group in written], []
+        taken = [groups_of(group, self._variables).codes for group in written]
+        random = []
         for factors in self._strata():
             cells = groups_of((*self._group, *factors), self._variables).codes
             is_noise = len(factors) == 1 and cells.max() + 1 == cells.size
             if not is_noise and not any(np.array_equal(cells, codes) for codes in taken):
-                found.append(RandomTerm(((),), (*self._group, *factors), within=factors))
+                random.append(RandomTerm(((),), (*self._group, *factors), within=factors))
             taken.append(cells)
-        return found
+        return random
 
     def describe(self) -> str:
         count, subject = self._count(self._group), repr(self._group[0])

@@ -50,11 +50,11 @@ def column_names(frame: Any) -> list[Any]:
 
 def mentioned(factors: Iterable[Any], names: list[str]) -> list[str]:
     """The columns that these expressions read: those among `names`, and any that stands alone."""
-    found: list[str] = []
+    read: list[str] = []
     for factor in factors:
         within = [name for name in names_in(factor.expr) if name in names]
-        found += [factor.expr] if is_lookup(factor) else within
-    return list(dict.fromkeys(found))
+        read += [factor.expr] if is_lookup(factor) else within
+    return list(dict.fromkeys(read))
 
 
 def read_columns(frame: Any, wanted: list[str]) -> dict[str, pd.Series]:
@@ -70,16 +70,16 @@ def read_columns(frame: Any, wanted: list[str]) -> dict[str, pd.Series]:
         raise DataError(f"The formula names none of the columns, which are {listed(names, 30)}.")
     if isinstance(opened, nw.LazyFrame):
         opened = opened.select(wanted).collect()
-    found = {}
+    by_name = {}
     for name in wanted:
         column = columns.as_column(opened[available[names.index(name)]], f"The column {name!r}")
         if not all(map(pd.api.types.is_hashable, column if column.dtype == object else ())):
             raise DataError(f"The column {name!r} holds lists or other containers, not values.")
-        found[name] = labels.blanks_as_missing(column)
-    lengths = {name: len(column) for name, column in found.items()}
+        by_name[name] = labels.blanks_as_missing(column)
+    lengths = {name: len(column) for name, column in by_name.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must be equally long, but their lengths are {lengths}.")
-    return found
+    return by_name
 
 
 def plain(column: pd.Series, name: str) -> pd.Series:

@@ -156,8 +156,6 @@ def ttest(
         subject = f"Two-sample t-test of {data['x'].size:,} and {data['y'].size:,} values with "
         subject += "equal variances" if equal_var else "unequal variances"
     result = run(models, [data], settings, Comparison)[0]
-    result.rows_dropped, result._subject = (
-        dropped,
-        f"{subject}, against the null value {null:.12g}.",
-    )
+    result.rows_dropped = dropped
+    result._subject = f"{subject}, against the null value {null:.12g}."
     return result

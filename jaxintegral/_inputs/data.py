@@ -142,7 +142,8 @@ def check_complete(values: np.ndarray, subject: str) -> None:
         return
     faulty = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
     if np.any(faulty):
-        rows = name_rows(np.atleast_1d(faulty).reshape(len(np.atleast_1d(faulty)), -1).any(axis=1))
+        faulty = np.atleast_1d(faulty)
+        rows = name_rows(faulty.reshape(len(faulty), -1).any(axis=1))
         raise DataError(
             f"{subject} is missing (NaN) or infinite in {rows}. Mend or remove those rows, so "
             "that every model sees the same data."

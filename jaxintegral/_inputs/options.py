@@ -71,9 +71,9 @@ class Options:
         """The options that were left over after the caller's own arguments."""
         known = [field.name for field in fields(cls) if not field.name.startswith("_")]
         if unknown := [name for name in keywords if name not in known]:
-            own = list(inspect.signature(caller).parameters)[:-1]
+            arguments = list(inspect.signature(caller).parameters)[:-1]
             raise TypeError(
-                f"Unknown keyword {unknown[0]!r}. `{caller.__name__}` takes {own}, and the options "
+                f"Unknown keyword {unknown[0]!r}. `{caller.__name__}` takes {arguments}, and the options "
                 f"of `compare`: {known}."
             )
         return cls(**keywords)

@@ -98,7 +98,8 @@ def _interpreted(function: Function, arguments: list[Any]) -> Function:
         try:
             return jax.tree.unflatten(structure, interpreter(jax.tree.leaves(given)))
         except NeedsCompiling:
-            fallback[:] = fallback or [jitted(function, list(given), quick)]
+            if not fallback:
+                fallback.append(jitted(function, list(given), quick))
         return fallback[0](*given)
 
     return run
@@ -120,8 +121,9 @@ def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Funct
             kinds = tuple(map(_kind, leaves))
             key: Any = function, *static.values(), structure, kinds, quick, jax.enable_x64.value
 
-            def bound(*own: Any) -> Any:
-                left, places = iter(own), range(len(own) + len(static))
+            def bound(*dynamic: Any) -> Any:
+                left = iter(dynamic)
+                places = range(len(dynamic) + len(static))
                 return function(*(static[k] if k in static else next(left) for k in places))
 
             bound.__name__ = function.__name__

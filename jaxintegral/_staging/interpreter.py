@@ -99,7 +99,8 @@ def _dot(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Any:
 
 def _windows(shape: Any, starts: Any, numbers: Any, sizes: Any) -> tuple[tuple[Any, ...], Any]:
     """The index of a gather's clipped windows, and which of them had to be clipped."""
-    ndim, window = starts.ndim - 1 + len(numbers.offset_dims), iter(numbers.offset_dims)
+    ndim = starts.ndim - 1 + len(numbers.offset_dims)
+    window = iter(numbers.offset_dims)
     batch_axes = [axis for axis in range(ndim) if axis not in numbers.offset_dims]
     starts = np.expand_dims(starts, numbers.offset_dims)
     mapped = dict(
@@ -107,16 +108,16 @@ def _windows(shape: Any, starts: Any, numbers: Any, sizes: Any) -> tuple[tuple[A
     )
     index, outside = [], np.zeros(starts.shape[:-1], bool)
     for axis, (length, size) in enumerate(zip(shape, sizes, strict=True)):
-        own = np.zeros(outside.shape, int)
+        positions = np.zeros(outside.shape, int)
         if axis in numbers.start_index_map:
             written = starts[..., numbers.start_index_map.index(axis)].astype(int)
-            own = written.clip(0, length - size)
-            outside |= own != written
+            positions = written.clip(0, length - size)
+            outside |= positions != written
         if axis in mapped:
-            own = own + _along(np.arange(length), batch_axes[mapped[axis]], ndim)
+            positions = positions + _along(np.arange(length), batch_axes[mapped[axis]], ndim)
         elif axis not in numbers.collapsed_slice_dims:
-            own = own + _along(np.arange(size), next(window), ndim)
-        index.append(own)
+            positions = positions + _along(np.arange(size), next(window), ndim)
+        index.append(positions)
     return tuple(index), outside
 
 
@@ -137,7 +138,8 @@ def _scatter(
     sizes = [1 if axis in single else next(windows) for axis in range(table.ndim)]
     index, outside = _windows(table.shape, starts, numbers, sizes)
     kept = np.broadcast_to(~outside | (mode == lax.GatherScatterMode.CLIP), updates.shape)
-    index, table = tuple(np.broadcast_to(own, kept.shape)[kept] for own in index), table.copy()
+    index = tuple(np.broadcast_to(positions, kept.shape)[kept] for positions in index)
+    table = table.copy()
     if adds:
         np.add.at(table, index, updates[kept])
     else:
@@ -267,13 +269,12 @@ class Interpreter:
         with np.errstate(all="ignore"), special.errstate(all="ignore"):
             for rule, inputs, outputs, types, several, spent in self._steps:
                 try:
-                    found = rule(*[values[place] for place in inputs])
+                    result = rule(*[values[place] for place in inputs])
                 except (TypeError, ValueError, KeyError, IndexError) as error:
                     # A parameter that is new in JAX, or a case that only JAX defines.
                     raise NeedsCompiling(str(error)) from error
-                for place, dtype, value in zip(
-                    outputs, types, found if several else [found], strict=True
-                ):
+                results = result if several else [result]
+                for place, dtype, value in zip(outputs, types, results, strict=True):
                     values[place] = np.asarray(value, dtype)
                 for place in spent:
                     values[place] = None

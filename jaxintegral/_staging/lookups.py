@@ -59,7 +59,8 @@ class _Lookups(Walk):
         return value
 
     def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
-        (output,), table = replay(self.jaxpr, eqn, inputs), example_of(eqn.invars[0])
+        (output,) = replay(self.jaxpr, eqn, inputs)
+        table = example_of(eqn.invars[0])
         scalar = eqn.primitive.name == "dynamic_slice"
         if scalar:
             by_axis = dict(enumerate(map(self._as_written, eqn.invars[1:])))

@@ -105,8 +105,10 @@ class _Scope:
             return replay(self.jaxpr, eqn, parts)[eqn.outvars.index(var)]
         if name == "broadcast_in_dim" and len(operands) == 1:
             axes = tuple(params["broadcast_dimensions"])
-            own = operands[0]
-            operand = self.on_rows(own, axes.index(axis)) if axis in axes else self.whole(own)
+            if axis in axes:
+                operand = self.on_rows(operands[0], axes.index(axis))
+            else:
+                operand = self.whole(operands[0])
             return lax.broadcast_in_dim(operand, self._resized(params["shape"], axis), axes)
         if name == "slice" and var.aval.shape[axis] == operands[0].aval.shape[axis]:
             limits = self._resized(params["limit_indices"], axis)
@@ -123,7 +125,8 @@ class _Scope:
                 hints = {"unique_indices": False, "indices_are_sorted": False}
                 return bind(eqn, [table, indices], **hints)[0]
         if name in _RANDOM and self.draws.may_slice and not operands[0].aval.shape:
-            self.draws.sliced, key = True, self.whole(operands[0])
+            self.draws.sliced = True
+            key = self.whole(operands[0])
             if name == "random_gamma":
                 return bind(eqn, [key, self.on_rows(operands[1], axis)])[0]
             shape = self._resized(params["shape"], axis)
@@ -143,8 +146,10 @@ def evaluate_rows(jaxpr: Any, inputs: list[Any], rows: Any) -> list[Any]:
 
     def evaluate(draws: _Draws) -> list[Any]:
         scope = _Scope(jaxpr, dict(zip(jaxpr.invars, inputs, strict=True)), rows, draws)
-        found = [jnp.asarray(scope.on_rows(var)) for var in jaxpr.outvars]
-        return evaluate(_Draws(True, False)) if draws.sliced and draws.whole else found
+        on_rows = [jnp.asarray(scope.on_rows(var)) for var in jaxpr.outvars]
+        if draws.sliced and draws.whole:
+            return evaluate(_Draws(in_a_sampler=True, may_slice=False))
+        return on_rows
 
     try:
         return evaluate(_Draws(occurs(_draws_several, jaxpr.eqns), True))

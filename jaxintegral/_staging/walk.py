@@ -27,7 +27,8 @@ class Walk:
         raise NotImplementedError
 
     def _enter(self, closed: Any, place: Place) -> None:
-        (self.jaxpr, self._constants), self._place = opened(closed), place
+        self.jaxpr, self._constants = opened(closed)
+        self._place = place
         self.producers = {var: eqn for eqn in self.jaxpr.eqns for var in eqn.outvars}
         self._values: dict[core.Var, Any] = {}
 
@@ -80,8 +81,8 @@ def _scan(body: Walk, eqn: core.JaxprEqn, inputs: list[Any]) -> Replayed:
 
     start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
     length, reverse = eqn.params["length"], eqn.params["reverse"]
-    last, by_step = lax.scan(step, start, rows, length, reverse)
-    return [*last, *by_step[0]], by_step[1]
+    last, (stacked, reported) = lax.scan(step, start, rows, length, reverse)
+    return [*last, *stacked], reported
 
 
 def _cond(branches: list[Walk], inputs: list[Any]) -> Replayed:
