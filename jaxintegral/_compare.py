@@ -1,7 +1,7 @@
 """The front door: from NumPyro programs and data to a `Comparison`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +11,15 @@ from jaxintegral._evidence.rounds import Outcome, estimate
 from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.data import private_copy
 from jaxintegral._inputs.frames import as_frame
-from jaxintegral._inputs.options import Models, Options, named_models
+from jaxintegral._inputs.options import (
+    CompactSets,
+    Devices,
+    Models,
+    Options,
+    Samplers,
+    Seed,
+    named_models,
+)
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
@@ -40,7 +48,7 @@ def outcomes_of(
 
 def run(
     models: Models,
-    datasets: Sequence[Any],
+    datasets: Sequence[object],
     options: Options,
     result_type: type[Result],
     goal: Goal | None = None,
@@ -81,20 +89,20 @@ def run(
 
 def compare(
     models: Models,
-    data: Any,
+    data: object,
     *,
-    seed: Any = 0,
+    seed: Seed = 0,
     alpha: float = 0.05,
     prior_probs: Mapping[str, float] | Sequence[float] | None = None,
     tol: float = 0.01,
     num_draws: int | None = None,
     max_draws: int | None = None,
     estimator: str = "auto",
-    sampler: str | Mapping[str, Any] = "auto",
+    sampler: Samplers = "auto",
     copies: str | Sequence[str] = "auto",
-    compact_sets: Mapping[str, Mapping[str, tuple[Any, Any]]] | None = None,
+    compact_sets: CompactSets | None = None,
     constrain: bool | tuple[float, float] = False,
-    devices: int | Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
 ) -> Comparison:
@@ -170,7 +178,7 @@ def compare(
     return run(models, [data], options, Comparison)[0]
 
 
-def compare_many(models: Models, datasets: Iterable[Any], **options: Any) -> list[Comparison]:
+def compare_many(models: Models, datasets: Iterable[object], **options: object) -> list[Comparison]:
     """Compare the same models on many data sets, in one vectorised chain.
 
     Args:

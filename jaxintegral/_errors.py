@@ -4,9 +4,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _DOUBTS_SHOWN = 6
 
@@ -31,7 +31,7 @@ class UnobservedError(ModelError):
     """A program has no observed site."""
 
 
-def name_rows(faulty: Any, limit: int = 8) -> str:
+def name_rows(faulty: ArrayLike, limit: int = 8) -> str:
     """Name the rows where a mask is true, counting from zero."""
     rows = np.flatnonzero(faulty)
     listed = ", ".join(str(row) for row in rows[:limit])
@@ -39,7 +39,7 @@ def name_rows(faulty: Any, limit: int = 8) -> str:
     return f"row{'s' if rows.size > 1 else ''} {listed}{more}"
 
 
-def listed(names: Sequence[Any], most: int = 3) -> str:
+def listed(names: Sequence[object], most: int = 3) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
 
@@ -62,7 +62,7 @@ def warn_of_doubts(headline: str, doubts: list[str]) -> None:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     package = os.path.dirname(__file__) + os.sep
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
     # A fresh registry, because Python would otherwise warn only once for a line in a loop.

@@ -5,7 +5,10 @@ import contextvars
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _QUIET_SECONDS, _TICK_SECONDS = 3.0, 0.5
 _WITHOUT_TOTAL = "{desc} [{elapsed}]"
@@ -14,7 +17,7 @@ _WITHOUT_TOTAL = "{desc} [{elapsed}]"
 class Progress:
     """What a run is doing. Without a bar it shows nothing."""
 
-    def __init__(self, bar: Any = None) -> None:
+    def __init__(self, bar: "tqdm | None" = None) -> None:
         self._bar, self._label = bar, ""
 
     def stage(self, label: str) -> None:
@@ -39,7 +42,7 @@ _current: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("prog
 
 
 @contextlib.contextmanager
-def _ticking(bar: Any) -> Iterator[None]:
+def _ticking(bar: "tqdm") -> Iterator[None]:
     """Keep the clock moving while the calling thread waits for the compiler."""
     done = threading.Event()
 

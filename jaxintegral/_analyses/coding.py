@@ -126,7 +126,7 @@ class Coding:
             [sampled.mean(axis=1, keepdims=True), sampled @ contrasts(sampled.shape[1])]
         )
 
-    def new_rows(self, frame: Any) -> CodedRows:
+    def new_rows(self, frame: object) -> CodedRows:
         """A frame's rows, coded as the old were. It needs no response."""
         longer, trials = with_new_rows(self.variables, frame)
         new = slice(self.y.size, None)
@@ -134,9 +134,10 @@ class Coding:
         for old, extended in zip(self.effects, code_effects(self.formula, longer), strict=True):
             codes = extended.groups.codes[new]
             if (unseen := codes >= len(old.groups.levels)).any():
+                first = extended.groups.levels[codes[unseen][0]]
                 raise DataError(
-                    f"{extended.grouping!r} has an unseen level in {name_rows(unseen)} (the first is "
-                    f"{extended.groups.levels[codes[unseen][0]]!r}), for which no effect was estimated."
+                    f"{extended.grouping!r} has an unseen level in {name_rows(unseen)} (the first "
+                    f"is {first!r}), for which no effect was estimated."
                 )
             groups = Factor(codes, old.groups.levels)
             effects.append(
@@ -212,7 +213,7 @@ def code_together(
 ) -> list[Coding]:
     """Several formulas of the same variables, whose programs read one mapping of data."""
     x, offsets, groups, slopes = (_SharedColumns() for _ in range(4))
-    data: dict[str, Any] = {"y": variables.y}
+    data: dict[str, object] = {"y": variables.y}
     codings = []
     for formula, family in zip(formulas, families, strict=True):
         fixed = code_fixed_terms(formula, variables, family)

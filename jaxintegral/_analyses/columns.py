@@ -6,6 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxintegral._errors import DataError, listed, name_rows, warn
 from jaxintegral._inputs.frames import as_days, holds_dates
@@ -14,7 +15,9 @@ _NUMERIC_KINDS = ("integer", "boolean", "floating", "mixed-integer-float", "deci
 _WRITTEN_NUMBER = r"\s*[-+\u2212$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*"
 
 
-def _only_column(frame: Any, subject: str) -> Any:
+def _only_column(
+    frame: pd.DataFrame | nw.DataFrame | nw.LazyFrame, subject: str
+) -> pd.Series | nw.Series:
     names = list(frame.columns)
     if len(names) != 1:
         raise DataError(
@@ -84,7 +87,7 @@ def in_days(column: pd.Series) -> pd.Series:
     return pd.Series(as_days(column), column.index) if is_dated(column) else column
 
 
-def is_binary(values: Any) -> bool:
+def is_binary(values: ArrayLike) -> bool:
     """Whether the values that are present are 0 and 1, and both."""
     return set(pd.Series(values).dropna().unique()) == {0, 1}
 
@@ -121,7 +124,7 @@ def as_numbers(
     return numbers
 
 
-def read_numbers(values: Any, subject: str) -> pd.Series:
+def read_numbers(values: object, subject: str) -> pd.Series:
     return as_numbers(as_column(values, subject), subject)
 
 
@@ -136,13 +139,13 @@ def check_not_empty(rows: int, dropped: int, subject: str) -> None:
         raise DataError(f"{subject} is empty{cause}.")
 
 
-def is_constant(values: Any, magnitude: float = 0.0) -> bool:
+def is_constant(values: ArrayLike, magnitude: float = 0.0) -> bool:
     """Whether values differ by rounding at most, if they were computed at this `magnitude`."""
     values = np.asarray(values)
     return bool(np.ptp(values) <= 4 * np.finfo(float).eps * max(np.abs(values).max(), magnitude))
 
 
-def check_spread(values: Any, subject: str, magnitude: float = 0.0) -> None:
+def check_spread(values: pd.Series | np.ndarray, subject: str, magnitude: float = 0.0) -> None:
     """Refuse a sample that says nothing about a scale."""
     if len(values) < 2:
         raise DataError(f"{subject} has one value, too few to estimate a scale. Add rows.")

@@ -1,13 +1,14 @@
 """The test of independence in a two-way table of counts."""
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxintegral._analyses import columns
@@ -26,11 +27,11 @@ _COUNT_LABELS = ("count", "counts", "freq", "frequency", "n", "weight")
 _FEWEST_INDIVIDUALS = 8
 
 
-def _jeffreys_density(cells: Any) -> Any:
+def _jeffreys_density(cells: Array) -> Array:
     return -0.5 * jnp.log(cells)
 
 
-def _observe(table: np.ndarray, cells: Any) -> None:
+def _observe(table: np.ndarray, cells: Array) -> None:
     numpyro.sample("table", dist.Multinomial(int(table.sum()), cells), obs=table.ravel())
 
 
@@ -45,7 +46,7 @@ def dependent(table: np.ndarray) -> None:
     _observe(table, numpyro.sample("cells", prior))
 
 
-def _as_labelled(table: Any) -> pd.DataFrame:
+def _as_labelled(table: ArrayLike) -> pd.DataFrame:
     """A first column of text, as a pivot without an index leaves it, names the rows."""
     if (frame := as_frame(table)) is None:
         array: np.ndarray = np.ma.filled(np.ma.array(table, dtype=object), np.nan)
@@ -98,7 +99,7 @@ def _counts(frame: pd.DataFrame) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _names_a_margin(label: Any) -> bool:
+def _names_a_margin(label: object) -> bool:
     return str(label[0] if isinstance(label, tuple) else label).strip().lower() in _MARGIN_LABELS
 
 
@@ -161,7 +162,7 @@ def _uncounted(counts: np.ndarray, labels: pd.Index) -> list[str]:
     return []
 
 
-def contingency(table: Any, **options: Any) -> Comparison:
+def contingency(table: ArrayLike, **options: object) -> Comparison:
     """Are the rows and the columns of a table of counts independent?
 
     The table is one multinomial sample. Independence has Dirichlet(1/2) priors on both margins.

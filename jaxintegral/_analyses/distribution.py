@@ -7,6 +7,7 @@ from typing import Any
 
 import numpyro.distributions as dist
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxintegral._analyses import columns, programs
 from jaxintegral._compare import run
@@ -37,7 +38,7 @@ _LOCATION_SCALE = {
 }
 
 
-def _program(name: Any) -> Program:
+def _program(name: str) -> Program:
     if name in _OWN_PROGRAMS:
         return programs.bind(_OWN_PROGRAMS[name])
     if name in _LOCATION_SCALE:
@@ -82,7 +83,7 @@ def _check_support(names: list[str], y: pd.Series) -> None:
 
 
 def select_distribution(
-    y: Any, families: str | Iterable[str] | None = None, **options: Any
+    y: ArrayLike, families: str | Iterable[str] | None = None, **options: object
 ) -> Comparison:
     """Which family of distributions does an independent sample come from?
 

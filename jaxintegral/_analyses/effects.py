@@ -49,7 +49,7 @@ class CodedEffects:
 def _cells(factors: list[Factor]) -> Factor:
     """The combinations that occur, in order of appearance. So equal partitions get equal codes."""
     codes, cells = pd.MultiIndex.from_arrays([factor.codes for factor in factors]).factorize()
-    levels: list[Any] = [
+    levels = [
         [factor.levels[code] for factor, code in zip(factors, cell, strict=True)] for cell in cells
     ]
     labels = [parts[0] if len(parts) == 1 else ":".join(map(str, parts)) for parts in levels]

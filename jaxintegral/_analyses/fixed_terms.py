@@ -7,8 +7,8 @@ no label, unit, origin or order of rows has a say.
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def row_products(blocks: list[np.ndarray]) -> np.ndarray:
     )
 
 
-def _without(formula: Formula, term: Term, names: Any) -> Term | None:
+def _without(formula: Formula, term: Term, names: Iterable[str]) -> Term | None:
     return formula.find(set(term) - set(names))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 from jaxintegral._analyses import frames, tables
 from jaxintegral._analyses.coding import Coding, code_together
@@ -35,7 +34,7 @@ class FormulaComparison(Regressions):
         }
 
 
-def _named(formulas: Any) -> dict[str, Any]:
+def _named(formulas: object) -> dict[str, str]:
     if isinstance(formulas, Mapping):
         texts = dict(formulas)
     elif isinstance(formulas, list | tuple) and all(isinstance(text, str) for text in formulas):
@@ -56,7 +55,7 @@ def _named(formulas: Any) -> dict[str, Any]:
     return texts
 
 
-def _families(family: Any, names: list[str]) -> list[str]:
+def _families(family: str | Mapping[str, str], names: list[str]) -> list[str]:
     if isinstance(family, Mapping) and set(family) != set(names):
         raise ModelError(f"family names the models {list(family)}, but they are {names}.")
     families = [family[name] if isinstance(family, Mapping) else family for name in names]
@@ -81,12 +80,12 @@ def _check_responses(formulas: list[Formula]) -> None:
 
 def compare_formulas(
     formulas: Mapping[str, str] | Iterable[str],
-    frame: Any,
+    frame: object,
     *,
     family: str | Mapping[str, str] = "normal",
     trials: str | None = None,
     exposure: str | None = None,
-    **options: Any,
+    **options: object,
 ) -> FormulaComparison:
     """Which of these regressions, which need not be nested, describes the response best?
 

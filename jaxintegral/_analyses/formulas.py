@@ -4,11 +4,15 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxintegral._analyses import bars
 from jaxintegral._analyses.term_count import check_products
 from jaxintegral._errors import DataError, ModelError, listed
+
+if TYPE_CHECKING:
+    from formulaic import Formula as ParsedFormula
+    from formulaic.parser.types import Factor as ParsedFactor
 
 MOST_MODELS = 4096
 _BARS = "Random effects are added as terms in brackets, as in 'y ~ x + (1 | g)'."
@@ -21,6 +25,7 @@ _NAMES = re.compile(
 
 Term = tuple[str, ...]  # the expressions of its factors; the intercept has none
 Subset = tuple[int, ...]  # places in `Formula.terms`
+Names = str | Iterable[str] | None  # one name stands for a list of it
 
 
 def term_name(term: Term) -> str:
@@ -32,7 +37,7 @@ def names_in(expression: str) -> list[str]:
     return ["".join(groups) for groups in _NAMES.findall(expression)]
 
 
-def is_lookup(factor: Any) -> bool:
+def is_lookup(factor: "ParsedFactor") -> bool:
     return bool(factor.eval_method.value == "lookup")
 
 
@@ -52,7 +57,7 @@ class Formula:
 
     response: str
     terms: list[Term]
-    factors: dict[str, Any]  # formulaic's, by expression, for every part of the formula
+    factors: dict[str, "ParsedFactor"]  # formulaic's, by expression, for every part of the formula
     random: list[RandomTerm] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
     # The columns that the keywords of these names give.
@@ -90,7 +95,7 @@ class Formula:
         return {other for other, term in enumerate(self.terms) if set(term) < factors}
 
 
-def _read(text: str, available: list[str], subject: str) -> Any:
+def _read(text: str, available: list[str], subject: str) -> "ParsedFormula":
     import formulaic  # slow to import, and only some analyses need it
 
     try:
@@ -106,13 +111,15 @@ def _read(text: str, available: list[str], subject: str) -> Any:
     return parsed
 
 
-def _expressions(parsed: Any, factors: dict[str, Any]) -> list[Term]:
+def _expressions(parsed: "ParsedFormula", factors: dict[str, "ParsedFactor"]) -> list[Term]:
     """formulaic's terms as ours. Their factors are added to `factors`."""
     factors |= {factor.expr: factor for term in parsed if term.degree for factor in term.factors}
     return [tuple(factor.expr for factor in term.factors) if term.degree else () for term in parsed]
 
 
-def _random_terms(bar: bars.Bar, factors: dict[str, Any], subject: str) -> list[RandomTerm]:
+def _random_terms(
+    bar: bars.Bar, factors: dict[str, "ParsedFactor"], subject: str
+) -> list[RandomTerm]:
     """One for each grouping, so that `(1 | g/h)` gives two."""
     terms, groups = (
         _expressions(_read(side, [], subject), factors) if side.strip() and "~" not in side else []
@@ -123,7 +130,7 @@ def _random_terms(bar: bars.Bar, factors: dict[str, Any], subject: str) -> list[
     return [RandomTerm(tuple(terms), group, bar.correlated) for group in groups if group]
 
 
-def _named_columns(names: list[str], **keywords: Any) -> dict[str, Any]:
+def _named_columns(names: list[str], **keywords: str | None) -> dict[str, Any]:
     for keyword, name in keywords.items():
         if not isinstance(name, str | None):
             raise DataError(
@@ -135,19 +142,19 @@ def _named_columns(names: list[str], **keywords: Any) -> dict[str, Any]:
     return {keyword: name for keyword, name in keywords.items() if name is not None}
 
 
-def _as_names(given: Any) -> list[Any]:
+def _as_names(given: Names) -> list[str]:
     """One name stands for a list of it."""
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _listed_columns(names: list[str], keyword: str, given: Any) -> tuple[str, ...]:
+def _listed_columns(names: list[str], keyword: str, given: Names) -> tuple[str, ...]:
     listing = (_named_columns(names, **{keyword: name})[keyword] for name in _as_names(given))
     return tuple(dict.fromkeys(listing))
 
 
-def _numeric_predictors(formula: Formula, covariates: Any) -> tuple[str, ...]:
+def _numeric_predictors(formula: Formula, covariates: Names) -> tuple[str, ...]:
     """The predictors that `covariates` names, or that are computed from a column that it names."""
     numeric: list[str] = []
     for name in _as_names(covariates):
@@ -165,7 +172,7 @@ def _numeric_predictors(formula: Formula, covariates: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(numeric))
 
 
-def _in_response_or_offset(parsed: Any) -> set[str]:
+def _in_response_or_offset(parsed: "ParsedFormula") -> set[str]:
     """The columns that a dot must leave out. formulaic misses some of those in a response."""
     left, right = (_expressions(getattr(parsed, side, []), {}) for side in ("lhs", "rhs"))
     offsets = [name for name in itertools.chain(*right) if name.startswith("offset(")]
@@ -177,14 +184,14 @@ def _in_response_or_offset(parsed: Any) -> set[str]:
 
 
 def parse(
-    text: Any,
-    columns: list[Any],
+    text: str,
+    columns: Iterable[object],
     *,
-    trials: Any = None,
-    exposure: Any = None,
-    subject: Any = None,
-    between: Any = (),
-    covariates: Any = (),
+    trials: str | None = None,
+    exposure: str | None = None,
+    subject: str | None = None,
+    between: Names = (),
+    covariates: Names = (),
 ) -> Formula:
     """Read a formula, in which `.` stands for every column that has no other role."""
     from formulaic.parser.types import Factor
@@ -253,7 +260,7 @@ def union(formulas: Sequence[Formula]) -> Formula:
     )
 
 
-def kept_terms(formula: Formula, keep: Any) -> set[int]:
+def kept_terms(formula: Formula, keep: Names) -> set[int]:
     """The terms that `keep` names, with their margins."""
     names = [term_name(term) for term in formula.terms]
     if not names:

@@ -157,7 +157,7 @@ def _grouping(values: pd.DataFrame, name: str) -> Factor:
     return Factor(codes, levels.tolist())
 
 
-def read_variables(formula: Formula, frame: Any, family: str, all_factors: bool) -> Variables:
+def read_variables(formula: Formula, frame: object, family: str, all_factors: bool) -> Variables:
     """Drop the rows that lack a value in any column that the formula names, and check the rest."""
     check_family(formula, family)
     names = [str(name) for name in tables.column_names(frame)]
@@ -192,7 +192,7 @@ def read_variables(formula: Formula, frame: Any, family: str, all_factors: bool)
     return variables
 
 
-def _new_table(variables: Variables, frame: Any, expressions: list[str]) -> pd.DataFrame:
+def _new_table(variables: Variables, frame: object, expressions: list[str]) -> pd.DataFrame:
     factors = [variables.formula.factors[name] for name in expressions]
     wanted = tables.mentioned(factors, list(variables.table))
     if not wanted:  # a formula without variables needs only the number of rows
@@ -252,7 +252,7 @@ def _longer(old: Numeric | Factor, values: pd.DataFrame, name: str) -> Numeric |
     )
 
 
-def with_new_rows(variables: Variables, frame: Any) -> tuple[Variables, np.ndarray | None]:
+def with_new_rows(variables: Variables, frame: object) -> tuple[Variables, np.ndarray | None]:
     """The variables with a frame's rows appended, and the trials of those rows.
 
     The new rows have no weight, so they change no coordinate. They have no response either.

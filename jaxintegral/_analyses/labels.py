@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections import defaultdict
-from typing import Any
 
 import pandas as pd
 
@@ -19,7 +18,7 @@ def blanks_as_missing(column: pd.Series) -> pd.Series:
     return column.mask(column.isin(blanks)) if blanks else column
 
 
-def spelling(label: Any) -> str:
+def spelling(label: object) -> str:
     """What is left of a label without its case, spaces and type."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)

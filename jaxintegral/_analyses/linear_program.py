@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
 from jaxintegral._reading.priors import Flat, LogFlat
@@ -54,15 +56,15 @@ def _partial_correlation(columns: int, given: int) -> dist.Distribution:
     return dist.TransformedDistribution(dist.Beta(shape, shape), stretch)
 
 
-def _correlated(layout: EffectsLayout, draws: list[Any]) -> list[Any]:
+def _correlated(layout: EffectsLayout, draws: list[Array]) -> list[ArrayLike]:
     """Independent standard draws times the Cholesky factor of a uniform correlation matrix."""
     mixed = []
     for row, column in enumerate(layout.columns):
-        total: Any = 0.0
-        left: Any = 1.0  # the standard deviation that the earlier columns do not explain
+        total: ArrayLike = 0.0
+        left: ArrayLike = 1.0  # the standard deviation that the earlier columns do not explain
         for given, earlier in enumerate(layout.columns[:row]):
             law = _partial_correlation(len(draws), given)
-            rho: Any = numpyro.sample(f"rho({earlier},{column}|{layout.grouping})", law)
+            rho = numpyro.sample(f"rho({earlier},{column}|{layout.grouping})", law)
             total, left = total + left * rho * draws[given], left * jnp.sqrt(1.0 - rho**2)
         mixed.append(total + left * draws[row] if row else draws[row])
     return mixed
@@ -70,19 +72,19 @@ def _correlated(layout: EffectsLayout, draws: list[Any]) -> list[Any]:
 
 def _summing_to_zero(
     name: str, stratum: StratumLayout, groups: np.ndarray, cells: np.ndarray, slopes: np.ndarray
-) -> Any:
+) -> Array:
     """An effect of variance one for each cell, from standard draws by subject and contrast."""
     shape = stratum.size, len(stratum.contrasts)
-    draws: Any = numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0).expand(shape).to_event(2))
+    draws = numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0).expand(shape).to_event(2))
     rows = np.unique(cells, return_index=True)[1]
     contrasts = slopes[rows][:, list(stratum.contrasts)]
     return jnp.sum(draws[groups[rows, stratum.subject]] * contrasts, axis=1)
 
 
-def _effects(layout: EffectsLayout, noise: Any, groups: Any, slopes: Any) -> Any:
+def _effects(layout: EffectsLayout, noise: ArrayLike, groups: np.ndarray, slopes: Any) -> ArrayLike:
     """What one random term adds to each row. A share is tau^2 / (tau^2 + noise^2)."""
     names = [f"{column}|{layout.grouping}" for column in layout.columns]
-    shares: list[Any] = [numpyro.sample(f"share({name})", dist.Uniform(0.0, 1.0)) for name in names]
+    shares = [numpyro.sample(f"share({name})", dist.Uniform(0.0, 1.0)) for name in names]
     if layout.stratum is not None:
         draws = [
             _summing_to_zero(names[0], layout.stratum, groups, groups[:, layout.group], slopes)
@@ -95,19 +97,17 @@ def _effects(layout: EffectsLayout, noise: Any, groups: Any, slopes: Any) -> Any
         names, shares, _correlated(layout, draws), layout.slopes, strict=True
     ):
         tau = numpyro.deterministic(f"tau({name})", noise * jnp.sqrt(share / (1.0 - share)))
-        by_row: Any = numpyro.deterministic(f"effect({name})", tau * standard)[
-            groups[:, layout.group]
-        ]
+        by_row = numpyro.deterministic(f"effect({name})", tau * standard)[groups[:, layout.group]]
         total = total + (by_row if slope is None else by_row * slopes[:, slope])
     return total
 
 
-def _fixed(layout: ModelLayout, x: Any, group: Any) -> Any:
+def _fixed(layout: ModelLayout, x: Any, group: np.ndarray | None) -> Array:
     """Models with equally many columns differ only in constants, and so compile once."""
     if group is not None:
         if not layout.columns:
             return numpyro.sample("mu", Flat())
-        mu: Any = numpyro.sample("mu", Flat().expand([len(layout.columns) + 1]))
+        mu = numpyro.sample("mu", Flat().expand([len(layout.columns) + 1]))
         return mu[group]
     intercept = numpyro.sample("intercept", Flat())
     if not layout.columns:
@@ -116,7 +116,9 @@ def _fixed(layout: ModelLayout, x: Any, group: Any) -> Any:
     return intercept + jnp.dot(x[:, list(layout.columns)], beta)
 
 
-def _law(family: str, predictor: Any, sigma: Any, trials: Any) -> dist.Distribution:
+def _law(
+    family: str, predictor: ArrayLike, sigma: ArrayLike, trials: np.ndarray | None
+) -> dist.Distribution:
     if family == "normal":
         return dist.Normal(predictor, sigma)
     if family == "binomial":
@@ -127,15 +129,15 @@ def _law(family: str, predictor: Any, sigma: Any, trials: Any) -> dist.Distribut
     if family == "poisson":
         return dist.Poisson(jnp.exp(predictor))
     # The variance is mean + dispersion * mean^2.
-    dispersion: Any = numpyro.sample("dispersion", dist.Exponential(1.0))
+    dispersion = numpyro.sample("dispersion", dist.Exponential(1.0))
     return dist.NegativeBinomial2(jnp.exp(predictor), 1.0 / dispersion)
 
 
 def linear_model(
     y: np.ndarray,
-    x: Any = None,
-    group: Any = None,
-    trials: Any = None,
+    x: np.ndarray | None = None,
+    group: np.ndarray | None = None,
+    trials: np.ndarray | None = None,
     offsets: Any = None,
     groups: Any = None,
     slopes: Any = None,
@@ -147,7 +149,7 @@ def linear_model(
     if layout.offsets:
         predictor = predictor + offsets[:, list(layout.offsets)].sum(axis=1)
     if layout.family == "normal":
-        noise: Any = numpyro.sample("sigma", LogFlat())
+        noise = numpyro.sample("sigma", LogFlat())
     else:
         noise = _LOGISTIC_SD if layout.family == "binomial" else 1.0
     for effects in layout.effects:

@@ -1,7 +1,6 @@
 """Prediction for new rows, from the posterior averaged over a formula analysis's models."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ from jaxintegral._analyses.formulas import Subset
 from jaxintegral._analyses.frames import Factor
 from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._inputs.checks import check_count, is_share, require
+from jaxintegral._inputs.options import Seed
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Draws
 
@@ -74,7 +74,7 @@ class Regressions(Comparison):
     def _model(self, name: str) -> tuple[Coding, Subset]:
         raise NotImplementedError
 
-    def _draw_average(self, count: int, seed: Any) -> Averaged:
+    def _draw_average(self, count: int, seed: Seed | None) -> Averaged:
         engine = self._engine
         generator = engine.generator("coefficients", seed=seed)
         with jax.enable_x64(True):
@@ -90,7 +90,7 @@ class Regressions(Comparison):
             ]
         return Averaged(parts, sample.ess)
 
-    def _averaged(self, count: int, seed: Any) -> Averaged:
+    def _averaged(self, count: int, seed: Seed | None) -> Averaged:
         """The last set under the result's own seed is kept, since predictions come in series."""
         if seed is not None:
             return self._draw_average(count, seed)
@@ -99,7 +99,7 @@ class Regressions(Comparison):
         return self._last_average
 
     def predict(
-        self, frame: Any, *, level: float = 0.95, num_draws: int = 4000, seed: Any = None
+        self, frame: object, *, level: float = 0.95, num_draws: int = 4000, seed: Seed | None = None
     ) -> pd.DataFrame:
         """The model-averaged mean of the response in new rows, and a predictive interval.
 

@@ -15,7 +15,7 @@ from jaxintegral._inputs.options import Program
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 
 
-def bind(program: Program, *, use_jeffreys: bool = False, **fixed: Any) -> Program:
+def bind(program: Program, *, use_jeffreys: bool = False, **fixed: object) -> Program:
     """One model from a program of this module, whose rows and codes need no checking."""
     bound: Any = functools.partial(program, **fixed)
     bound = jeffreys(bound) if use_jeffreys else bound
@@ -42,7 +42,7 @@ def two_samples(
     else:
         # The mean of all rows, so that neither sample is the baseline.
         mu, share = numpyro.sample("mu", Flat()), len(x) / (len(x) + len(y))
-        delta: Any = null
+        delta = null
         if difference != "zero":
             delta = numpyro.sample(
                 "delta", Flat(high=null) if difference == "negative" else Flat(null)
@@ -65,7 +65,7 @@ def poisson(y: np.ndarray) -> None:
 def negative_binomial(y: np.ndarray, size: int) -> None:
     """Failures before `size` successes, each of probability theta, under Jeffreys' prior."""
     prior = Improper(constraints.unit_interval, lambda p: -jnp.log(p) - 0.5 * jnp.log1p(-p))
-    theta: Any = numpyro.sample("theta", prior)
+    theta = numpyro.sample("theta", prior)
     numpyro.sample("y", dist.NegativeBinomialProbs(size, 1.0 - theta), obs=y)
 
 
@@ -83,6 +83,6 @@ def gamma(y: np.ndarray) -> None:
     numpyro.sample("y", dist.Gamma(shape, rate), obs=y)
 
 
-def location_scale(y: np.ndarray, law: Callable[..., Any]) -> None:
+def location_scale(y: np.ndarray, law: Callable[..., dist.Distribution]) -> None:
     location, scale = numpyro.sample("location", Flat()), numpyro.sample("scale", LogFlat())
     numpyro.sample("y", law(location, scale), obs=y)

@@ -1,12 +1,12 @@
 """Tests of one binomial proportion or several."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxintegral._analyses import columns
@@ -22,7 +22,7 @@ MOST_TRIALS = 10**12  # beyond it, rounding in a log likelihood reaches the erro
 _MOST_GROUPS = 64
 
 
-def _jeffreys_density(p: Any) -> Any:
+def _jeffreys_density(p: Array) -> Array:
     return -0.5 * (jnp.log(p) + jnp.log1p(-p))
 
 
@@ -50,7 +50,7 @@ def ordered(successes: np.ndarray, trials: np.ndarray, low: float, high: float) 
     numpyro.sample("successes", dist.Binomial(trials, logits=logits), obs=successes)
 
 
-def _counts(values: Any, subject: str) -> np.ndarray:
+def _counts(values: ArrayLike, subject: str) -> np.ndarray:
     single = not isinstance(values, list | tuple) and not getattr(values, "shape", ())
     numbers = columns.read_numbers([values] if single else values, subject)
     if numbers.isna().any():
@@ -63,7 +63,7 @@ def _counts(values: Any, subject: str) -> np.ndarray:
     return numbers.to_numpy(np.int64)
 
 
-def _groups(successes: Any, trials: Any) -> dict[str, np.ndarray]:
+def _groups(successes: ArrayLike, trials: ArrayLike) -> dict[str, np.ndarray]:
     if isinstance(successes, pd.Series) and isinstance(trials, pd.Series):
         if set(successes.index) != set(trials.index):
             raise DataError("successes and trials are indexed by different groups.")
@@ -110,7 +110,12 @@ def _models(groups: int, null: float, directional: bool) -> dict[str, Program]:
 
 
 def proportions(
-    successes: Any, trials: Any, *, null: float = 0.5, directional: bool = False, **options: Any
+    successes: ArrayLike,
+    trials: ArrayLike,
+    *,
+    null: float = 0.5,
+    directional: bool = False,
+    **options: object,
 ) -> Comparison:
     """Is a proportion equal to `null`, or are the proportions of several groups equal?
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ MOST_TERMS = 100
 _MOST_FITTED_TWICE = 64  # models
 
 
-def _beta_binomial(model_prior: Any) -> tuple[float, float] | None:
+def _beta_binomial(model_prior: object) -> tuple[float, float] | None:
     if isinstance(model_prior, str) and model_prior in ("uniform", "beta-binomial"):
         return None if model_prior == "uniform" else (1.0, 1.0)
     pair = model_prior if isinstance(model_prior, tuple | list) else ()
@@ -34,7 +33,7 @@ def _beta_binomial(model_prior: Any) -> tuple[float, float] | None:
     return float(pair[0]), float(pair[1])
 
 
-def _space(formula: Formula, keep: Any) -> Space:
+def _space(formula: Formula, keep: formulas.Names) -> Space:
     kept, places = formulas.kept_terms(formula, keep), range(len(formula.terms))
     if (optional := len(places) - len(kept)) > MOST_TERMS:
         raise ModelError(
@@ -92,12 +91,12 @@ def _compare_subsets(
 
 def anova(
     formula: str,
-    frame: Any,
+    frame: object,
     *,
     subject: str | None = None,
     between: str | Iterable[str] = (),
     covariates: str | Iterable[str] = (),
-    **options: Any,
+    **options: object,
 ) -> Selection:
     """Which factors and interactions move the mean of a normal response?
 
@@ -131,8 +130,8 @@ def anova(
         Section 5 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings = Options.from_keywords(options, anova)
-    roles = {"subject": subject, "between": between, "covariates": covariates}
-    parsed = formulas.parse(formula, tables.column_names(frame), **roles)
+    names = tables.column_names(frame)
+    parsed = formulas.parse(formula, names, subject=subject, between=between, covariates=covariates)
     space = _space(parsed, ())
     variables = frames.read_variables(parsed, frame, "normal", all_factors=True)
     if subject is not None:
@@ -144,14 +143,14 @@ def anova(
 
 def select_variables(
     formula: str,
-    frame: Any,
+    frame: object,
     *,
     family: str = "normal",
     trials: str | None = None,
     exposure: str | None = None,
     keep: str | Iterable[str] = (),
     model_prior: str | tuple[float, float] = "uniform",
-    **options: Any,
+    **options: object,
 ) -> Selection:
     """Which of a formula's terms belong in a regression?
 

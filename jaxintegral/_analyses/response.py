@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ Values = Mapping[str, pd.DataFrame]  # by expression
 class CodedResponse:
     y: np.ndarray
     trials: np.ndarray | None = None
-    success: Any = None  # the label that counts as 1, if the response has labels
+    success: object = None  # the label that counts as 1, if the response has labels
 
 
 def check_family(formula: Formula, family: str) -> None:

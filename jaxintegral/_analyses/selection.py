@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from jaxintegral._analyses.formulas import MOST_MODELS, Subset
 from jaxintegral._analyses.prediction import Regressions
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._inputs.checks import check_count
+from jaxintegral._inputs.options import Seed
 from jaxintegral._results.engine import SiteLayout, unknown_model
 from jaxintegral._results.report import Cells, Report, as_factor, as_probability
 from jaxintegral._results.terms import against_best
@@ -99,7 +99,7 @@ class Selection(Regressions):
         """The table, best model first. Quote a model's evidence only where it is "supported"."""
         return super().summary().assign(supported=self.diagnostics["supported"])
 
-    def _coefficients(self, count: int, seed: Any) -> tuple[pd.DataFrame, float]:
+    def _coefficients(self, count: int, seed: Seed | None) -> tuple[pd.DataFrame, float]:
         averaged, to_user = self._averaged(count, seed), self._coding.to_user
         parts = []
         for part in averaged.parts:
@@ -109,7 +109,7 @@ class Selection(Regressions):
         draws = self._engine.generator("order", seed=seed).permutation(np.concatenate(parts))
         return pd.DataFrame(draws, columns=to_user.index), averaged.ess
 
-    def coefficient_draws(self, num_draws: int = 4000, *, seed: Any = None) -> pd.DataFrame:
+    def coefficient_draws(self, num_draws: int = 4000, *, seed: Seed | None = None) -> pd.DataFrame:
         """Model-averaged posterior draws of the coefficients, one draw a row.
 
         They apply to the predictors as given, not centred. A factor has one effect for each level,

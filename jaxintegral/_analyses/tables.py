@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import narwhals as nw
 import numpy as np
@@ -12,6 +12,10 @@ from jaxintegral._analyses import columns, labels
 from jaxintegral._analyses.formulas import is_lookup, names_in
 from jaxintegral._analyses.term_count import check_bases
 from jaxintegral._errors import DataError, ModelError, listed
+
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix, ModelSpec
+    from formulaic.parser.types import Factor as ParsedFactor
 
 # R's functions that formulaic lacks.
 _FUNCTIONS = {
@@ -26,10 +30,10 @@ class Evaluated:
     """The columns of one expression. A categorical one gives a single column of levels."""
 
     values: pd.DataFrame
-    spec: Any = None  # formulaic's, with what a transform such as poly(x, 2) took from the rows
+    spec: "ModelSpec | None" = None  # with what a transform such as poly(x, 2) took from the rows
 
 
-def _opened(frame: Any) -> Any:
+def _opened(frame: Any) -> pd.DataFrame | Mapping | nw.DataFrame | nw.LazyFrame:
     if isinstance(frame, pd.DataFrame | Mapping):
         return frame
     if isinstance(frame, np.ndarray) and frame.dtype.names:
@@ -43,12 +47,12 @@ def _opened(frame: Any) -> Any:
     return opened
 
 
-def column_names(frame: Any) -> list[Any]:
+def column_names(frame: object) -> list[Any]:
     opened = _opened(frame)
     return list(opened if isinstance(opened, pd.DataFrame | Mapping) else opened.collect_schema())
 
 
-def mentioned(factors: Iterable[Any], names: list[str]) -> list[str]:
+def mentioned(factors: Iterable["ParsedFactor"], names: list[str]) -> list[str]:
     """The columns that these expressions read: those among `names`, and any that stands alone."""
     read: list[str] = []
     for factor in factors:
@@ -57,7 +61,7 @@ def mentioned(factors: Iterable[Any], names: list[str]) -> list[str]:
     return list(dict.fromkeys(read))
 
 
-def read_columns(frame: Any, wanted: list[str]) -> dict[str, pd.Series]:
+def read_columns(frame: object, wanted: list[str]) -> dict[str, pd.Series]:
     """Equally long columns, in which a blank label is missing."""
     opened, available = _opened(frame), column_names(frame)
     names = [str(name) for name in available]
@@ -97,8 +101,11 @@ def plain(column: pd.Series, name: str) -> pd.Series:
 
 
 def _model_matrix(
-    factor: Any, readings: list[pd.DataFrame], functions: dict[str, Any], spec: Any = None
-) -> Any:
+    factor: "ParsedFactor",
+    readings: list[pd.DataFrame],
+    functions: Mapping[str, object],
+    spec: "ModelSpec | None" = None,
+) -> "ModelMatrix":
     """On the first of the `readings` of a table that the expression accepts."""
     import formulaic
     from formulaic.parser.types import Term
@@ -119,11 +126,13 @@ def _model_matrix(
     ) from failure
 
 
-def _declared_levels(factor: Any, table: pd.DataFrame) -> pd.Series:
+def _declared_levels(factor: "ParsedFactor", table: pd.DataFrame) -> pd.Series:
     """The labels inside C(). formulaic's own would build a column for each, however many."""
     kept = []
 
-    def keep(values: Any, contrasts: Any = None, *, levels: Any = None) -> np.ndarray:
+    def keep(
+        values: object, contrasts: object = None, *, levels: Iterable[object] | None = None
+    ) -> np.ndarray:
         column = pd.Series(values, table.index).astype("category")
         kept.append(column if levels is None else column.cat.set_categories(levels))
         return np.zeros(len(table))
@@ -132,7 +141,9 @@ def _declared_levels(factor: Any, table: pd.DataFrame) -> pd.Series:
     return kept[-1].cat.remove_unused_categories()
 
 
-def evaluate(factor: Any, table: pd.DataFrame, spec: Any = None) -> Evaluated:
+def evaluate(
+    factor: "ParsedFactor", table: pd.DataFrame, spec: "ModelSpec | None" = None
+) -> Evaluated:
     """One expression on complete rows. With an earlier `spec`, transforms keep their state."""
     if is_lookup(factor):
         return Evaluated(table[[factor.expr]])

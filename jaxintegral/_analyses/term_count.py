@@ -2,11 +2,14 @@
 
 import contextlib
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sized
+from typing import TYPE_CHECKING
 
 from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import is_number
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import ASTNode, Token
 
 MOST_COEFFICIENTS = 256
 _MOST_TERMS, _MOST_PRODUCTS = 4096, 10**6
@@ -14,7 +17,7 @@ _BASES = ("poly", "bs", "cr", "cs", "cc", "hashed")
 _WIDTHS = ("degree", "df", "levels")
 
 
-def _terms_in(node: Any, columns: int, subject: str) -> int:
+def _terms_in(node: "ASTNode | Token", columns: int, subject: str) -> int:
     """A bound on the terms of a part of formulaic's syntax tree."""
     if not hasattr(node, "operator"):
         return 1
@@ -47,13 +50,15 @@ def check_products(text: str, columns: int, subject: str) -> None:
     _terms_in(DefaultFormulaParser().get_ast(text), columns, subject)
 
 
-def check_bases(expression: str, evaluate: Callable[[dict[str, Any]], Any]) -> None:
+def check_bases(
+    expression: str, evaluate: Callable[[dict[str, Callable[..., range]]], object]
+) -> None:
     """`evaluate` runs the expression with some functions in place of formulaic's own."""
     if not re.search(rf"\b({'|'.join(_BASES)})\(", expression):
         return
-    widths: list[Any] = []
+    widths: list[object] = []
 
-    def note(values: Any, *arguments: Any, **keywords: Any) -> Any:
+    def note(values: Sized, *arguments: object, **keywords: object) -> range:
         widths.extend([*arguments[:1], *map(keywords.get, _WIDTHS)])
         return range(len(values))
 

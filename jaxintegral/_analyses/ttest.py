@@ -1,9 +1,8 @@
 """The t-test."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxintegral._analyses import columns, programs
 from jaxintegral._compare import run
@@ -30,7 +29,7 @@ def _looks_like_codes(sample: pd.Series, other: pd.Series) -> bool:
     return bool(few and measured and not (sample % 1 > 0).any())
 
 
-def _read_both(x: Any, y: Any) -> dict[str, pd.Series]:
+def _read_both(x: ArrayLike, y: ArrayLike) -> dict[str, pd.Series]:
     given = {
         name: columns.as_numbers(columns.as_column(values, name), name, _NOT_LABELS[name])
         for name, values in {"x": x, "y": y}.items()
@@ -45,7 +44,7 @@ def _read_both(x: Any, y: Any) -> dict[str, pd.Series]:
     return given
 
 
-def _differences(x: Any, y: Any) -> Samples:
+def _differences(x: ArrayLike, y: ArrayLike | None) -> Samples:
     """One sample, or the differences within pairs."""
     given = {"x": columns.read_numbers(x, "x")} if y is None else _read_both(x, y)
     values, subject = given["x"], "The sample x"
@@ -64,7 +63,7 @@ def _differences(x: Any, y: Any) -> Samples:
     return {"y": complete.to_numpy()}, dropped
 
 
-def _two_samples(x: Any, y: Any, equal_var: bool) -> Samples:
+def _two_samples(x: ArrayLike, y: ArrayLike, equal_var: bool) -> Samples:
     given = _read_both(x, y)
     data = {name: values.dropna().to_numpy() for name, values in given.items()}
     for name, values in data.items():
@@ -81,14 +80,14 @@ def _two_samples(x: Any, y: Any, equal_var: bool) -> Samples:
 
 
 def ttest(
-    x: Any,
-    y: Any = None,
+    x: ArrayLike,
+    y: ArrayLike | None = None,
     *,
     paired: bool = False,
     null: float = 0.0,
     directional: bool = False,
     equal_var: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Comparison:
     """Is a normal mean, or the difference of two, equal to `null`?
 

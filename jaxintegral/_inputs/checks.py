@@ -1,36 +1,36 @@
 """Checks on the plain arguments of public functions."""
 
 import numbers
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Any) -> TypeGuard[float]:
     """Whether it is one finite real number. A boolean is not."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return real and bool(-np.inf < value < np.inf)
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def is_share(value: Any) -> bool:
+def is_share(value: object) -> bool:
     """Whether it is a number strictly between 0 and 1."""
     return is_number(value) and 0 < value < 1
 
 
-def require(holds: Any, name: str, wanted: str, value: Any) -> None:
+def require(holds: object, name: str, wanted: str, value: object) -> None:
     if not holds:
         raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
 
 
-def check_choice(name: str, value: Any, *choices: str) -> None:
+def check_choice(name: str, value: object, *choices: str) -> None:
     require(isinstance(value, str) and value in choices, name, f"one of {choices}", value)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: int, least: int = 1) -> int:
     wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
     require(is_integer(value) and value >= least, name, wanted, value)
     return int(value)

@@ -59,7 +59,7 @@ def _each_array(value: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
     return value
 
 
-def private_copy(data: Any) -> Any:
+def private_copy(data: object) -> object:
     """The data as they are now, whatever the caller does to them later."""
     return _each_array(dict(data) if isinstance(data, Mapping) else data, lambda a: a.copy("K"))
 
@@ -75,15 +75,17 @@ def protected(arguments: dict[str, Any], writable: bool) -> dict[str, Any]:
     return _each_array(arguments, np.copy if writable else _read_only)
 
 
-def as_matrix(frame: Any) -> Any:
+def as_matrix(frame: object) -> np.ndarray:
     """A data frame's values, for a program that uses it as a design matrix."""
-    return _as_array(as_frame(frame).to_numpy())
+    table = as_frame(frame)
+    assert table is not None
+    return _as_array(table.to_numpy())
 
 
 class Data:
     """The entries of a mapping or a data frame, converted and checked when first asked for."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: object) -> None:
         if (frame := as_frame(data)) is not None:
             self._raw = {name: frame[name] for name in frame.columns}
         elif isinstance(data, np.ndarray) and data.dtype.names:
@@ -95,10 +97,10 @@ class Data:
                 "data must map the models' argument names to values, as in {'y': y}, or be a "
                 f"data frame, but got {type(data).__name__}."
             )
-        self._checked: dict[str, Any] = {}
+        self._checked: dict[str, object] = {}
 
     def arguments(
-        self, name: str, program: Callable[..., Any], complete: bool = True
+        self, name: str, program: Callable[..., object], complete: bool = True
     ) -> dict[str, Any]:
         """The entries that a model's signature asks for. Missing values pass unless `complete`."""
         bound = getattr(program, "keywords", {})  # what functools.partial has fixed stays fixed
@@ -119,7 +121,7 @@ class Data:
             key: self._entry(name, key) if complete else _as_array(self._raw[key]) for key in wanted
         }
 
-    def _entry(self, name: str, key: str) -> Any:
+    def _entry(self, name: str, key: str) -> object:
         if key not in self._checked:
             value = _as_array(self._raw[key])
             if isinstance(value, np.ndarray):
@@ -150,7 +152,7 @@ def check_complete(values: np.ndarray, subject: str) -> None:
         )
 
 
-def text_entries(arguments: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def text_entries(arguments: Mapping[str, object]) -> dict[str, np.ndarray]:
     """The entries that hold text or dates, which explain many failures of a program."""
     return {
         key: value
@@ -175,7 +177,7 @@ def refuse_text(values: np.ndarray, subject: str) -> DataError:
     )
 
 
-def name_of(program: Any) -> str:
+def name_of(program: object) -> str:
     """A function's name, with the numbers and words that `functools.partial` has fixed."""
     if isinstance(program, functools.partial) and not hasattr(program, "__name__"):
         fixed = [str(value) for value in program.args if np.isscalar(value)]
@@ -186,7 +188,7 @@ def name_of(program: Any) -> str:
     return getattr(program, "__name__", type(program).__name__)
 
 
-def check_program(name: str, program: Any) -> None:
+def check_program(name: str, program: object) -> None:
     """Refuse anything that cannot be a NumPyro program."""
     if not callable(program):
         raise ModelError(f"Model {name!r} must be a function, but is a {type(program).__name__}.")

@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxintegral._errors import ModelError, listed
 from jaxintegral._inputs.checks import (
@@ -22,6 +23,10 @@ from jaxintegral._inputs.training_sampler import TrainingSampler
 
 Program = Callable[..., Any]
 Models = Mapping[str, Program] | Sequence[Program]
+Seed = int | np.integer | jax.Array | np.ndarray  # an integer, or one JAX key
+Samplers = str | Mapping[str, str | TrainingSampler | Callable[..., Any]]
+CompactSets = Mapping[str, Mapping[str, tuple[ArrayLike, ArrayLike]]]  # by model and site
+Devices: TypeAlias = int | jax.Device | Sequence[jax.Device]
 
 
 def named_models(models: Models) -> dict[str, Program]:
@@ -49,32 +54,32 @@ def named_models(models: Models) -> dict[str, Program]:
 class Options:
     """See `compare` for the meaning of each."""
 
-    seed: Any = 0
+    seed: Seed = 0
     alpha: float = 0.05
     prior_probs: Any = None
     tol: float = 0.01
     num_draws: int | None = None
     max_draws: int | None = None
     estimator: str = "auto"
-    sampler: Any = "auto"
+    sampler: Samplers = "auto"
     copies: str | Sequence[str] = "auto"
-    compact_sets: Any = None
+    compact_sets: CompactSets | None = None
     constrain: Any = False
-    devices: Any = None
+    devices: Devices | None = None
     progress: bool | None = None
     time_limit: float | None = None
     # No keyword. Over many models the set-up errors average out, so each may be larger.
     _rough_set_up: bool = False
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any], caller: Callable[..., Any]) -> "Options":
+    def from_keywords(cls, keywords: Mapping[str, Any], caller: Callable[..., object]) -> "Options":
         """The options that were left over after the caller's own arguments."""
         known = [field.name for field in fields(cls) if not field.name.startswith("_")]
         if unknown := [name for name in keywords if name not in known]:
             arguments = list(inspect.signature(caller).parameters)[:-1]
             raise TypeError(
-                f"Unknown keyword {unknown[0]!r}. `{caller.__name__}` takes {arguments}, and the options "
-                f"of `compare`: {known}."
+                f"Unknown keyword {unknown[0]!r}. `{caller.__name__}` takes {arguments}, and the "
+                f"options of `compare`: {known}."
             )
         return cls(**keywords)
 
@@ -120,14 +125,14 @@ class Options:
         """The seed as words for NumPy's generators."""
         if is_integer(self.seed):
             return [int(self.seed) % 2**64]
-        words: Any = self.seed
+        words = self.seed
         if isinstance(words, jax.Array) and jax.dtypes.issubdtype(words.dtype, jax.dtypes.prng_key):
             words = jax.random.key_data(words)
         is_key = getattr(words, "dtype", None) == np.uint32 and np.ndim(words) == 1
         require(is_key, "seed", "an integer or one JAX key", self.seed)
         return np.asarray(words).tolist()
 
-    def chosen_devices(self) -> tuple[Any, ...]:
+    def chosen_devices(self) -> tuple[jax.Device, ...]:
         local = jax.local_devices()
         if self.devices is None:
             return tuple(local)
@@ -171,7 +176,7 @@ class Options:
                 check_choice("sampler", choice, "auto", "nuts")
         self.log_prior_probs(names)
 
-    def sampler_for(self, name: str) -> Any:
+    def sampler_for(self, name: str) -> str | TrainingSampler:
         choice = (
             self.sampler.get(name, "auto") if isinstance(self.sampler, Mapping) else self.sampler
         )

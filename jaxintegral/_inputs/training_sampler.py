@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import is_integer
@@ -28,7 +30,7 @@ class TrainingSampler:
         2
     """
 
-    draw: Callable[[Any, Any, Any], Mapping[str, Any]] | None = None
+    draw: Callable[[Array, Array, Array], Mapping[str, ArrayLike]] | None = None
     size: int | None = None
 
     def __post_init__(self) -> None:

@@ -1,11 +1,12 @@
 """Run a function without cutting it and without any cache, as a check on those that do."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jaxintegral._staging.compiling import jitted
 from jaxintegral._staging.equations import at_any_depth
@@ -15,7 +16,7 @@ _MOST_REMEMBERED = 4096
 _RUN_BY_JAX: set[Hashable] = set()
 
 
-def _operations(closed: Any) -> Hashable:
+def _operations(closed: core.ClosedJaxpr) -> Hashable:
     """What a program does, whatever the length of its data."""
     return tuple(
         (eqn.primitive.name, *(name for name, value in eqn.params.items() if value is not None))
@@ -24,7 +25,7 @@ def _operations(closed: Any) -> Hashable:
 
 
 def run_afresh(
-    function: Callable[..., list[Any]], points: Sequence[Sequence[np.ndarray]]
+    function: Callable[..., Sequence[ArrayLike]], points: Sequence[Sequence[np.ndarray]]
 ) -> list[list[np.ndarray]]:
     """The outputs at each point.
 
@@ -42,7 +43,7 @@ def run_afresh(
         _RUN_BY_JAX.clear()
     _RUN_BY_JAX.add(operations)
 
-    def uncut(constants: list[Any], inputs: list[Any]) -> list[Any]:
+    def uncut(constants: list[ArrayLike], inputs: list[ArrayLike]) -> list[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))(*inputs)
 
     constants = list(closed.consts)

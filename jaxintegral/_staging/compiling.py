@@ -3,7 +3,7 @@
 import collections
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,22 +13,23 @@ from jaxintegral._staging.interpreter import Interpreter, NeedsCompiling
 from jaxintegral._staging.lapack import without_deadlock
 
 Function = Callable[..., Any]
+CompilerOptions = dict[str, Any]  # JAX declares no integers among them, but takes them
 MOST_PROGRAMS = 256  # each holds memory maps, of which a process has some 65,000
 _MOST_INTERPRETED = 2**23  # numbers computed in one call
 _MOST_QUICK = 2**16  # numbers given to a loop that is compiled without optimising
 
 # Our programs are many small loops over short axes. XLA's newer emitters and its library
 # reductions take longer both to compile and to run on those. Other backends ignore both options.
-_PREFERRED: dict[str, Any] = {
+_PREFERRED: CompilerOptions = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 
-_QUICK = {"xla_backend_optimization_level": 0}
+_QUICK: CompilerOptions = {"xla_backend_optimization_level": 0}
 
 
-def _accepted(options: dict[str, Any]) -> bool:
+def _accepted(options: CompilerOptions) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -37,13 +38,13 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> CompilerOptions:
     if _accepted(_PREFERRED):
         return _PREFERRED
     return {name: value for name, value in _PREFERRED.items() if _accepted({name: value})}
 
 
-def compiler_options(quick: bool = False) -> dict[str, Any]:
+def compiler_options(quick: bool = False) -> CompilerOptions:
     """A `quick` program compiles several times sooner on a CPU, and runs as much slower."""
     return _known_options() | (_QUICK if quick and jax.default_backend() == "cpu" else {})
 
@@ -77,13 +78,13 @@ def kept_program(key: Hashable, build: Callable[[], Any]) -> Any:
     return _COMPILED.get(key, build)
 
 
-def jitted(function: Function, arguments: list[Any], quick: bool) -> Function:
+def jitted(function: Function, arguments: Sequence[object], quick: bool) -> Function:
     """The function compiled for arguments of these shapes."""
     jit = functools.partial(jax.jit, compiler_options=compiler_options(quick))
     return without_deadlock(jit, function, *arguments)
 
 
-def _interpreted(function: Function, arguments: list[Any]) -> Function:
+def _interpreted(function: Function, arguments: Sequence[object]) -> Function:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     quick = sum(map(np.size, jax.tree.leaves(arguments))) <= _MOST_QUICK
     try:
@@ -94,7 +95,7 @@ def _interpreted(function: Function, arguments: list[Any]) -> Function:
         return jitted(function, arguments, False)
     fallback: list[Function] = []
 
-    def run(*given: Any) -> Any:
+    def run(*given: object) -> object:
         try:
             return jax.tree.unflatten(structure, interpreter(jax.tree.leaves(given)))
         except NeedsCompiling:
@@ -105,7 +106,7 @@ def _interpreted(function: Function, arguments: list[Any]) -> Function:
     return run
 
 
-def _kind(leaf: Any) -> Any:
+def _kind(leaf: object) -> object:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype
     return getattr(leaf, "aval", type(leaf))
@@ -114,14 +115,21 @@ def _kind(leaf: Any) -> Any:
 def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
-        def call(*arguments: Any, quick: bool = False) -> Any:
+        def call(*arguments: object, quick: bool = False) -> object:
             static = {place: arguments[place] for place in static_argnums}
             rest = [value for place, value in enumerate(arguments) if place not in static]
             leaves, structure = jax.tree.flatten(rest)
             kinds = tuple(map(_kind, leaves))
-            key: Any = function, *static.values(), structure, kinds, quick, jax.enable_x64.value
+            key: Hashable = (
+                function,
+                *static.values(),
+                structure,
+                kinds,
+                quick,
+                jax.enable_x64.value,
+            )
 
-            def bound(*dynamic: Any) -> Any:
+            def bound(*dynamic: object) -> object:
                 left = iter(dynamic)
                 places = range(len(dynamic) + len(static))
                 return function(*(static[k] if k in static else next(left) for k in places))

@@ -1,10 +1,16 @@
 """Look into a jaxpr at any depth, and apply its equations one at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import cast
 
 import jax
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend import core
+from jax.typing import ArrayLike
+
+Atom = core.Var | core.Literal
+OpenOrClosed = core.Jaxpr | core.ClosedJaxpr
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 
@@ -20,26 +26,33 @@ def occurs(matches: Callable[[core.JaxprEqn], bool], eqns: Iterable[core.JaxprEq
     return any(map(matches, at_any_depth(eqns)))
 
 
-def body_of(call: core.JaxprEqn) -> Any:
+def body_of(call: core.JaxprEqn) -> OpenOrClosed:
     return call.params["jaxpr"] if "jaxpr" in call.params else call.params["call_jaxpr"]
 
 
-def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+def opened(closed: OpenOrClosed) -> tuple[core.Jaxpr, Sequence[ArrayLike]]:
     """A jaxpr and its constants. Newer releases of JAX have one class for the open and closed."""
-    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    jaxpr = cast(core.Jaxpr, getattr(closed, "jaxpr", closed))
+    return jaxpr, getattr(closed, "consts", ())
 
 
-def example_of(var: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
+def aval_of(var: Atom) -> ShapedArray:
+    """A variable's shape and dtype. JAX declares only a base class that has neither."""
+    return cast(ShapedArray, var.aval)
 
 
-def bind(eqn: core.JaxprEqn, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+def example_of(var: Atom) -> jax.ShapeDtypeStruct:
+    aval = aval_of(var)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def bind(eqn: core.JaxprEqn, inputs: Sequence[ArrayLike], **changes: object) -> list[Array]:
     """Apply a plain primitive. Releases of JAX differ on which ones return a list."""
     outputs = eqn.primitive.bind(*inputs, **(eqn.params | changes))
     return outputs if eqn.primitive.multiple_results else [outputs]
 
 
-def replay(parent: core.Jaxpr, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+def replay(parent: core.Jaxpr, eqn: core.JaxprEqn, inputs: Sequence[ArrayLike]) -> list[Array]:
     """Apply one equation; an elementwise one may be given operands with fewer rows."""
     if not any(True for _ in core.jaxprs_in_params(eqn.params)):
         return bind(eqn, inputs)

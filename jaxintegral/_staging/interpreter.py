@@ -12,21 +12,26 @@ from typing import Any
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.typing import ArrayLike
 from scipy import special
 
-from jaxintegral._staging.equations import CALLS, body_of, opened
+from jaxintegral._staging.equations import CALLS, Atom, OpenOrClosed, aval_of, body_of, opened
+
+_Axes = Sequence[int]  # their numbers, or their lengths
+_Rule = Callable[..., Any]  # NumPy's stand-in for a primitive: arrays to an array, or to several
+_Step = tuple[core.JaxprEqn, list[int], list[int]]  # with the places of its inputs and outputs
 
 _NUMBERS_PER_STEP = 1000  # that take as long as one call of NumPy
 
 
-def _digamma(x: Any) -> Any:
+def _digamma(x: np.ndarray) -> np.ndarray:
     """Releases of JAX differ on the value at the pole, so JAX is asked for that one."""
     if (x != 0).all():
         return special.digamma(x)
     return np.where(x == 0, float(lax.digamma(np.float32(0))), special.digamma(x))
 
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+_ELEMENTWISE: dict[str, _Rule] = {
     name: getattr(np, name)
     for name in """abs acos asin asinh atan atanh ceil cos cosh exp exp2 expm1 floor log log1p sign
     sin sinh sqrt square tan tanh""".split()  # noqa: SIM905
@@ -67,7 +72,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _convert(x: Any, new_dtype: Any, **_: Any) -> Any:
+def _convert(x: np.ndarray, new_dtype: np.dtype, **_: object) -> np.ndarray:
     if x.dtype.kind == "f" and np.dtype(new_dtype).kind in "iu":  # XLA saturates
         limits = np.iinfo(new_dtype)
         inside = np.nan_to_num(x).clip(limits.min, np.nextafter(limits.max, 0)).astype(new_dtype)
@@ -75,7 +80,7 @@ def _convert(x: Any, new_dtype: Any, **_: Any) -> Any:
     return x.astype(new_dtype)
 
 
-def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+def _broadcast(x: np.ndarray, shape: _Axes, broadcast_dimensions: _Axes, **_: object) -> np.ndarray:
     sizes = [1] * len(shape)
     for axis, size in zip(broadcast_dimensions, x.shape, strict=True):
         sizes[axis] = size
@@ -83,11 +88,13 @@ def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     return x if x.shape == shape else np.broadcast_to(x, shape)
 
 
-def _along(values: Any, axis: int, ndim: int) -> Any:
+def _along(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
     return values.reshape([-1 if k == axis else 1 for k in range(ndim)])
 
 
-def _dot(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Any:
+def _dot(
+    a: np.ndarray, b: np.ndarray, dimension_numbers: lax.DotDimensionNumbers, **_: object
+) -> np.ndarray:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     left, right = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
     for mine, theirs in zip((*summed_a, *batch_a), (*summed_b, *batch_b), strict=True):
@@ -97,7 +104,9 @@ def _dot(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Any:
     return np.einsum(a, left, b, right, [*batch_a, *free])
 
 
-def _windows(shape: Any, starts: Any, numbers: Any, sizes: Any) -> tuple[tuple[Any, ...], Any]:
+def _windows(
+    shape: _Axes, starts: np.ndarray, numbers: lax.GatherDimensionNumbers, sizes: _Axes
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The index of a gather's clipped windows, and which of them had to be clipped."""
     ndim = starts.ndim - 1 + len(numbers.offset_dims)
     window = iter(numbers.offset_dims)
@@ -122,16 +131,27 @@ def _windows(shape: Any, starts: Any, numbers: Any, sizes: Any) -> tuple[tuple[A
 
 
 def _gather(
-    table: Any, starts: Any, dimension_numbers: Any, slice_sizes: Any, mode: Any, **rest: Any
-) -> Any:
+    table: np.ndarray,
+    starts: np.ndarray,
+    dimension_numbers: lax.GatherDimensionNumbers,
+    slice_sizes: _Axes,
+    mode: lax.GatherScatterMode,
+    **rest: ArrayLike,
+) -> np.ndarray:
     index, outside = _windows(table.shape, starts, dimension_numbers, slice_sizes)
     fills = mode == lax.GatherScatterMode.FILL_OR_DROP
     return np.where(outside, rest["fill_value"], table[index]) if fills else table[index]
 
 
 def _scatter(
-    adds: bool, table: Any, starts: Any, updates: Any, dimension_numbers: Any, mode: Any, **_: Any
-) -> Any:
+    adds: bool,
+    table: np.ndarray,
+    starts: np.ndarray,
+    updates: np.ndarray,
+    dimension_numbers: Sequence[tuple[int, ...]],
+    mode: lax.GatherScatterMode,
+    **_: object,
+) -> np.ndarray:
     numbers = lax.GatherDimensionNumbers(*dimension_numbers)
     single = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     windows = (updates.shape[axis] for axis in numbers.offset_dims)
@@ -147,17 +167,17 @@ def _scatter(
     return table
 
 
-def _dynamic_slice(x: Any, *starts: Any, slice_sizes: Any) -> Any:
+def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: _Axes) -> np.ndarray:
     ends = zip(starts, slice_sizes, x.shape, strict=True)
     firsts = [(min(max(int(start), 0), length - size), size) for start, size, length in ends]
     return x[tuple(slice(first, first + size) for first, size in firsts)]
 
 
-def _reduction(function: np.ufunc) -> Callable[..., Any]:
+def _reduction(function: np.ufunc) -> _Rule:
     return lambda x, axes, **_: function.reduce(x, tuple(axes))
 
 
-_WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
+_WITH_PARAMETERS: dict[str, _Rule] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "convert_element_type": _convert,
@@ -198,11 +218,11 @@ class NeedsCompiling(Exception):
     """The jaxpr has a loop, or another step that NumPy does not stand in for."""
 
 
-def _rule(eqn: Any) -> Callable[..., Any]:
+def _rule(eqn: core.JaxprEqn) -> _Rule:
     name = eqn.primitive.name
     if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # as from `.at[].apply`
         raise NeedsCompiling(name)
-    if all(isinstance(var.aval.dtype, np.dtype) for var in (*eqn.invars, *eqn.outvars)):
+    if all(isinstance(aval_of(var).dtype, np.dtype) for var in (*eqn.invars, *eqn.outvars)):
         if name in _ELEMENTWISE:
             return _ELEMENTWISE[name]
         if name in _WITH_PARAMETERS:
@@ -217,40 +237,41 @@ class Interpreter:
         cost: About how many numbers one run computes.
     """
 
-    def __init__(self, closed: Any) -> None:
-        self._inputs = [(k, var.aval.dtype) for k, var in enumerate(closed.jaxpr.invars)]
+    def __init__(self, closed: core.ClosedJaxpr) -> None:
+        self._inputs = [(k, aval_of(var).dtype) for k, var in enumerate(closed.jaxpr.invars)]
         self._values: list[Any] = [None] * len(self._inputs)
-        steps: list[tuple[Any, list[int], list[int]]] = []
+        steps: list[_Step] = []
         self._outputs = self._inline(closed, [place for place, _ in self._inputs], steps)
         needed, self._steps, self.cost = set(self._outputs), [], 0
         for eqn, inputs, outputs in reversed(steps):
             if needed.intersection(outputs):
-                types = [var.aval.dtype for var in eqn.outvars]
+                types = [aval_of(var).dtype for var in eqn.outvars]
                 spent = set(inputs) - needed
                 several = eqn.primitive.multiple_results
                 self._steps.append((_rule(eqn), inputs, outputs, types, several, spent))
-                sizes = [math.prod(var.aval.shape) for var in (*eqn.invars, *eqn.outvars)]
+                sizes = [math.prod(aval_of(var).shape) for var in (*eqn.invars, *eqn.outvars)]
                 self.cost += _NUMBERS_PER_STEP + max(sizes)
                 if eqn.primitive.name == "dot_general":
                     self.cost += math.isqrt(math.prod(sizes))
                 needed.update(inputs)
         self._steps.reverse()
 
-    def _place(self, value: Any = None) -> int:
+    def _place(self, value: np.ndarray | None = None) -> int:
         self._values.append(value)
         return len(self._values) - 1
 
-    def _inline(self, closed: Any, inputs: list[int], steps: list[Any]) -> list[int]:
+    def _inline(self, closed: OpenOrClosed, inputs: list[int], steps: list[_Step]) -> list[int]:
         jaxpr, constants = opened(closed)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, constants, strict=True):
-            if not isinstance(var.aval.dtype, np.dtype):
+            if not isinstance(aval_of(var).dtype, np.dtype):
                 raise NeedsCompiling("a key")
-            places[var] = self._place(np.asarray(value, var.aval.dtype))
+            places[var] = self._place(np.asarray(value, aval_of(var).dtype))
 
-        def read(var: Any) -> int:
-            literal = isinstance(var, core.Literal)
-            return self._place(np.asarray(var.val, var.aval.dtype)) if literal else places[var]
+        def read(var: Atom) -> int:
+            if isinstance(var, core.Literal):
+                return self._place(np.asarray(var.val, aval_of(var).dtype))
+            return places[var]
 
         for eqn in jaxpr.eqns:
             operands = [read(var) for var in eqn.invars]
@@ -262,7 +283,7 @@ class Interpreter:
             places.update(zip(eqn.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def __call__(self, arguments: Sequence[Any]) -> list[np.ndarray]:
+    def __call__(self, arguments: Sequence[ArrayLike]) -> list[np.ndarray]:
         values = self._values.copy()
         for (place, dtype), argument in zip(self._inputs, arguments, strict=True):
             values[place] = np.asarray(argument, dtype)

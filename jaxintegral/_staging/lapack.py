@@ -13,6 +13,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 from jax.extend import core
+from jax.stages import Wrapped
 
 from jaxintegral._staging.equations import bind, example_of, occurs, opened
 
@@ -65,7 +66,9 @@ def _rewritten(value: Any) -> Any:
     return changed if jaxpr is value else core.ClosedJaxpr(changed, constants)
 
 
-def without_deadlock(jit: Callable[..., Any], function: Callable[..., Any], *examples: Any) -> Any:
+def without_deadlock(
+    jit: Callable[..., Wrapped], function: Callable[..., object], *examples: object
+) -> Wrapped:
     """`jit(function)` for arguments like these, in a form that cannot deadlock on a CPU."""
     plain = jit(function)
     traced = plain.trace(*examples)  # JAX keeps this trace for the first call
@@ -73,7 +76,7 @@ def without_deadlock(jit: Callable[..., Any], function: Callable[..., Any], *exa
         return plain
     safe, structure = _rewritten(traced.jaxpr), jax.tree.structure(traced.out_info)
 
-    def one_matrix_at_a_time(*arguments: Any) -> Any:
+    def one_matrix_at_a_time(*arguments: object) -> object:
         return jax.tree.unflatten(structure, core.jaxpr_as_fun(safe)(*jax.tree.leaves(arguments)))
 
     one_matrix_at_a_time.__name__ = function.__name__

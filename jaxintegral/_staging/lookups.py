@@ -1,16 +1,17 @@
 """The codes by which a program reads arrays, and what it gives when some of them read wrongly."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jaxintegral._staging.compiling import interpreted
-from jaxintegral._staging.equations import example_of, occurs, replay
+from jaxintegral._staging.equations import Atom, example_of, occurs, replay
 from jaxintegral._staging.staged import Staged
-from jaxintegral._staging.walk import Place, Replayed, Walk
+from jaxintegral._staging.walk import Place, Replayed, Reports, Walk
 
 _RESHAPES = ("broadcast_in_dim", "reshape", "convert_element_type")
 
@@ -24,7 +25,7 @@ class Lookup:
     scalar: bool = field(compare=False)
 
 
-Codes = dict[Lookup, Any]  # as they were written, before JAX added the length to negative ones
+Codes = Mapping[Lookup, ArrayLike]  # as written, before JAX added the length to negative ones
 
 
 def _is_lookup(eqn: core.JaxprEqn) -> bool:
@@ -46,7 +47,7 @@ class _Lookups(Walk):
     def matches(self, eqn: core.JaxprEqn) -> bool:
         return _is_lookup(eqn)
 
-    def _as_written(self, var: Any) -> Any:
+    def _as_written(self, var: Atom) -> ArrayLike:
         value = self.read(var)
         while not isinstance(var, core.Literal) and (eqn := self.producers.get(var)) is not None:
             if eqn.primitive.name == "select_n":
@@ -58,7 +59,7 @@ class _Lookups(Walk):
             var = eqn.invars[0]
         return value
 
-    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
+    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: Sequence[ArrayLike]) -> Replayed:
         (output,) = replay(self.jaxpr, eqn, inputs)
         table = example_of(eqn.invars[0])
         scalar = eqn.primitive.name == "dynamic_slice"
@@ -87,12 +88,14 @@ def has_lookups(function: Staged) -> bool:
 
 
 @interpreted(0)
-def codes_read(function: Staged, inputs: list[Any]) -> Any:
+def codes_read(function: Staged, inputs: Sequence[ArrayLike]) -> Reports:
     """By `Lookup`. The inputs begin with the function's constants."""
     return _Lookups(function, {})(*inputs)[1]
 
 
 @interpreted(0)
-def with_lookups_altered(function: Staged, inputs: list[Any], suspects: Codes) -> list[Array]:
+def with_lookups_altered(
+    function: Staged, inputs: Sequence[ArrayLike], suspects: Codes
+) -> list[Array]:
     """The outputs, if the codes in `suspects` read something else."""
     return _Lookups(function, suspects)(*inputs)[0]

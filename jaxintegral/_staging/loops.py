@@ -1,10 +1,12 @@
 """Bound the loops of a user's sampler, since a compiled loop cannot be interrupted."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jaxintegral._staging.equations import example_of, occurs
 from jaxintegral._staging.staged import Piece, Staged, stage
@@ -27,28 +29,28 @@ class _Bounded(Walk):
     def matches(self, eqn: core.JaxprEqn) -> bool:
         return _is_loop(eqn)
 
-    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
+    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: Sequence[ArrayLike]) -> Replayed:
         test = self.inside(eqn.params["cond_jaxpr"], place)
         body = self.inside(eqn.params["body_jaxpr"], place)
         carried = len(eqn.outvars)
         for_test = inputs[: len(test.jaxpr.invars) - carried]
         for_body = inputs[len(for_test) : len(inputs) - carried]
 
-        def pending(carry: list[Any]) -> Array:
+        def pending(carry: list[Array]) -> Array:
             return test(*for_test, *carry)[0][0]
 
-        def unfinished(state: tuple[Array, list[Any]]) -> Array:
+        def unfinished(state: tuple[Array, list[Array]]) -> Array:
             return (state[0] < MOST_TURNS) & pending(state[1]).any()
 
-        def turn(state: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
+        def turn(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             turns, carry = state
             onward, reports = body(*for_body, *carry)
             if (lanes := pending(carry)).ndim:  # a loop under `vmap`, whose lanes end apart
                 onward = [_where(lanes, *pair) for pair in zip(onward, carry, strict=True)]
             return jnp.where(_any(reports), MOST_TURNS, turns + 1), onward
 
-        start = jnp.int32(0), inputs[len(inputs) - carried :]
-        turns, last = lax.while_loop(unfinished, turn, start)
+        start: list[Any] = list(inputs[len(inputs) - carried :])  # literals too, until traced
+        turns, last = lax.while_loop(unfinished, turn, (jnp.int32(0), start))
         return last, {place: turns >= MOST_TURNS}
 
 

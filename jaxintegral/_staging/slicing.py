@@ -6,15 +6,17 @@ covariate, is computed whole. Random numbers are drawn for the chosen rows alone
 law.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
-from jaxintegral._staging.equations import bind, body_of, occurs, opened, replay
+from jaxintegral._staging.equations import Atom, aval_of, bind, body_of, occurs, opened, replay
 
 _ELEMENTWISE = frozenset(
     """abs add and atan bitcast_convert_type clamp convert_element_type copy cos div eq erf erf_inv
@@ -31,11 +33,11 @@ _DROPPED_AXES = {  # the parameter that names them
 _RANDOM = ("random_bits", "random_gamma")
 
 
-def _draws_several(eqn: Any) -> bool:
-    return eqn.primitive.name in _RANDOM and eqn.outvars[0].aval.size > 1
+def _draws_several(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name in _RANDOM and aval_of(eqn.outvars[0]).size > 1
 
 
-def _source_axis(eqn: Any, axis: int) -> int | None:
+def _source_axis(eqn: core.JaxprEqn, axis: int) -> int | None:
     """The operands' axis that becomes this one, if the equation works at any length of it."""
     name, params = eqn.primitive.name, eqn.params
     if name in _ELEMENTWISE or (name == "concatenate" and axis != params["dimension"]):
@@ -45,7 +47,7 @@ def _source_axis(eqn: Any, axis: int) -> int | None:
     if name not in _DROPPED_AXES:
         return None
     dropped = np.atleast_1d(params[_DROPPED_AXES[name]]).astype(int)
-    return int(np.delete(np.arange(eqn.invars[0].aval.ndim), dropped)[axis])
+    return int(np.delete(np.arange(aval_of(eqn.invars[0]).ndim), dropped)[axis])
 
 
 @dataclass
@@ -62,18 +64,23 @@ class _Scope:
     """The variables of one jaxpr, each computed when first needed: whole, or on the rows."""
 
     def __init__(
-        self, jaxpr: Any, inputs: dict[Any, Any], rows: Any, draws: _Draws, outer: Any = None
+        self,
+        jaxpr: core.Jaxpr,
+        inputs: dict[core.Var, Any],
+        rows: Array | np.ndarray,
+        draws: _Draws,
+        outer: "_Scope | None" = None,
     ) -> None:
         self.jaxpr, self.rows, self.draws, self.outer = jaxpr, rows, draws, outer
         self.links = inputs if outer else {}  # inner variable -> the outer scope's variable
         self.values = {} if outer else dict(inputs)
-        self.sliced: dict[Any, Any] = {}
+        self.sliced: dict[tuple[Atom, int], ArrayLike] = {}
         self.producers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
 
-    def whole(self, var: Any) -> Any:
+    def whole(self, var: Atom) -> ArrayLike:
         if isinstance(var, core.Literal):
             return var.val
-        if var in self.links:
+        if self.outer and var in self.links:
             return self.outer.whole(self.links[var])
         if var not in self.values:
             eqn = self.producers[var]
@@ -82,23 +89,25 @@ class _Scope:
             self.values.update(zip(eqn.outvars, outputs, strict=True))
         return self.values[var]
 
-    def on_rows(self, var: Any, axis: int = 0) -> Any:
+    def on_rows(self, var: Atom, axis: int = 0) -> ArrayLike:
         """The variable at the rows along an axis; one that broadcasts along it stays whole."""
-        if var.aval.shape[axis : axis + 1] in ((), (1,)):
+        if aval_of(var).shape[axis : axis + 1] in ((), (1,)):
             return self.whole(var)
-        if var in self.links:
+        if self.outer and var in self.links:
             return self.outer.on_rows(self.links[var], axis)
         if (var, axis) not in self.sliced:
-            value = self._push(self.producers[var], var, axis) if var in self.producers else None
+            value = None
+            if isinstance(var, core.Var) and var in self.producers:
+                value = self._push(self.producers[var], var, axis)
             if value is None:
                 value = jnp.asarray(self.whole(var))[(slice(None),) * axis + (self.rows,)]
             self.sliced[var, axis] = value
         return self.sliced[var, axis]
 
-    def _resized(self, shape: Any, axis: int) -> tuple[int, ...]:
+    def _resized(self, shape: Sequence[int], axis: int) -> tuple[int, ...]:
         return (*shape[:axis], self.rows.size, *shape[axis + 1 :])
 
-    def _push(self, eqn: Any, var: Any, axis: int) -> Any:
+    def _push(self, eqn: core.JaxprEqn, var: core.Var, axis: int) -> ArrayLike | None:
         name, params, operands = eqn.primitive.name, eqn.params, eqn.invars
         if (source := _source_axis(eqn, axis)) is not None:
             parts = [self.on_rows(operand, source) for operand in operands]
@@ -110,12 +119,12 @@ class _Scope:
             else:
                 operand = self.whole(operands[0])
             return lax.broadcast_in_dim(operand, self._resized(params["shape"], axis), axes)
-        if name == "slice" and var.aval.shape[axis] == operands[0].aval.shape[axis]:
+        if name == "slice" and aval_of(var).shape[axis] == aval_of(operands[0]).shape[axis]:
             limits = self._resized(params["limit_indices"], axis)
             return bind(eqn, [self.on_rows(operands[0], axis)], limit_indices=limits)[0]
         if name == "dot_general" and not axis:
             (contracted, _), (batch, _) = params["dimension_numbers"]
-            if not batch and 0 not in contracted and operands[0].aval.shape:
+            if not batch and 0 not in contracted and aval_of(operands[0]).shape:
                 left, right = self.on_rows(operands[0]), self.whole(operands[1])
                 return replay(self.jaxpr, eqn, [left, right])[0]
         if name == "gather" and not axis:
@@ -124,7 +133,7 @@ class _Scope:
                 table, indices = self.whole(operands[0]), self.on_rows(operands[1])
                 hints = {"unique_indices": False, "indices_are_sorted": False}
                 return bind(eqn, [table, indices], **hints)[0]
-        if name in _RANDOM and self.draws.may_slice and not operands[0].aval.shape:
+        if name in _RANDOM and self.draws.may_slice and not aval_of(operands[0]).shape:
             self.draws.sliced = True
             key = self.whole(operands[0])
             if name == "random_gamma":
@@ -141,10 +150,12 @@ class _Scope:
         return None
 
 
-def evaluate_rows(jaxpr: Any, inputs: list[Any], rows: Any) -> list[Any]:
+def evaluate_rows(
+    jaxpr: core.Jaxpr, inputs: Sequence[ArrayLike], rows: Array | np.ndarray
+) -> list[Array]:
     """The outputs of a jaxpr, each a scalar or a vector over all rows, at the given rows."""
 
-    def evaluate(draws: _Draws) -> list[Any]:
+    def evaluate(draws: _Draws) -> list[Array]:
         scope = _Scope(jaxpr, dict(zip(jaxpr.invars, inputs, strict=True)), rows, draws)
         on_rows = [jnp.asarray(scope.on_rows(var)) for var in jaxpr.outvars]
         if draws.sliced and draws.whole:

@@ -7,24 +7,27 @@ program, and models that differ only in constants share one.
 
 import functools
 import weakref
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jaxintegral._staging.compiling import interpreted
-from jaxintegral._staging.equations import occurs, opened, replay
+from jaxintegral._staging.equations import Atom, aval_of, occurs, opened, replay
 from jaxintegral._staging.slicing import evaluate_rows
 
-_NESTED_KEYS: "weakref.WeakKeyDictionary[Any, dict[int, Hashable]]" = weakref.WeakKeyDictionary()
+_NESTED_KEYS: "weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]]" = (
+    weakref.WeakKeyDictionary()
+)
 _BRANCHES = ("abs", "select_n", "max", "min")
 _DERIVATIVES = 2  # orders of custom rules in a key: the gradient of Jeffreys' prior takes two
 
 
-def _value_key(value: Any, order: int = _DERIVATIVES) -> Hashable:
+def _value_key(value: object, order: int = _DERIVATIVES) -> Hashable:
     if value is None or type(value) in (bool, int, str):
         return value
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):  # one class in newer versions of JAX
@@ -46,7 +49,7 @@ def _value_key(value: Any, order: int = _DERIVATIVES) -> Hashable:
     return repr(value) if isinstance(value, float | np.generic) else value
 
 
-def _rule_key(parent: Any, eqn: Any, order: int) -> Hashable:
+def _rule_key(parent: core.Jaxpr, eqn: core.JaxprEqn, order: int) -> Hashable:
     """What a custom derivative rule computes, which the jaxpr holds only as a Python function."""
     if not order or eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
         return None
@@ -54,11 +57,11 @@ def _rule_key(parent: Any, eqn: Any, order: int) -> Hashable:
     moved = [
         place
         for place, var in enumerate(eqn.invars)
-        if place >= eqn.params["num_consts"] and var.aval.dtype.kind == "f"
+        if place >= eqn.params["num_consts"] and aval_of(var).dtype.kind == "f"
     ]
 
-    def derivative(*inputs: Any) -> Any:
-        def primal(*values: Any) -> list[Any]:
+    def derivative(*inputs: Array) -> Sequence[Array]:
+        def primal(*values: Array) -> list[Array]:
             changed = dict(enumerate(inputs)) | dict(zip(moved, values, strict=True))
             return replay(parent, eqn, list(changed.values()))
 
@@ -68,7 +71,7 @@ def _rule_key(parent: Any, eqn: Any, order: int) -> Hashable:
         outputs, pull_back = jax.vjp(primal, *point)
         return pull_back(outputs)
 
-    examples = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    examples = [jax.ShapeDtypeStruct(aval_of(var).shape, aval_of(var).dtype) for var in eqn.invars]
     try:
         with jax.enable_x64(True):
             return _value_key(jax.make_jaxpr(derivative)(*examples), order - 1)
@@ -76,15 +79,17 @@ def _rule_key(parent: Any, eqn: Any, order: int) -> Hashable:
         return None
 
 
-def _jaxpr_key(jaxpr: Any, order: int = _DERIVATIVES) -> Hashable:
-    numbers: dict[Any, int] = {}
+def _jaxpr_key(jaxpr: core.Jaxpr, order: int = _DERIVATIVES) -> Hashable:
+    numbers: dict[core.Var, int] = {}
 
-    def atom(var: Any) -> Hashable:
+    def atom(var: Atom) -> Hashable:
         if isinstance(var, core.Literal):
             return _value_key(np.asarray(var.val))
         return numbers.setdefault(var, len(numbers))
 
-    inputs = tuple((atom(v), v.aval.shape, v.aval.dtype) for v in (*jaxpr.constvars, *jaxpr.invars))
+    inputs = tuple(
+        (atom(v), aval_of(v).shape, aval_of(v).dtype) for v in (*jaxpr.constvars, *jaxpr.invars)
+    )
     steps = tuple(
         (
             eqn.primitive.name,
@@ -98,9 +103,9 @@ def _jaxpr_key(jaxpr: Any, order: int = _DERIVATIVES) -> Hashable:
     return inputs, steps, tuple(map(atom, jaxpr.outvars))
 
 
-def _has_kink(jaxpr: Any) -> bool:
+def _has_kink(jaxpr: core.Jaxpr) -> bool:
     return any(
-        (eqn.primitive.name in _BRANCHES and eqn.outvars[0].aval.dtype.kind == "f")
+        (eqn.primitive.name in _BRANCHES and aval_of(eqn.outvars[0]).dtype.kind == "f")
         or (eqn.primitive.name == "jit" and _has_kink(eqn.params["jaxpr"]))
         for eqn in jaxpr.eqns
     )
@@ -109,7 +114,7 @@ def _has_kink(jaxpr: Any) -> bool:
 class Staged:
     """A function of (constants, *inputs) that compares and hashes by its structure."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
 
     @functools.cached_property
@@ -120,17 +125,19 @@ class Staged:
     def _hash(self) -> int:
         return hash(self._key)
 
-    def __call__(self, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+    def __call__(self, constants: Sequence[ArrayLike], *inputs: ArrayLike) -> list[Array]:
         outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*constants, *inputs)
         return [jnp.asarray(output) for output in outputs]
 
-    def on_rows(self, rows: Any, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+    def on_rows(
+        self, rows: Array | np.ndarray, constants: Sequence[ArrayLike], *inputs: ArrayLike
+    ) -> list[Array]:
         """The outputs, each a scalar or a vector over all rows, at some rows only."""
         return evaluate_rows(self.jaxpr, [*constants, *inputs], rows)
 
     @property
     def output_shapes(self) -> list[tuple[int, ...]]:
-        return [var.aval.shape for var in self.jaxpr.outvars]
+        return [aval_of(var).shape for var in self.jaxpr.outvars]
 
     @property
     def calls_host(self) -> bool:
@@ -163,16 +170,20 @@ class Piece:
             for mine, theirs in zip(self.constants, other.constants, strict=True)
         )
 
-    def evaluate(self, *inputs: Any) -> list[np.ndarray]:
+    def evaluate(self, *inputs: ArrayLike) -> list[np.ndarray]:
         return [np.asarray(output) for output in _run(self.function, self.constants, inputs)]
 
 
 @interpreted(0)
-def _run(function: Staged, constants: Any, inputs: Any) -> Any:
+def _run(
+    function: Staged, constants: Sequence[ArrayLike], inputs: Sequence[ArrayLike]
+) -> list[Array]:
     return function(constants, *inputs)
 
 
-def ancestry(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list, set]:
+def ancestry(
+    closed: core.ClosedJaxpr, inputs: Sequence[core.Var], outputs: Sequence[Atom]
+) -> tuple[list[core.JaxprEqn], set[core.Var]]:
     """The equations, last first, and the variables that lead from `inputs` to `outputs`."""
     given = set(inputs)
     needed = {var for var in outputs if not isinstance(var, core.Literal)}
@@ -184,18 +195,18 @@ def ancestry(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tupl
     return kept, needed
 
 
-def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
+def cut(closed: core.ClosedJaxpr, inputs: Sequence[core.Var], outputs: Sequence[Atom]) -> Piece:
     """The part of a closed jaxpr that leads from some of its variables to some others."""
     kept, needed = ancestry(closed, inputs, outputs)
     captured = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    constants: dict[Any, np.ndarray] = {}
+    constants: dict[core.Var, np.ndarray] = {}
 
-    def hoisted(var: Any) -> Any:
+    def hoisted(var: Atom) -> core.Var:
         if isinstance(var, core.Literal):
             value, var = var.val, core.Var(var.aval)
-            constants[var] = np.asarray(value, var.aval.dtype)
+            constants[var] = np.asarray(value, aval_of(var).dtype)
         elif var in captured and var not in constants:
-            constants[var] = np.asarray(captured[var], var.aval.dtype).view()  # new to JAX
+            constants[var] = np.asarray(captured[var], aval_of(var).dtype).view()  # new to JAX
         return var
 
     eqns = [eqn.replace(invars=[hoisted(var) for var in eqn.invars]) for eqn in reversed(kept)]
@@ -209,26 +220,26 @@ def cut(closed: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Piece:
     return Piece(Staged(jaxpr), list(constants.values()), [var in needed for var in inputs])
 
 
-def writes_in_place(closed: Any) -> bool:
+def writes_in_place(closed: core.ClosedJaxpr) -> bool:
     """Whether it uses a mutable array. A write is no output, so a cut would lose it."""
 
-    def has_reference(eqn: Any) -> bool:
+    def has_reference(eqn: core.JaxprEqn) -> bool:
         return any(isinstance(var.aval, jax.ref.AbstractRef) for var in eqn.invars)
 
     return occurs(has_reference, closed.eqns)
 
 
-def inputs_used(function: Any, *examples: Any) -> list[bool]:
+def inputs_used(function: Callable[..., object], *examples: object) -> list[bool]:
     """Whether a function's outputs are computed from each input. It may close over tracers."""
     closed = jax.make_jaxpr(function)(*examples)
     needed = ancestry(closed, closed.jaxpr.invars, closed.jaxpr.outvars)[1]
     return [var in needed for var in closed.jaxpr.invars]
 
 
-def as_piece(closed: Any) -> Piece:
+def as_piece(closed: core.ClosedJaxpr) -> Piece:
     return cut(closed, closed.jaxpr.invars, closed.jaxpr.outvars)
 
 
-def stage(function: Any, *examples: Any) -> Piece:
+def stage(function: Callable[..., object], *examples: object) -> Piece:
     """Trace a function of arrays that returns a list of arrays."""
     return as_piece(jax.make_jaxpr(function)(*examples))

@@ -1,47 +1,58 @@
 """Replay a jaxpr through every call, `scan` and `cond`, and take over some of its equations."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
-from jaxintegral._staging.equations import CALLS, body_of, occurs, opened, replay
+from jaxintegral._staging.equations import (
+    CALLS,
+    Atom,
+    OpenOrClosed,
+    aval_of,
+    body_of,
+    occurs,
+    opened,
+    replay,
+)
 
 Place = tuple[int, ...]  # the numbers of the equations that enclose something
 Reports = dict[Any, Array]  # a `scan` stacks those of its steps
-Replayed = tuple[list[Any], Reports]
+Replayed = tuple[list[Array], Reports]
 
 
 class Walk:
     """A subclass says which equations it takes over, and what each gives and reports."""
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: OpenOrClosed) -> None:
         self._enter(closed, ())
 
     def matches(self, eqn: core.JaxprEqn) -> bool:
         raise NotImplementedError
 
-    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
+    def take_over(self, eqn: core.JaxprEqn, place: Place, inputs: Sequence[ArrayLike]) -> Replayed:
         raise NotImplementedError
 
-    def _enter(self, closed: Any, place: Place) -> None:
+    def _enter(self, closed: OpenOrClosed, place: Place) -> None:
         self.jaxpr, self._constants = opened(closed)
         self._place = place
         self.producers = {var: eqn for eqn in self.jaxpr.eqns for var in eqn.outvars}
-        self._values: dict[core.Var, Any] = {}
+        self._values: dict[core.Var, ArrayLike] = {}
 
-    def inside(self, closed: Any, place: Place) -> Self:
+    def inside(self, closed: OpenOrClosed, place: Place) -> Self:
         """The same walk over an inner jaxpr."""
         inner = copy.copy(self)
         inner._enter(closed, place)
         return inner
 
-    def read(self, var: Any) -> Any:
+    def read(self, var: Atom) -> ArrayLike:
         return var.val if isinstance(var, core.Literal) else self._values[var]
 
-    def __call__(self, *inputs: Any) -> Replayed:
+    def __call__(self, *inputs: ArrayLike) -> Replayed:
         variables = (*self.jaxpr.constvars, *self.jaxpr.invars)
         self._values = dict(zip(variables, (*self._constants, *inputs), strict=True))
         reports: Reports = {}
@@ -52,7 +63,7 @@ class Walk:
             reports |= reported
         return [jnp.asarray(self.read(var)) for var in self.jaxpr.outvars], reports
 
-    def _apply(self, eqn: core.JaxprEqn, place: Place, inputs: list[Any]) -> Replayed:
+    def _apply(self, eqn: core.JaxprEqn, place: Place, inputs: Sequence[ArrayLike]) -> Replayed:
         if self.matches(eqn):
             return self.take_over(eqn, place, inputs)
         if occurs(self.matches, [eqn]):
@@ -66,26 +77,28 @@ class Walk:
         return replay(self.jaxpr, eqn, inputs), {}
 
 
-def _unstacked(outer: list[Any], inner: list[Any]) -> int:
+def _unstacked(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
     """How many variables of a `scan` have no axis of steps. Its own counts change their names."""
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+    return sum(aval_of(a).ndim == aval_of(b).ndim for a, b in zip(outer, inner, strict=True))
 
 
-def _scan(body: Walk, eqn: core.JaxprEqn, inputs: list[Any]) -> Replayed:
+def _scan(body: Walk, eqn: core.JaxprEqn, inputs: Sequence[ArrayLike]) -> Replayed:
     carried = _unstacked(eqn.outvars, body.jaxpr.outvars)
     fixed = _unstacked(eqn.invars, body.jaxpr.invars) - carried
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+    def step(carry: list[Any], row: Sequence[ArrayLike]) -> tuple[list[Array], Replayed]:
         outputs, reports = body(*inputs[:fixed], *carry, *row)
         return outputs[:carried], (outputs[carried:], reports)
 
-    start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+    start: list[Any] = list(inputs[fixed : fixed + carried])  # literals too, until they are traced
+    rows = inputs[fixed + carried :]
     length, reverse = eqn.params["length"], eqn.params["reverse"]
-    last, (stacked, reported) = lax.scan(step, start, rows, length, reverse)
+    last, by_step = lax.scan(step, start, rows, length, reverse)
+    stacked, reported = by_step
     return [*last, *stacked], reported
 
 
-def _cond(branches: list[Walk], inputs: list[Any]) -> Replayed:
+def _cond(branches: list[Walk], inputs: Sequence[ArrayLike]) -> Replayed:
     """Every branch runs. One that is not taken reports only zeros."""
     taken, *operands = inputs
     results = [branch(*operands) for branch in branches]
