@@ -2,8 +2,8 @@
 
 import functools
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -11,12 +11,22 @@ import numpy as np
 from jaxintegral._analyses import traced
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.selection import subset_of
+from jaxintegral._draws.explorer import warn_if_rough
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import Problem, build_problem
-from jaxintegral._results.engine import Draws, Engine, Kind, SiteLayout, unknown_model
+from jaxintegral._results.engine import (
+    Draws,
+    Engine,
+    Kind,
+    Seed,
+    SiteLayout,
+    SiteValues,
+    flatten_points,
+    unknown_model,
+)
 from jaxintegral._results.findings import Box
 from jaxintegral._search import draws as search_draws
 from jaxintegral._search.regression import Points
@@ -24,8 +34,14 @@ from jaxintegral._search.sampler import ModelSampler
 from jaxintegral._search.space import Space
 
 Value = TypeVar("Value")
-_FEWEST_EFFECTIVE, _FEWEST_FOR_DENSITY = 200, 50.0
+_FEWEST_EFFECTIVE = 200
 _MOST_BUILT_AT_ONCE = 64
+
+
+def _mask_of(space: Space, name: str, listed_names: list[str]) -> np.ndarray:
+    if (mask := space.mask(name)) is None:
+        raise unknown_model(name, listed_names)
+    return mask
 
 
 class ByModel(Mapping[str, Value], Generic[Value]):
@@ -39,8 +55,7 @@ class ByModel(Mapping[str, Value], Generic[Value]):
 
     def __getitem__(self, name: str) -> Value:
         if name not in self._built:
-            if (mask := self._space.mask(name)) is None:
-                raise unknown_model(name, self._names)
+            mask = _mask_of(self._space, name, self._names)
             self._built[name] = self._build(mask)
         return self._built[name]
 
@@ -111,11 +126,9 @@ class MaskEngine(Engine):
         super().check_inputs_unchanged()
 
     def _mask(self, name: str) -> np.ndarray:
-        if (mask := self._space.mask(name)) is None:
-            raise unknown_model(name, self._names)
-        return mask
+        return _mask_of(self._space, name, self._names)
 
-    def _generator(self, purpose: str, name: str, seed: Any = None) -> np.random.Generator:
+    def _generator(self, purpose: str, name: str, seed: Seed | None = None) -> np.random.Generator:
         return self.generator(purpose, zlib.crc32(name.encode()), seed)
 
     def shapes(self, mask: np.ndarray) -> dict[str, tuple[int, ...]]:
@@ -169,7 +182,7 @@ class MaskEngine(Engine):
             )
         return found
 
-    def draws(self, kind: Kind, name: str, count: int, seed: Any = None) -> Draws:
+    def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
         mask, generator = self._mask(name), self._generator(kind, name, seed)
         if kind == "prior":
             with jax.enable_x64(True):
@@ -189,31 +202,14 @@ class MaskEngine(Engine):
             self._estimates[name] = self._fresh_estimate(name)
         return self._estimates[name]
 
-    def _flattened(self, name: str, points: Any) -> tuple[np.ndarray, Sequence[int]]:
-        """Values by site as rows, and the shape that they broadcast to."""
-        shapes = self.shapes(self._mask(name))
-        if not isinstance(points, Mapping) or set(points) != set(shapes):
-            raise ValueError(
-                f"points must map each site of model {name!r}, {list(shapes)}, to values."
-            )
-        values = []
-        for site, shape in shapes.items():
-            value = np.asarray(points[site], float)
-            if value.shape[value.ndim - len(shape) :] != shape:
-                raise ValueError(f"points[{site!r}] must end in the shape {shape}.")
-            values.append(value if shape else value[..., None])
-        outer = np.broadcast_shapes(*(value.shape[:-1] for value in values))
-        flat = np.concatenate([np.broadcast_to(v, outer + v.shape[-1:]) for v in values], axis=-1)
-        return flat.reshape(-1, flat.shape[-1]), outer
-
-    def density(self, name: str, points: Any, count: int, given_data: bool) -> np.ndarray:
-        """Of the integral prior or posterior, at `{site: values}`."""
-        (flat, shape), mask, family = self._flattened(name, points), self._mask(name), self._family
+    def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
+        mask, family = self._mask(name), self._family
+        flat, shape = flatten_points(name, self.shapes(mask), points)
         columns = family.design.columns(mask)
         scale = flat[:, -1] if family.has_scale else np.ones(len(flat))
         inside = np.isfinite(flat).all(axis=1) & (scale > 0)
         if not inside.any():
-            return np.zeros(shape)
+            return np.full(shape, -np.inf)
         coefficients = np.zeros((inside.sum(), columns.size))
         coefficients[:, columns] = flat[inside, : columns.sum()]
         declared = Points(coefficients, np.log(scale[inside]), np.zeros(len(coefficients)))
@@ -222,19 +218,12 @@ class MaskEngine(Engine):
             logs, effective = search_draws.log_prior_density(
                 self.sampler, mask, working, count, generator
             )
-        if given_data:
-            own = self.estimate(name)
-            own = own if own.ess >= 1000 else self._fresh_estimate(name)
-            logs += family.log_likelihood(working) - own.log_evidence
-            effective = np.minimum(effective, own.ess)
-        # A point whose density is too small to see beside the others may be as rough as it likes.
-        rough = (effective < _FEWEST_FOR_DENSITY) & (logs >= logs.max() - np.log(100.0))
-        if rough.any():
-            warn(
-                f"The density of model {name!r} rests on as few as {effective[rough].min():.0f} "
-                f"effective training samples at {rough.sum()} of the points. Raise num_draws.",
-                AccuracyWarning,
-            )
-        found = np.zeros(len(flat))
-        found[inside] = np.exp(logs)
-        return found.reshape(shape)
+        if kind == "posterior":
+            estimate = self.estimate(name)
+            estimate = estimate if estimate.ess >= 1000 else self._fresh_estimate(name)
+            logs += family.log_likelihood(working) - estimate.log_evidence
+            effective = np.minimum(effective, estimate.ess)
+        warn_if_rough(name, logs, effective)
+        log_densities = np.full(len(flat), -np.inf)
+        log_densities[inside] = logs
+        return log_densities.reshape(shape)

@@ -1,7 +1,5 @@
 """A formula's models on the route over masks: from a coding to its result."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,6 +12,7 @@ from jaxintegral._errors import counted, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_count
 from jaxintegral._inputs.options import Options
 from jaxintegral._results import notes
+from jaxintegral._results.engine import Seed
 from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
 from jaxintegral._results.own_box import own_box_doubts
 from jaxintegral._results.report import as_probability
@@ -49,16 +48,13 @@ class MaskSelection(Selection):
         self._warn_if_unsupported(a, b)
         return float(self._engine.estimate(a).log_evidence - self._engine.estimate(b).log_evidence)
 
-    def _density(self, name: str, points: Any, num_draws: int, given_data: bool) -> np.ndarray:
-        return self._engine.density(name, points, check_count("num_draws", num_draws), given_data)
-
-    def _of_all_models(self, count: int, seed: Any) -> draws.Draws:
+    def _of_all_models(self, count: int, seed: Seed | None) -> draws.Draws:
         engine, p = self._engine, self.probabilities.to_numpy()
         choice = draws.all_models(engine.sampler, p, self.listed_probability)
         generator = engine.generator("coefficients", seed=seed)
         return engine.resampled(choice, count, "The averaged coefficients", generator)
 
-    def _draw_average(self, count: int, seed: Any) -> Averaged:
+    def _draw_average(self, count: int, seed: Seed | None) -> Averaged:
         """As draws of the largest model, with 0 for each coefficient that a model lacks."""
         found, coding = self._of_all_models(count, seed), self._coding
         design = self._engine.sampler.chain.regression.design
@@ -67,7 +63,12 @@ class MaskSelection(Selection):
         return Averaged([part], 1.0 / (1.0 / max(found.ess, 1.0) + 1.0 / count))
 
     def averaged_posterior(
-        self, site: str, num_draws: int = 4000, *, absent: float | None = None, seed: Any = None
+        self,
+        site: str,
+        num_draws: int = 4000,
+        *,
+        absent: float | None = None,
+        seed: Seed | None = None,
     ) -> np.ndarray:
         """Posterior draws of a site, from each model in proportion to its probability.
 

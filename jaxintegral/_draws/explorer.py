@@ -1,7 +1,6 @@
 """Draws and densities of the integral priors and posteriors of a finished comparison."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -39,6 +38,19 @@ def _log_density_sums(
         return jax.nn.logsumexp(jnp.stack([terms, 2.0 * terms]), axis=1)
 
     return jax.lax.map(at, points)
+
+
+def warn_if_rough(name: str, log_densities: np.ndarray, effective: np.ndarray) -> None:
+    """`effective` counts the training samples behind a model's density at each point."""
+    # A point whose density is too small to see beside the others may be as rough as it likes.
+    visible = log_densities >= log_densities.max() - np.log(100.0)
+    rough = visible & (effective < _FEWEST_FOR_DENSITY)
+    if rough.any():
+        warn(
+            f"The density of model {name!r} rests on as few as {effective[rough].min():.0f} "
+            f"effective training samples at {rough.sum()} of the points. Raise num_draws.",
+            AccuracyWarning,
+        )
 
 
 class Explorer:
@@ -125,26 +137,6 @@ class Explorer:
         points = self.posterior(count) if given_data else self.prior(count)
         return self._family.named(points, given_data, self._generator)
 
-    def flatten(self, points: Mapping[str, Any]) -> tuple[np.ndarray, tuple[int, ...]]:
-        """Values by site as rows of declared coordinates, and the shape that they broadcast to."""
-        model = self.member.model
-        names = [site.name for site in model.sites]
-        if not names or not isinstance(points, Mapping) or set(points) != set(names):
-            raise ValueError(
-                f"points must map each site of model {model.name!r}, {names}, to values."
-            )
-        values, shapes = [np.asarray(points[name], float) for name in names], []
-        for site, value in zip(model.sites, values, strict=True):
-            shapes.append(value.shape[: value.ndim - len(site.shape)])
-            if shapes[-1] + site.shape != value.shape:
-                raise ValueError(f"points[{site.name!r}] must end in the shape {site.shape}.")
-        shape = np.broadcast_shapes(*shapes)
-        pairs = zip(model.sites, values, strict=True)
-        columns = [
-            np.broadcast_to(v, shape + s.shape).reshape(int(np.prod(shape)), -1) for s, v in pairs
-        ]
-        return np.concatenate(columns, axis=1), shape
-
     def _mixture(
         self, t: np.ndarray, z: Sample, log_marginals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -191,13 +183,5 @@ class Explorer:
             if given_data:
                 found = found + family.log_likelihood(t) - log_evidence
             found = np.where(inside, found - family.axes.log_slopes(t).sum(axis=1), -np.inf)
-        # A point whose density is too small to see beside the others may be as rough as it likes.
-        rough = inside & (effective < _FEWEST_FOR_DENSITY) & (found >= found.max() - np.log(100.0))
-        if rough.any():
-            warn(
-                f"The density of model {self.member.model.name!r} rests on as few as "
-                f"{effective[rough].min():.0f} effective training samples at {rough.sum()} of the "
-                "points. Raise num_draws.",
-                AccuracyWarning,
-            )
+        warn_if_rough(self.member.model.name, found, np.where(inside, effective, np.inf))
         return found

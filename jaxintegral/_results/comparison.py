@@ -1,12 +1,12 @@
-"""The result of a comparison."""
+"""The result of a comparison, as it is computed and as a file or a pickle gives it back."""
 
 import copy
+import functools
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,13 +15,22 @@ from jaxintegral._inputs.checks import check_choice, check_count
 from jaxintegral._inputs.options import Program
 from jaxintegral._results import container
 from jaxintegral._results import summary as _summary
-from jaxintegral._results.engine import Engine, SiteLayout, unknown_model
+from jaxintegral._results.engine import Engine, Kind, Seed, SiteLayout, SiteValues, unknown_model
 from jaxintegral._results.findings import Findings
 from jaxintegral._results.report import Report
+from jaxintegral._results.saved_engine import (
+    RUN_AGAIN,
+    NotSavedError,
+    SavedEngine,
+    needs_programs,
+    replay,
+)
 from jaxintegral._results.snapshot import KEPT_DRAWS, KEPT_MODELS, Snapshot, take_snapshot
 
 if TYPE_CHECKING:
     import xarray
+
+_NEGLIGIBLE_PROBABILITY = 0.001
 
 
 class Comparison:
@@ -109,7 +118,9 @@ class Comparison:
         )
         return frame.sort_values(["probability", "log_evidence"], ascending=False, kind="stable")
 
-    def prior(self, name: str, num_draws: int = 4000, *, seed: Any = None) -> dict[str, np.ndarray]:
+    def prior(
+        self, name: str, num_draws: int = 4000, *, seed: Seed | None = None
+    ) -> dict[str, np.ndarray]:
         """Independent draws from a model's integral prior, as `{site: array}`.
 
         A draw that left floating-point range is kept, as NaN or infinity.
@@ -117,7 +128,7 @@ class Comparison:
         return self._engine.draws("prior", name, check_count("num_draws", num_draws), seed)
 
     def posterior(
-        self, name: str, num_draws: int = 4000, *, seed: Any = None
+        self, name: str, num_draws: int = 4000, *, seed: Seed | None = None
     ) -> dict[str, np.ndarray]:
         """Nearly independent draws from a model's integral posterior, as `{site: array}`.
 
@@ -135,7 +146,12 @@ class Comparison:
         return self.probabilities.dropna()
 
     def averaged_posterior(
-        self, site: str, num_draws: int = 4000, *, absent: float | None = None, seed: Any = None
+        self,
+        site: str,
+        num_draws: int = 4000,
+        *,
+        absent: float | None = None,
+        seed: Seed | None = None,
     ) -> np.ndarray:
         """Posterior draws of a site, from each model in proportion to its probability.
 
@@ -177,31 +193,26 @@ class Comparison:
         ]
         return generator.permutation(np.concatenate(parts))
 
-    def _density(self, name: str, points: Any, num_draws: int, given_data: bool) -> np.ndarray:
-        with jax.enable_x64(True):
-            explorer = self._engine.explorer(name, "density")
-            x, shape = explorer.flatten(points)
-            return np.exp(
-                explorer.log_density(x, check_count("num_draws", num_draws), given_data)
-            ).reshape(shape)
+    def _density(self, kind: Kind, name: str, points: SiteValues, num_draws: int) -> np.ndarray:
+        count = check_count("num_draws", num_draws)
+        log_density = self._engine.log_density(kind, name, points, count)
+        return np.asarray(np.exp(log_density))  # an array even for one point
 
-    def prior_density(
-        self, name: str, points: Mapping[str, Any], num_draws: int = 20_000
-    ) -> np.ndarray:
+    def prior_density(self, name: str, points: SiteValues, num_draws: int = 20_000) -> np.ndarray:
         """The joint density of a model's integral prior at `{site: values}`, which broadcast.
 
         It is the mean of the training posteriors' densities over `num_draws` training samples.
         """
-        return self._density(name, points, num_draws, False)
+        return self._density("prior", name, points, num_draws)
 
     def posterior_density(
-        self, name: str, points: Mapping[str, Any], num_draws: int = 20_000
+        self, name: str, points: SiteValues, num_draws: int = 20_000
     ) -> np.ndarray:
         """Like `prior_density`, for the integral posterior."""
-        return self._density(name, points, num_draws, True)
+        return self._density("posterior", name, points, num_draws)
 
     def to_xarray(
-        self, name: str, kind: str = "posterior", num_draws: int = 4000, *, seed: Any = None
+        self, name: str, kind: str = "posterior", num_draws: int = 4000, *, seed: Seed | None = None
     ) -> "xarray.Dataset":
         """Draws of the "posterior" or the "prior", with the dimensions (chain, draw) of ArviZ."""
         check_choice("kind", kind, "posterior", "prior")
@@ -216,7 +227,7 @@ class Comparison:
         return as_dataset(draws, self._sites(name), attributes)
 
     def _snapshot(self, top: int, num_draws: int) -> Snapshot:
-        return take_snapshot(self, top, num_draws)
+        return take_snapshot(self, self._engine.options, top, num_draws)
 
     def save(
         self, path: str | os.PathLike[str], *, top: int = KEPT_MODELS, num_draws: int = KEPT_DRAWS
@@ -243,7 +254,7 @@ class Comparison:
         vars(twin).update(vars(self))
         return twin
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Comparison":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Comparison":
         """With its own public attributes. The rest never changes, and is shared."""
         twin = copy.copy(self)
         for name, value in vars(self).items():
@@ -253,10 +264,8 @@ class Comparison:
                 vars(twin)[name] = copy.deepcopy(value, memo)
         return twin
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type["SavedComparison"], tuple[Snapshot]]:
         """A pickle keeps what a file does. Programs are often closures, which cannot be pickled."""
-        from jaxintegral._results.saved import SavedComparison
-
         return SavedComparison, (self._snapshot(KEPT_MODELS, KEPT_DRAWS),)
 
     def __repr__(self) -> str:
@@ -264,3 +273,73 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self._report().as_html()
+
+
+class SavedComparison(Comparison):
+    """A `Comparison` of any kind, as `load` or a pickle gives it back.
+
+    Attributes:
+        options: The keywords of `compare` that it ran with.
+        versions: Of Python and of the libraries that computed it.
+    """
+
+    _engine: SavedEngine
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._kept, self._engine, self._table = snapshot, SavedEngine(snapshot), snapshot.table
+        self._labels = {}  # the sites that were kept have theirs already
+        vars(self).update(snapshot.attributes)
+        self.options, self.versions = snapshot.options, snapshot.versions
+
+    def __getattr__(self, name: str) -> Any:
+        """The members that only some kinds of result have."""
+        if not name.startswith("_"):
+            if name in self._kept.computed:
+                return replay(self._kept.computed[name])
+            if name in self._kept.draw_tables:
+                return functools.partial(self._draw_table, name)
+            if name in self._kept.withheld:
+                raise needs_programs(f"`{name}`")
+        raise AttributeError(f"This result has no attribute {name!r}.")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._kept.computed, *self._kept.draw_tables]
+
+    def _draw_table(
+        self, name: str, num_draws: int = 4000, *, seed: Seed | None = None
+    ) -> pd.DataFrame:
+        self._engine.check_request(check_count("num_draws", num_draws), seed)
+        return replay(self._kept.draw_tables[name])[:num_draws]
+
+    def _mixing_probabilities(self) -> pd.Series:
+        every = super()._mixing_probabilities()
+        kept = every[every.index.isin(list(self._kept.models))]
+        if kept.sum() < 1.0 - _NEGLIGIBLE_PROBABILITY:
+            raise NotSavedError(
+                f"The models whose draws were saved have the probability {kept.sum():.3f}, which "
+                f"is too little for an average. {RUN_AGAIN}. Then save it with a larger `top`."
+            )
+        return kept
+
+    def log_bayes_factor(self, a: str, b: str) -> float:
+        """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
+        noisy = [name for name in self._unsupported([a, b]) if pd.notna(self.log_evidence[name])]
+        # Only a result that marks such models leaves them out of its general warning.
+        if noisy and a != b and "supported" in self._kept.summary:
+            warn(
+                f"Do not trust this Bayes factor: the evidence of {listed(noisy)} rests on too few "
+                "effective draws. Run the comparison again, and pass num_draws.",
+                AccuracyWarning,
+            )
+        return super().log_bayes_factor(a, b)
+
+    def summary(self) -> pd.DataFrame:
+        """The table, best model first. Bayes factors are against the best model."""
+        return self._kept.summary.copy()
+
+    def _report(self) -> Report:
+        return Report(self._kept.report)
+
+    def _snapshot(self, top: int, num_draws: int) -> Snapshot:
+        """Everything that it holds, since it can neither add draws nor get lost ones back."""
+        return replace(self._kept, attributes={k: vars(self)[k] for k in self._kept.attributes})

@@ -1,13 +1,15 @@
 """What stands behind a result for further draws: the programs, the data and the chain."""
 
+import math
 import sys
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxintegral._draws.explorer import Explorer
 from jaxintegral._errors import DataError, listed
@@ -18,6 +20,8 @@ from jaxintegral._problem.problem import Problem, fingerprint, read_probes
 
 Kind = Literal["prior", "posterior"]
 Draws = dict[str, np.ndarray]  # by site, with one draw in each row
+Seed = int | np.integer | np.ndarray | jax.Array  # an integer or one JAX key
+SiteValues = Mapping[str, ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -29,18 +33,55 @@ class SiteLayout:
     labels: list[str] | None = None  # what the last axis stands for
 
 
-def unknown_model(name: Any, names: list[str]) -> KeyError:
+def unknown_model(name: object, names: list[str]) -> KeyError:
     return KeyError(f"There is no model {name!r}. The models are {listed(names, 20)}.")
 
 
-class Engine:
+def flatten_points(
+    name: str, shapes: Mapping[str, tuple[int, ...]], points: SiteValues
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A model's values by site as rows, and the shape that they broadcast to."""
+    if not shapes or not isinstance(points, Mapping) or set(points) != set(shapes):
+        raise ValueError(f"points must map each site of model {name!r}, {list(shapes)}, to values.")
+    values = {site: np.asarray(points[site], float) for site in shapes}
+    leading = []
+    for site, shape in shapes.items():
+        split = values[site].ndim - len(shape)
+        if values[site].shape[split:] != shape:
+            raise ValueError(f"points[{site!r}] must end in the shape {shape}.")
+        leading.append(values[site].shape[:split])
+    outer = np.broadcast_shapes(*leading)
+    columns = []
+    for site, shape in shapes.items():
+        spread = np.broadcast_to(values[site], outer + shape)
+        columns.append(spread.reshape(math.prod(outer), math.prod(shape)))
+    return np.concatenate(columns, axis=1), outer
+
+
+class DrawSource(Protocol):
+    """What a result asks about one model, whether it is live, on the route over masks, or saved.
+
+    `Comparison` checks the counts. A source knows its models, and raises `unknown_model`.
+    """
+
+    most_draws: int = sys.maxsize  # that `draws` can return
+
+    def sites(self, name: str) -> dict[str, SiteLayout]:
+        """The sites that `draws` returns."""
+
+    def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
+        """From the integral prior or posterior."""
+
+    def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
+        """Over `count` training samples, in the shape that the points broadcast to."""
+
+
+class Engine(DrawSource):
     """Runs the chain of a finished comparison again.
 
     A route that does not list its models passes a mapping that builds them on demand and no
-    problem, and overrides `locate`, or `sites` and `draws`.
+    problem, and overrides the methods of `DrawSource`.
     """
-
-    most_draws = sys.maxsize  # that `draws` can return
 
     def __init__(
         self,
@@ -71,17 +112,18 @@ class Engine:
             raise unknown_model(name, list(self.models))
         return self.problem, list(self.models).index(name)
 
-    def generator(self, purpose: str, slot: int = 0, seed: Any = None) -> np.random.Generator:
+    def generator(
+        self, purpose: str, slot: int = 0, seed: Seed | None = None
+    ) -> np.random.Generator:
         """A stream of its own for each use, from the comparison's seed unless one is given."""
         entropy = (self.options if seed is None else Options(seed=seed)).entropy()
         return np.random.default_rng([*entropy, zlib.crc32(purpose.encode()), slot])
 
-    def explorer(self, name: str, purpose: str, seed: Any = None) -> Explorer:
+    def explorer(self, name: str, purpose: str, seed: Seed | None = None) -> Explorer:
         problem, slot = self.locate(name)
         return Explorer(problem, self.options, slot, self.generator(purpose, slot, seed))
 
     def sites(self, name: str) -> dict[str, SiteLayout]:
-        """The sites that `draws` returns."""
         problem, slot = self.locate(name)
         model = problem.members[slot].model
         sampled = {
@@ -90,13 +132,22 @@ class Engine:
         }
         return sampled | {site: SiteLayout(s) for site, s in model.deterministic_shapes.items()}
 
-    def draws(self, kind: Kind, name: str, count: int, seed: Any = None) -> Draws:
+    def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
         with jax.enable_x64(True):
-            explorer, table = self.explorer(name, kind, seed), OneTable.of(self.locate(name)[0])
+            explorer = self.explorer(name, kind, seed)
+            problem, _ = self.locate(name)
+            table = OneTable.of(problem)
             if kind == "posterior" and table is not None and explorer.member.design:
                 points = table.posterior(count, self.generator(kind, table.slot, seed))
                 return explorer.member.model.named(points)
             return explorer.named(count, given_data=kind == "posterior")
+
+    def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
+        with jax.enable_x64(True):
+            explorer = self.explorer(name, "density")
+            shapes = {site.name: site.shape for site in explorer.member.model.sites}
+            x, shape = flatten_points(name, shapes, points)
+            return explorer.log_density(x, count, given_data=kind == "posterior").reshape(shape)
 
     def check_inputs_unchanged(self) -> None:
         """Before the programs are read again: a notebook may have edited what they read."""

@@ -11,7 +11,7 @@ import platform
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,22 +20,37 @@ from jaxintegral._errors import AccuracyWarning
 from jaxintegral._inputs.checks import is_integer
 from jaxintegral._inputs.options import Options
 from jaxintegral._results.container import is_plain
-from jaxintegral._results.engine import Kind, SiteLayout
-from jaxintegral._results.report import Cells
+from jaxintegral._results.engine import Draws, SiteLayout
+from jaxintegral._results.report import Cells, Report
 
-if TYPE_CHECKING:
-    from jaxintegral._results.comparison import Comparison
-
+Value = TypeVar("Value")
 KEPT_MODELS, KEPT_DRAWS = 5, 4000
 _LARGE_SITE, _DESCRIBED_MODELS = 500, 64
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "formulaic")
 
 
+class Result(Protocol):
+    """What a snapshot reads of a result, beside the public members that it finds by itself."""
+
+    rows_used: int
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame: ...
+
+    def prior(self, name: str, num_draws: int) -> Draws: ...
+
+    def posterior(self, name: str, num_draws: int) -> Draws: ...
+
+    def _sites(self, name: str) -> dict[str, SiteLayout]: ...
+
+    def _report(self) -> Report: ...
+
+
 @dataclass(frozen=True)
-class Kept:
+class Kept(Generic[Value]):
     """What a call returned, with the doubts that it raised; or why it refused."""
 
-    value: Any
+    value: Value | None  # None after a refusal
     doubts: list[str]
     refusal: str | None = None
 
@@ -43,8 +58,8 @@ class Kept:
 @dataclass(frozen=True)
 class KeptModel:
     sites: dict[str, SiteLayout]
-    prior: Kept
-    posterior: Kept
+    prior: Kept[Draws]
+    posterior: Kept[Draws]
 
 
 @dataclass(frozen=True)
@@ -52,18 +67,18 @@ class Snapshot:
     """Its fields, and those of the records in it, are the keys of the file format."""
 
     versions: dict[str, str]
-    options: dict[str, Any]
+    options: dict[str, object]
     report: list[str | Cells]
     summary: pd.DataFrame
     table: pd.DataFrame
-    attributes: dict[str, Any]  # the public ones, by name
-    computed: dict[str, Kept]  # the properties that are computed on first use
-    draw_tables: dict[str, Kept]  # what the methods named "..._draws" return
+    attributes: dict[str, object]  # the public ones, by name
+    computed: dict[str, Kept[object]]  # the properties that are computed on first use
+    draw_tables: dict[str, Kept[pd.DataFrame]]  # what the methods named "..._draws" return
     withheld: list[str]  # the other public members, which need the programs
     num_draws: int
     models: dict[str, KeptModel]
 
-    def as_content(self) -> dict[str, Any]:
+    def as_content(self) -> dict[str, object]:
         models = {
             name: {
                 "sites": {site: vars(layout) for site, layout in model.sites.items()},
@@ -96,7 +111,7 @@ class Snapshot:
         return cls(**{field.name: given[field.name] for field in fields(cls)})
 
 
-def _keep(call: Callable[[], Any]) -> Kept:
+def _keep(call: Callable[[], Value]) -> Kept[Value]:
     """Doubts and refusals belong to whoever later asks for the value, not to whoever saves."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -107,7 +122,7 @@ def _keep(call: Callable[[], Any]) -> Kept:
     return Kept(value, [str(w.message) for w in caught if w.category is AccuracyWarning])
 
 
-def _keep_model(result: "Comparison", name: str, count: int) -> KeptModel:
+def _keep_model(result: Result, name: str, count: int) -> KeptModel:
     too_large = max(result.rows_used, _LARGE_SITE)  # a mean for each row would be most of the file
     sites = {
         site: layout
@@ -115,21 +130,23 @@ def _keep_model(result: "Comparison", name: str, count: int) -> KeptModel:
         if layout.support is not None or math.prod(layout.shape) < too_large
     }
 
-    def draw(kind: Kind) -> dict[str, np.ndarray]:
-        draws = getattr(result, kind)(name, count)
+    def draw(method: Callable[[str, int], Draws]) -> Draws:
+        draws = method(name, count)
         return {site: np.asarray(values) for site, values in draws.items() if site in sites}
 
-    return KeptModel(sites, _keep(lambda: draw("prior")), _keep(lambda: draw("posterior")))
+    prior = _keep(lambda: draw(result.prior))
+    posterior = _keep(lambda: draw(result.posterior))
+    return KeptModel(sites, prior, posterior)
 
 
-def _described(value: Any) -> Any:
+def _described(value: object) -> object:
     """An option as plain data; a sampler or a device by its text."""
     if isinstance(value, Mapping):
         return {key: _described(part) for key, part in value.items()}
     return value if is_plain(value) else repr(value)
 
 
-def _plain_options(options: Options) -> dict[str, Any]:
+def _plain_options(options: Options) -> dict[str, object]:
     public = {k: _described(v) for k, v in vars(options).items() if not k.startswith("_")}
     seed = options.seed if is_integer(options.seed) else np.array(options.entropy(), np.uint32)
     return public | {"seed": seed}
@@ -142,12 +159,15 @@ def _versions() -> dict[str, str]:
     return {"jaxintegral": __version__, "python": platform.python_version()} | found
 
 
-def take_snapshot(result: "Comparison", top: int, num_draws: int) -> Snapshot:
+def take_snapshot(result: Result, options: Options, top: int, num_draws: int) -> Snapshot:
     """With `num_draws` draws of each of the `top` best models; with none at all if `top` is 0."""
     summary = result.summary()
     leading = list(summary["log_evidence"].dropna().index[:top])
     described = summary.index[: max(top, _DESCRIBED_MODELS)]
-    attributes, computed, draw_tables, withheld = {}, {}, {}, []
+    attributes: dict[str, object] = {}
+    computed: dict[str, Kept[object]] = {}
+    draw_tables: dict[str, Kept[pd.DataFrame]] = {}
+    withheld: list[str] = []
     for name in (name for name in dir(result) if not name.startswith("_")):
         member = inspect.getattr_static(result, name)
         if name in vars(result) and isinstance(member, Mapping) and not isinstance(member, dict):
@@ -163,7 +183,7 @@ def take_snapshot(result: "Comparison", top: int, num_draws: int) -> Snapshot:
             withheld.append(name)
     return Snapshot(
         versions=_versions(),
-        options=_plain_options(result._engine.options),
+        options=_plain_options(options),
         report=result._report().parts,
         summary=summary,
         table=result._table,
