@@ -29,7 +29,7 @@ from jaxintegral._results.engine import (
 )
 from jaxintegral._results.findings import Box
 from jaxintegral._search import draws as search_draws
-from jaxintegral._search.regression import Points
+from jaxintegral._search.regression import WeightedPoints
 from jaxintegral._search.sampler import ModelSampler
 from jaxintegral._search.space import Space
 
@@ -148,7 +148,7 @@ class MaskEngine(Engine):
             layouts[site] = SiteLayout(shape, (np.zeros(1) if site == "sigma" else -high, high))
         return layouts
 
-    def named(self, mask: np.ndarray, points: Points) -> Draws:
+    def named(self, mask: np.ndarray, points: WeightedPoints) -> Draws:
         """Working points of one model, by site."""
         columns = self._family.design.columns(mask)
         declared, found, start = self._family.declared(points, columns), {}, 0
@@ -168,7 +168,7 @@ class MaskEngine(Engine):
 
     def resampled(
         self, choice: search_draws.Choice, count: int, subject: str, generator: np.random.Generator
-    ) -> search_draws.Draws:
+    ) -> search_draws.ResampledDraws:
         """Posterior draws, with a warning about `subject` if they rest on too little."""
         with jax.enable_x64(True):
             found = search_draws.posterior(
@@ -212,7 +212,7 @@ class MaskEngine(Engine):
             return np.full(shape, -np.inf)
         coefficients = np.zeros((inside.sum(), columns.size))
         coefficients[:, columns] = flat[inside, : columns.sum()]
-        declared = Points(coefficients, np.log(scale[inside]), np.zeros(len(coefficients)))
+        declared = WeightedPoints(coefficients, np.log(scale[inside]), np.zeros(len(coefficients)))
         working, generator = family.working(declared, columns), self._generator("density", name)
         with jax.enable_x64(True):
             logs, effective = search_draws.log_prior_density(

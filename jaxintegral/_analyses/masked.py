@@ -21,7 +21,7 @@ from jaxintegral._search import counts, draws
 from jaxintegral._search.glm import GlmRegression
 from jaxintegral._search.normal import NormalRegression
 from jaxintegral._search.one_way import sampler_for
-from jaxintegral._search.regression import Design, Regression
+from jaxintegral._search.regression import Regression, SharedDesign
 from jaxintegral._search.rounds import Rounds
 from jaxintegral._search.sampler import LogPrior
 from jaxintegral._search.space import Space, identify
@@ -48,7 +48,7 @@ class MaskSelection(Selection):
         self._warn_if_unsupported(a, b)
         return float(self._engine.estimate(a).log_evidence - self._engine.estimate(b).log_evidence)
 
-    def _of_all_models(self, count: int, seed: Seed | None) -> draws.Draws:
+    def _of_all_models(self, count: int, seed: Seed | None) -> draws.ResampledDraws:
         engine, p = self._engine, self.probabilities.to_numpy()
         choice = draws.all_models(engine.sampler, p, self.listed_probability)
         generator = engine.generator("coefficients", seed=seed)
@@ -84,9 +84,9 @@ class MaskSelection(Selection):
 
 def _regression(coding: Coding, options: Options) -> Regression:
     if "group" in coding.data:
-        design = Design.of_groups(coding.data["group"])
+        design = SharedDesign.of_groups(coding.data["group"])
     else:
-        design = Design.with_intercept(coding.x, coding.owners)
+        design = SharedDesign.with_intercept(coding.x, coding.owners)
     y = coding.y.astype(float)
     if coding.family == "normal":
         return NormalRegression(design, y, options.alpha)

@@ -14,7 +14,7 @@ _NUDGE = 1e-12
 
 
 @dataclass(frozen=True)
-class _Whole:
+class _WholeIntegrals:
     """A kernel's integrals with nothing left out."""
 
     kernel: Kernel
@@ -42,10 +42,10 @@ def covers(family: Family, size: int) -> bool:
     return family.kernel.for_size(size) is not None
 
 
-def _whole(family: Family, size: int) -> _Whole:
+def _whole(family: Family, size: int) -> _WholeIntegrals:
     kernel = family.kernel.for_size(size)
     assert kernel is not None
-    return _Whole(kernel)
+    return _WholeIntegrals(kernel)
 
 
 def draw_posterior(family: Family, keys: np.ndarray) -> np.ndarray:

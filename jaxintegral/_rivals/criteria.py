@@ -18,7 +18,7 @@ _MOST_POLISHES = 5
 
 
 @dataclass(frozen=True)
-class Fit:
+class Maximum:
     """A maximum of the log likelihood."""
 
     value: float
@@ -35,11 +35,11 @@ def _cost(kernel: Any, joint: bool, stacked: Any, point: Any) -> Any:
     return jax.value_and_grad(cost)(point)
 
 
-def maximise(own: Marginals) -> Fit:
+def maximise(own: Marginals) -> Maximum:
     """Over the model's range with its edges, from three points of the posterior."""
     family, model = own.family, own.model
     if not model.size:
-        return Fit(own.whole[0], 0.0, 0)
+        return Maximum(own.whole[0], 0.0, 0)
     starts, joint = own.landmarks, any(site.joint_support for site in model.sites)
     if joint:
         family = own.as_program()
@@ -79,10 +79,10 @@ def maximise(own: Marginals) -> Fit:
             lambda v: cost(v)[0], best.x, method="Nelder-Mead", bounds=bounds, options=settings
         )
         gain, best = max(best.fun - found.fun, 0.0), min(best, found, key=lambda run: run.fun)
-    return Fit(-best.fun - offset, gain, centre.size)
+    return Maximum(-best.fun - offset, gain, centre.size)
 
 
-def weights(models: list[Marginals], fits: list[Fit], penalty: float) -> Column:
+def weights(models: list[Marginals], fits: list[Maximum], penalty: float) -> Column:
     """The largest log likelihood, less `penalty` for each parameter."""
     pairs = list(zip(models, fits, strict=True))
     if unbounded := [model.name for model, fit in pairs if not np.isfinite(fit.value)]:

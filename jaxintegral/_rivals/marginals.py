@@ -20,7 +20,7 @@ from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._rivals import closed
-from jaxintegral._rivals.observations import Observations
+from jaxintegral._rivals.observations import ObservationRuns
 from jaxintegral._staging.compiling import compiled
 
 _FULL_RANK = 1e-8
@@ -65,8 +65,8 @@ class Marginals:
         return self.family.quantiles(np.array([0.5, 0.16, 0.84]))
 
     @functools.cached_property
-    def observations(self) -> Observations:
-        return Observations.of(self.model)
+    def observations(self) -> ObservationRuns:
+        return ObservationRuns.of(self.model)
 
     @functools.cached_property
     def dimension(self) -> int:

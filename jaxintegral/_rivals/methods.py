@@ -167,7 +167,7 @@ class Methods:
         return base_priors.expected_posterior(self._models, self._base(), self._count)
 
     @functools.cached_property
-    def _fits(self) -> list[criteria.Fit]:
+    def _fits(self) -> list[criteria.Maximum]:
         return [criteria.maximise(model) for model in self._models]
 
     def akaike(self) -> Column:

@@ -8,7 +8,7 @@ from jaxintegral._reading.model import Model
 
 
 @dataclass(frozen=True)
-class Observations:
+class ObservationRuns:
     """Runs of equal observations, which are numbered from zero through all the runs."""
 
     rows: np.ndarray  # the row of the data that each run belongs to
@@ -16,7 +16,7 @@ class Observations:
     lengths: np.ndarray
 
     @classmethod
-    def of(cls, model: Model) -> "Observations":
+    def of(cls, model: Model) -> "ObservationRuns":
         rows, responses, lengths = model.law.trials(model.y, model.trials)
         kept = lengths > 0
         return cls(rows[kept], responses[kept].astype(float), lengths[kept].astype(int))

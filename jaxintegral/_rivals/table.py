@@ -20,7 +20,7 @@ _LARGEST_ERROR, _NEGLIGIBLE_PROBABILITY = 0.1, 0.001
 _MODELS_SHOWN = 4
 
 
-class Table:
+class RivalTable:
     """Model probabilities under each method, as `table` returns them.
 
     The frames have a row for each model and a column for each method, which is NaN where the method
@@ -133,7 +133,7 @@ def table(
     methods: str | Iterable[str] | None = None,
     num_samples: int | None = None,
     seed: Any = None,
-) -> Table:
+) -> RivalTable:
     """Set a comparison beside other default methods, on the same programs and data.
 
     With m the marginal under a model's default prior, l a minimal subset of the rows and z an
@@ -160,7 +160,7 @@ def table(
         seed: In place of the comparison's own.
 
     Returns:
-        The `Table`. It says why a method is undefined for these models. An `AccuracyWarning` says
+        The `RivalTable`. It says why a method is undefined for these models. An `AccuracyWarning` says
         when a number should not be trusted.
 
     Example:
@@ -188,7 +188,7 @@ def table(
                 found[method] = rivals.column(method)
             except Undefined as reason:
                 found[method] = reason.with_traceback(None)
-    made = Table(result, found)
+    made = RivalTable(result, found)
     if set(chosen) - {"integral", "akaike", "bic"}:
         made.warnings += [f"The default marginal of {doubt}." for doubt in rivals.set_up_doubts()]
     warn_of_doubts("Do not trust these numbers.", made.warnings)

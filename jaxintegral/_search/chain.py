@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxintegral._search import kernels
-from jaxintegral._search.paths import Paths, draw_paths
-from jaxintegral._search.regression import Points, Regression, TrainingRows
+from jaxintegral._search.paths import MaskPaths, draw_paths
+from jaxintegral._search.regression import Regression, TrainingRows, WeightedPoints
 from jaxintegral._search.space import Space, TiltedLaw, identify
 
 _WIDTHS = (20, 32, 48, 72)  # each costs a compilation, and padding costs its square
@@ -18,11 +18,11 @@ _NUMBERS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
-class Pool:
+class ParentPool:
     """Weighted parents, and where they came from."""
 
-    points: Points
-    paths: Paths
+    points: WeightedPoints
+    paths: MaskPaths
     copies: np.ndarray  # the mask of the copy that ends each path
 
     def is_copy_of(self, masks: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class MaskChain:
         self.widest = int(regression.design.columns(regression.design.largest).sum())
         # Chunks go to the devices in turn. Each process draws them all, to the same result.
         local = [device for device in devices if device in jax.local_devices()]
-        table = kernels.Rows.of(regression.distinct, regression.offset)
+        table = kernels.PaddedRows.of(regression.distinct, regression.offset)
         self._tables = [jax.device_put(table, device) for device in local or jax.local_devices()]
         self._turns = itertools.count()
 
@@ -65,11 +65,15 @@ class MaskChain:
             yield lanes, listed[lanes, :width]
             start += count
 
-    def table(self) -> kernels.Rows:
+    def table(self) -> kernels.PaddedRows:
         return self._tables[next(self._turns) % len(self._tables)]
 
     def weigh(
-        self, masks: np.ndarray, own: Points, pool: Pool, generator: np.random.Generator
+        self,
+        masks: np.ndarray,
+        own: WeightedPoints,
+        pool: ParentPool,
+        generator: np.random.Generator,
     ) -> Callable[[], Sums]:
         """Start `kernels.weigh` on fresh training rows. The function returned waits for it."""
         family, started = self.regression, []
@@ -117,9 +121,9 @@ class MaskChain:
         self,
         columns: np.ndarray,
         rows: TrainingRows,
-        parents: Points,
+        parents: WeightedPoints,
         generator: np.random.Generator,
-    ) -> Points:
+    ) -> WeightedPoints:
         """The parents simulate training samples, and each lane draws from its posterior."""
         family, used, numbers = self.regression, columns >= 0, rows.rows[:, :-1]
         with np.errstate(all="ignore"):
@@ -135,11 +139,13 @@ class MaskChain:
         np.put_along_axis(
             coefficients, columns, np.linalg.solve(square, right[..., None])[..., 0], 1
         )
-        return Points(coefficients[:, :-1], log_scale, parents.log_weight)
+        return WeightedPoints(coefficients[:, :-1], log_scale, parents.log_weight)
 
-    def run(self, paths: Paths, anchors: Points, generator: np.random.Generator) -> Points:
+    def run(
+        self, paths: MaskPaths, anchors: WeightedPoints, generator: np.random.Generator
+    ) -> WeightedPoints:
         """The parameters at the head of each path, from those of the copy at its end."""
-        heads = Points(*(part.copy() for part in anchors))
+        heads = WeightedPoints(*(part.copy() for part in anchors))
         long = np.flatnonzero(paths.lengths)
         for part in np.array_split(long, 1 + long.size * self.widest**2 // _NUMBERS_AT_ONCE):
             if not part.size:
@@ -153,9 +159,9 @@ class MaskChain:
                 heads.coefficients[lanes], heads.log_scale[lanes] = drawn[:2]
         return heads
 
-    def prior(self, mask: np.ndarray, count: int, generator: np.random.Generator) -> Points:
+    def prior(self, mask: np.ndarray, count: int, generator: np.random.Generator) -> WeightedPoints:
         """Independent draws of a model's integral prior."""
-        parts: list[Points] = []
+        parts: list[WeightedPoints] = []
         while (lacking := count - sum(part.log_weight.size for part in parts)) > 0:
             trained = generator.random(3 * lacking + 16) < 0.5
             paths = draw_paths(self.space, self.uniform, trained, generator)
@@ -164,10 +170,10 @@ class MaskChain:
             if not (found := paths.lengths.size):
                 continue
             masks = np.concatenate([np.tile(mask, (found, 1, 1)), paths.masks], axis=1)
-            whole = Paths(masks, paths.lengths + 1, paths.barred, paths.log_weight)
+            whole = MaskPaths(masks, paths.lengths + 1, paths.barred, paths.log_weight)
             anchors = self.regression.copies(self.uniform.draw(found, generator), generator)
             parts.append(self.run(whole, anchors, generator))
-        return Points(*map(np.concatenate, zip(*parts, strict=True)))
+        return WeightedPoints(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _key(generator: np.random.Generator) -> np.uint64:

@@ -9,7 +9,7 @@ from jaxintegral._evidence.estimators import Estimate, mean_of_weights
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._search import kernels
 from jaxintegral._search.parents import POOL
-from jaxintegral._search.regression import Points, TrainingRows
+from jaxintegral._search.regression import TrainingRows, WeightedPoints
 from jaxintegral._search.sampler import BLOCK, ModelSampler, lane_weights
 
 _LANES_AT_ONCE = 8 * BLOCK
@@ -22,11 +22,11 @@ Choice = Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Draws:
+class ResampledDraws:
     """Equally weighted draws in working units, and the effective number of lanes behind them."""
 
     masks: np.ndarray
-    points: Points
+    points: WeightedPoints
     ess: float
 
 
@@ -56,7 +56,7 @@ def _batches(
     wanted: float,
     budget: int,
     generator: np.random.Generator,
-) -> Iterator[tuple[np.ndarray, Points, float]]:
+) -> Iterator[tuple[np.ndarray, WeightedPoints, float]]:
     """Masks, their weighted points and the effective lanes so far, until those are as wanted."""
     pools, log_weights, ess = sampler.pools(generator), np.zeros(0), 0.0
     while ess < wanted and log_weights.size < budget:
@@ -75,20 +75,20 @@ def budget(sampler: ModelSampler, count: int, max_draws: int | None) -> int:
 
 def posterior(
     sampler: ModelSampler, choose: Choice, count: int, lanes: int, generator: np.random.Generator
-) -> Draws:
+) -> ResampledDraws:
     """Resample weighted points, from at most `lanes` lanes. Each batch is thinned as it comes."""
     kept_masks, kept, ess = [], [], 0.0
     for masks, points, ess in _batches(sampler, choose, max(count, 400), lanes, generator):  # noqa: B007
-        flat = Points(*(part.reshape(-1, *part.shape[2:]) for part in points))
+        flat = WeightedPoints(*(part.reshape(-1, *part.shape[2:]) for part in points))
         if np.isfinite(log_total := np.logaddexp.reduce(flat.log_weight)):
             picked = weighting.resample(weighting.normalised(flat.log_weight), 2 * count, generator)
             places, repeats = np.unique(picked, return_counts=True)
             kept_masks.append(masks[places // points.log_weight.shape[1]])
             kept.append(flat.take(places)._replace(log_weight=log_total + np.log(repeats)))
-    points = Points(*map(np.concatenate, zip(*kept, strict=True)))
+    points = WeightedPoints(*map(np.concatenate, zip(*kept, strict=True)))
     picked = weighting.resample(weighting.normalised(points.log_weight), count, generator)
     picked = generator.permutation(picked)
-    return Draws(np.concatenate(kept_masks)[picked], points.take(picked), ess)
+    return ResampledDraws(np.concatenate(kept_masks)[picked], points.take(picked), ess)
 
 
 def evidence(
@@ -103,7 +103,7 @@ def evidence(
 def log_prior_density(
     sampler: ModelSampler,
     mask: np.ndarray,
-    points: Points,
+    points: WeightedPoints,
     count: int,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +114,9 @@ def log_prior_density(
     sums = np.full((2, tiles.size), -np.inf)
     for _ in range(batches):
         pools = sampler.parents.pools(_DENSITY_LANES // POOL, generator)
-        parents = Points(*map(np.concatenate, zip(*(pool.points for pool in pools), strict=True)))
+        parents = WeightedPoints(
+            *map(np.concatenate, zip(*(pool.points for pool in pools), strict=True))
+        )
         allowed = np.concatenate([pool.paths.allow(mask[None])[0] for pool in pools])
         parents = parents._replace(log_weight=np.where(allowed, parents.log_weight, -np.inf))
         rows: TrainingRows = chain.designs(np.tile(mask, (_DENSITY_LANES, 1)), generator)[1]

@@ -16,7 +16,13 @@ from jaxintegral._posterior.proposals import Student
 from jaxintegral._search.counts import CountLaw
 from jaxintegral._search.glm_copy import BoxCopy, box_copy, refined
 from jaxintegral._search.normal import least_squares
-from jaxintegral._search.regression import Design, Points, Regression, TrainingRows, distinct_rows
+from jaxintegral._search.regression import (
+    Regression,
+    SharedDesign,
+    TrainingRows,
+    WeightedPoints,
+    distinct_rows,
+)
 
 _ROWS_FOR_EACH_LANE = 256  # with more distinct rows than this, lanes share their points
 _CELLS_FOR_ALL_COPIES, _FEWEST_POINTS, _MOST_COPIES = 2**25, 128, 2048
@@ -31,7 +37,7 @@ class GlmRegression(Regression):
 
     def __init__(
         self,
-        design: Design,
+        design: SharedDesign,
         law: CountLaw,
         y: np.ndarray,
         trials: np.ndarray,
@@ -115,7 +121,7 @@ class GlmRegression(Regression):
 
     def posterior(
         self, masks: np.ndarray, count: int, generator: np.random.Generator, varied: bool
-    ) -> Points:
+    ) -> WeightedPoints:
         coefficients = np.zeros((len(masks), self.design.units.size, count))
         log_weight = np.empty((len(masks), count))
         share = np.clip(_ROWS_FOR_EACH_LANE / len(self.distinct), varied / count, 1.0)
@@ -128,30 +134,30 @@ class GlmRegression(Regression):
             own = np.arange(lanes.size) % sets
             coefficients[np.ix_(lanes, columns)] = points.reshape(sets, count, -1)[own].mT
             log_weight[lanes] = log_ratios.reshape(sets, count)[own] + self._log_constant
-        return Points(coefficients.mT, np.zeros_like(log_weight), log_weight)
+        return WeightedPoints(coefficients.mT, np.zeros_like(log_weight), log_weight)
 
-    def box(self, mask: np.ndarray) -> Points:
+    def box(self, mask: np.ndarray) -> WeightedPoints:
         columns = self.design.columns(mask)
         ends = np.zeros((2, columns.size))
         ends[:, columns] = self._copy(columns.tobytes()).box
-        return Points(ends, np.zeros(2), np.zeros(2))
+        return WeightedPoints(ends, np.zeros(2), np.zeros(2))
 
     def covariance_root(self, mask: np.ndarray) -> np.ndarray:
         return self._fit(self.design.columns(mask).tobytes()).student.root
 
-    def copies(self, masks: np.ndarray, generator: np.random.Generator) -> Points:
+    def copies(self, masks: np.ndarray, generator: np.random.Generator) -> WeightedPoints:
         coefficients = np.zeros((len(masks), self.design.units.size))
         for model, lanes, columns in self._models(masks):
             coefficients[np.ix_(lanes, columns)] = self._copy(model).draw(lanes.size, generator)
-        return Points(coefficients, np.zeros(len(masks)), np.zeros(len(masks)))
+        return WeightedPoints(coefficients, np.zeros(len(masks)), np.zeros(len(masks)))
 
     def train(
-        self, rows: TrainingRows, parents: Points, generator: np.random.Generator
+        self, rows: TrainingRows, parents: WeightedPoints, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         eta = self.predictors(rows, parents)
         return np.where(np.isnan(eta), np.nan, self._law.train(eta, generator)), parents.log_scale
 
-    def log_likelihood(self, points: Points) -> np.ndarray:
+    def log_likelihood(self, points: WeightedPoints) -> np.ndarray:
         rows = self._rows(np.ones(self.design.units.size, bool).tobytes())
         return rows.log_likelihood(points.coefficients) + self._log_constant
 

@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from jaxintegral._numerics.slots import Numbers, padded_length
 from jaxintegral._numerics.streams import fold, index_below, split, uniform
-from jaxintegral._search.regression import Pairing, Points, TrainingRows
+from jaxintegral._search.regression import Pairing, TrainingRows, WeightedPoints
 from jaxintegral._staging.compiling import compiled
 
 _NEW_DIRECTION = 1e-10
 _MOST_PROPOSALS = 10_000_000
 
 
-class Rows(NamedTuple):
+class PaddedRows(NamedTuple):
     """The distinct rows, padded so that data of many lengths share the compiled kernels."""
 
     design: Numbers
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     number: Numbers  # of those that are not padding
 
     @classmethod
-    def of(cls, design: np.ndarray, offset: np.ndarray) -> "Rows":
+    def of(cls, design: np.ndarray, offset: np.ndarray) -> "PaddedRows":
         added = 0, padded_length(len(design)) - len(design)
         return cls(np.pad(design, (added, (0, 0))), np.pad(offset, added), np.int32(len(design)))
 
@@ -44,7 +44,7 @@ class _Elimination(NamedTuple):
 
 
 @compiled()
-def training_rows(table: Rows, columns: Array, key: Array) -> TrainingRows:
+def training_rows(table: PaddedRows, columns: Array, key: Array) -> TrainingRows:
     """Draw distinct rows uniformly, and keep each that raises the rank of a lane's columns.
 
     The score of a scale lets one more row raise the rank: the first that the columns reject, or
@@ -111,10 +111,10 @@ def training_rows(table: Rows, columns: Array, key: Array) -> TrainingRows:
 def weigh(
     log_density: Callable[[Pairing], Array],
     has_scale: bool,
-    table: Rows,
+    table: PaddedRows,
     rows: TrainingRows,
-    own: Points,
-    parents: Points,
+    own: WeightedPoints,
+    parents: WeightedPoints,
     allowed: Array,
     own_copy: Array,
 ) -> tuple[Array, Array, Array]:
@@ -142,9 +142,9 @@ def weigh(
     points = own.log_weight.shape[1]
     numbers = rows.rows if has_scale else rows.rows[:, :-1]
     x, offset = (part[jnp.maximum(numbers, 0)] for part in (table.design, table.offset))
-    shared = Points(*(part.reshape(points, -1, *part.shape[1:]) for part in parents))
+    shared = WeightedPoints(*(part.reshape(points, -1, *part.shape[1:]) for part in parents))
 
-    def lane(x: Array, offset: Array, present: Array, null: Array, own: Points) -> Array:
+    def lane(x: Array, offset: Array, present: Array, null: Array, own: WeightedPoints) -> Array:
         offset, present, null = (part[:, None, None] for part in (offset, present, null))
         pairing = Pairing(
             present,
@@ -174,10 +174,10 @@ def weigh(
 def density_sums(
     log_density: Callable[[Pairing], Array],
     has_scale: bool,
-    table: Rows,
+    table: PaddedRows,
     rows: TrainingRows,
-    points: Points,
-    parents: Points,
+    points: WeightedPoints,
+    parents: WeightedPoints,
 ) -> Array:
     """At each point, the log sums over the lanes of its weighted density and of the square.
 
@@ -186,7 +186,7 @@ def density_sums(
     numbers = rows.rows if has_scale else rows.rows[:, :-1]
     x, offset = (part[jnp.maximum(numbers, 0)] for part in (table.design, table.offset))
 
-    def lane(x: Array, offset: Array, present: Array, null: Array, parent: Points) -> Array:
+    def lane(x: Array, offset: Array, present: Array, null: Array, parent: WeightedPoints) -> Array:
         pairing = Pairing(
             present[:, None],
             null[:, None],

@@ -15,11 +15,11 @@ from scipy import special
 
 from jaxintegral._errors import DataError
 from jaxintegral._search.regression import (
-    Design,
     Pairing,
-    Points,
     Regression,
+    SharedDesign,
     TrainingRows,
+    WeightedPoints,
     distinct_rows,
 )
 from jaxintegral._search.space import distinct
@@ -89,7 +89,7 @@ class NormalRegression(Regression):
     has_scale = True
     log_density = staticmethod(_log_density)
 
-    def __init__(self, design: Design, y: np.ndarray, alpha: float) -> None:
+    def __init__(self, design: SharedDesign, y: np.ndarray, alpha: float) -> None:
         self.design, self.information, self._alpha = design, y.size, alpha
         self.distinct = distinct_rows(design.x)[0]
         self.offset = np.zeros(len(self.distinct))
@@ -146,7 +146,7 @@ class NormalRegression(Regression):
 
     def posterior(
         self, masks: np.ndarray, count: int, generator: np.random.Generator, varied: bool
-    ) -> Points:
+    ) -> WeightedPoints:
         """Every other scale is drawn smaller, as the density of many training rows wants it."""
         coefficients = np.zeros((len(masks), self.design.units.size, count))
         log_scale, log_weight = np.empty((2, len(masks), count))
@@ -165,9 +165,9 @@ class NormalRegression(Regression):
             log_mixture = np.logaddexp(0.0, log_ratio) - np.log(2.0)
             log_weight[lanes] = self._log_marginal(fits)[own, None] - log_mixture
         # Dividing by the default prior leaves the likelihood.
-        return Points(coefficients.mT, log_scale, log_weight + log_scale)
+        return WeightedPoints(coefficients.mT, log_scale, log_weight + log_scale)
 
-    def _boxes(self, masks: np.ndarray) -> Points:
+    def _boxes(self, masks: np.ndarray) -> WeightedPoints:
         """Of shape (lane, end)."""
         ends = np.zeros((len(masks), self.design.units.size, 2))
         log_scale = np.empty((len(masks), 2))
@@ -179,21 +179,21 @@ class NormalRegression(Regression):
             ends[fits.lanes[:, None], fits.columns[fits.models]] = own[fits.models]
             scales = fits.residual[:, None] / np.sqrt(2.0 * special.gammainccinv(df / 2, levels))
             log_scale[fits.lanes] = np.log(scales)[fits.models]
-        return Points(ends.mT, log_scale, np.zeros_like(log_scale))
+        return WeightedPoints(ends.mT, log_scale, np.zeros_like(log_scale))
 
-    def box(self, mask: np.ndarray) -> Points:
-        return Points(*(part[0] for part in self._boxes(mask[None])))
+    def box(self, mask: np.ndarray) -> WeightedPoints:
+        return WeightedPoints(*(part[0] for part in self._boxes(mask[None])))
 
     def covariance_root(self, mask: np.ndarray) -> np.ndarray:
         return next(self._fits(mask[None])).solved()[1][0]
 
-    def copies(self, masks: np.ndarray, generator: np.random.Generator) -> Points:
+    def copies(self, masks: np.ndarray, generator: np.random.Generator) -> WeightedPoints:
         boxes = self._boxes(masks)
         draws = (generator.uniform(ends[:, 0], ends[:, 1]) for ends in boxes[:2])
-        return Points(next(draws), next(draws), np.zeros(len(masks)))
+        return WeightedPoints(next(draws), next(draws), np.zeros(len(masks)))
 
     def train(
-        self, rows: TrainingRows, parents: Points, generator: np.random.Generator
+        self, rows: TrainingRows, parents: WeightedPoints, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The parameters under which fresh standard errors would have given the same responses."""
         noise, errors = generator.standard_normal((2, *rows.rows.shape))
@@ -201,19 +201,21 @@ class NormalRegression(Regression):
         scale = np.sum(rows.null * z, axis=1) / np.sum(rows.null * errors, axis=1)
         return z - scale[:, None] * errors, np.log(np.abs(scale))
 
-    def log_likelihood(self, points: Points) -> np.ndarray:
+    def log_likelihood(self, points: WeightedPoints) -> np.ndarray:
         residuals = self._root[:, -1] - points.coefficients @ self._root[:, :-1].T
         log_scale = points.log_scale + np.log(self._unit * np.sqrt(2.0 * np.pi))
         squares = np.sum(residuals**2, axis=-1) * np.exp(-2.0 * points.log_scale)
         return -self.information * log_scale - 0.5 * squares
 
-    def declared(self, points: Points, columns: np.ndarray) -> Points:
+    def declared(self, points: WeightedPoints, columns: np.ndarray) -> WeightedPoints:
         coefficients = points.coefficients * (self._unit / self.design.units)
         coefficients += self._shift * (columns & self.design.constant)
-        return Points(coefficients, points.log_scale + np.log(self._unit), points.log_weight)
+        return WeightedPoints(
+            coefficients, points.log_scale + np.log(self._unit), points.log_weight
+        )
 
-    def working(self, points: Points, columns: np.ndarray) -> Points:
+    def working(self, points: WeightedPoints, columns: np.ndarray) -> WeightedPoints:
         slopes = self.design.units / self._unit
         centred = points.coefficients - self._shift * (columns & self.design.constant)
         log_weight = points.log_weight + np.log(slopes[columns]).sum() - np.log(self._unit)
-        return Points(centred * slopes, points.log_scale - np.log(self._unit), log_weight)
+        return WeightedPoints(centred * slopes, points.log_scale - np.log(self._unit), log_weight)

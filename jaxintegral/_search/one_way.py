@@ -15,11 +15,11 @@ from scipy import special
 
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._search.chain import MaskChain, Pool
+from jaxintegral._search.chain import MaskChain, ParentPool
 from jaxintegral._search.normal import NormalRegression
 from jaxintegral._search.parents import POINTS
-from jaxintegral._search.paths import Paths, draw_paths
-from jaxintegral._search.regression import Design, Points, Regression
+from jaxintegral._search.paths import MaskPaths, draw_paths
+from jaxintegral._search.regression import Regression, SharedDesign, WeightedPoints
 from jaxintegral._search.sampler import LogPrior, ModelSampler
 from jaxintegral._search.space import Space
 
@@ -34,7 +34,7 @@ def _log_normal(gap: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return -0.5 * (np.log(2.0 * np.pi * variance) + gap**2 / variance)
 
 
-def _means(design: Design, points: Points) -> np.ndarray:
+def _means(design: SharedDesign, points: WeightedPoints) -> np.ndarray:
     """Of each group, under either model."""
     return design.in_largest(points).coefficients[..., 1:] / design.units[1:]
 
@@ -42,12 +42,14 @@ def _means(design: Design, points: Points) -> np.ndarray:
 class OneWayChain(MaskChain):
     """Training steps on the groups' means."""
 
-    def run(self, paths: Paths, anchors: Points, generator: np.random.Generator) -> Points:
+    def run(
+        self, paths: MaskPaths, anchors: WeightedPoints, generator: np.random.Generator
+    ) -> WeightedPoints:
         design = self.regression.design
         coefficients, log_scale = anchors.coefficients.copy(), anchors.log_scale.copy()
         for level in range(paths.lengths.max() - 1, -1, -1):
             lanes = np.flatnonzero(paths.lengths > level)
-            means = _means(design, Points(coefficients[lanes], None, None))
+            means = _means(design, WeightedPoints(coefficients[lanes], None, None))
             own, separate = np.arange(lanes.size), paths.masks[lanes, level, 0]
             first, second = generator.integers(means.shape[1], size=(2, lanes.size))
             second = np.where(separate, first, second)  # the row that gives the scale
@@ -61,7 +63,7 @@ class OneWayChain(MaskChain):
             both = np.column_stack([drawn[own, first], drawn]) * design.units
             coefficients[lanes] = np.where(design.columns(separate[:, None]), both, 0.0)
             log_scale[lanes] = np.log(np.abs(scale))
-        return Points(coefficients, log_scale, anchors.log_weight)
+        return WeightedPoints(coefficients, log_scale, anchors.log_weight)
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ class OneWaySampler(ModelSampler):
         chain, count = self.chain, log_scale.size
         paths = draw_paths(chain.space, chain.uniform, np.ones(3 * count + 128, bool), generator)
         paths = paths.take(np.resize(np.flatnonzero(~paths.masks[:, 0, 0]), count))
-        before = Paths(paths.masks[:, 1:], paths.lengths - 1, paths.barred, paths.log_weight)
+        before = MaskPaths(paths.masks[:, 1:], paths.lengths - 1, paths.barred, paths.log_weight)
         anchors = self._family.copies(chain.uniform.draw(count, generator), generator)
         parents = chain.run(before, anchors, generator)
         means = _means(self._family.design, parents)
@@ -207,7 +209,7 @@ class OneWaySampler(ModelSampler):
             for parent, others, count in zip(parents, (*ranges, wide), points, strict=True)
         ]
 
-    def _of_groups(self, lanes: int, generator: np.random.Generator) -> Points:
+    def _of_groups(self, lanes: int, generator: np.random.Generator) -> WeightedPoints:
         parts = []
         for parent, grid, points in self._strata:
             log_scales, log_density = grid.draw(lanes * points, generator)
@@ -223,17 +225,21 @@ class OneWaySampler(ModelSampler):
             coefficients = np.column_stack([np.zeros(len(own)), own]) * self._family.design.units
             drawn = coefficients, scales.own, log_weight
             parts.append([part.reshape(lanes, points, *part.shape[1:]) for part in drawn])
-        return Points(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
+        return WeightedPoints(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
 
     def weighted(
-        self, masks: np.ndarray, pools: Iterator[Pool], generator: np.random.Generator, varied: bool
-    ) -> tuple[Points, np.ndarray]:
+        self,
+        masks: np.ndarray,
+        pools: Iterator[ParentPool],
+        generator: np.random.Generator,
+        varied: bool,
+    ) -> tuple[WeightedPoints, np.ndarray]:
         separate = masks[:, 0]
         points, from_others = super().weighted(masks[~separate], pools, generator, varied)
         if separate.any():
             groups = self._of_groups(int(separate.sum()), generator)
             others = special.logsumexp(groups.log_weight[:, _FROM_OWN_COPY:], axis=1)
-            points = Points(*map(np.concatenate, zip(points, groups, strict=True)))
+            points = WeightedPoints(*map(np.concatenate, zip(points, groups, strict=True)))
             from_others = np.append(from_others, others - np.log(POINTS))
         order = np.argsort(np.argsort(separate, kind="stable"))
         return points.take(order), from_others[order]

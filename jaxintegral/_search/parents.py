@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._search.chain import MaskChain, Pool
+from jaxintegral._search.chain import MaskChain, ParentPool
 from jaxintegral._search.paths import draw_paths
 from jaxintegral._search.space import TiltedLaw
 
@@ -19,7 +19,7 @@ _POOLS_AT_ONCE = 16
 _MIXTURE = np.array([0.15, 0.25, 0.6])  # uniform, guessed from the fits, and learnt
 
 
-class ParentSampler:
+class PoolSampler:
     """Draws pools of parents, and learns which matter."""
 
     def __init__(self, chain: MaskChain, best: np.ndarray) -> None:
@@ -51,7 +51,7 @@ class ParentSampler:
         logs = np.array([law.log_prob(masks) for law in self._laws])
         return masks, logs[0] - special.logsumexp(logs, axis=0, b=_MIXTURE[:, None])
 
-    def pools(self, count: int, generator: np.random.Generator) -> list[Pool]:
+    def pools(self, count: int, generator: np.random.Generator) -> list[ParentPool]:
         """Independent pools."""
         if count > _POOLS_AT_ONCE:
             return self.pools(_POOLS_AT_ONCE, generator) + self.pools(
@@ -74,10 +74,10 @@ class ParentSampler:
         )
         heads = heads._replace(log_weight=np.where(lost, -np.inf, log_weight))
         spans = (slice(start, start + POOL) for start in range(0, trained.size, POOL))
-        return [Pool(heads.take(span), paths.take(span), masks[span]) for span in spans]
+        return [ParentPool(heads.take(span), paths.take(span), masks[span]) for span in spans]
 
     def learn(
-        self, pools: list[Pool], log_totals: np.ndarray, generator: np.random.Generator
+        self, pools: list[ParentPool], log_totals: np.ndarray, generator: np.random.Generator
     ) -> None:
         """Move towards the parents that had weight; `log_totals` is by (pool, parent)."""
         if not np.isfinite(log_totals).any():

@@ -13,7 +13,7 @@ from jaxintegral._search.space import Space, TiltedLaw, identify
 
 
 @dataclass(frozen=True)
-class Paths:
+class MaskPaths:
     """The trained models on each path, latest first. The copy that ends it is independent."""
 
     masks: np.ndarray  # (path, level, term)
@@ -21,9 +21,9 @@ class Paths:
     barred: np.ndarray  # (path, level): the models that cannot follow this path, or 0
     log_weight: np.ndarray  # for any other model; it is below log 2
 
-    def take(self, places: np.ndarray | slice) -> "Paths":
+    def take(self, places: np.ndarray | slice) -> "MaskPaths":
         parts = self.masks, self.lengths, self.barred, self.log_weight
-        return Paths(*(part[places] for part in parts))
+        return MaskPaths(*(part[places] for part in parts))
 
     def allow(self, masks: np.ndarray) -> np.ndarray:
         """By (model, path), whether the one can follow the other."""
@@ -35,7 +35,7 @@ class Paths:
 
 def draw_paths(
     space: Space, uniform: TiltedLaw, trained: np.ndarray, generator: np.random.Generator
-) -> Paths:
+) -> MaskPaths:
     """One path for each entry of `trained`, which says whether its first node is a model."""
     count, nodes = trained.size, 2.0 * space.size
     before = np.floor(generator.random(count) * nodes)  # places of the sweep before the target
@@ -61,4 +61,4 @@ def draw_paths(
     stretch = np.minimum(lengths + 1, np.maximum(before, 1.0))
     barred = np.where(np.arange(len(levels)) < np.minimum(stretch, lengths)[:, None], models, 0)
     stacked = np.array(levels, bool).reshape(-1, count, len(space.terms)).swapaxes(0, 1)
-    return Paths(stacked, lengths, barred, -np.log1p(-stretch / nodes))
+    return MaskPaths(stacked, lengths, barred, -np.log1p(-stretch / nodes))

@@ -15,7 +15,7 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._search.normal import NormalRegression
 from jaxintegral._search.one_way import sampler_for
-from jaxintegral._search.regression import Design
+from jaxintegral._search.regression import SharedDesign
 from jaxintegral._search.rounds import Rounds
 from jaxintegral._search.space import Alternatives
 
@@ -51,15 +51,17 @@ def _as_one_way(designs: list[np.ndarray]) -> np.ndarray | None:
     return np.abs(groups).argmax(axis=1) if separate else None
 
 
-def _design(problem: Problem, designs: list[np.ndarray]) -> Design:
+def _design(problem: Problem, designs: list[np.ndarray]) -> SharedDesign:
     if (groups := _as_one_way(designs)) is not None:
-        return Design.of_groups(problem.distinct.per_row(groups))
+        return SharedDesign.of_groups(problem.distinct.per_row(groups))
     x, places = np.unique(np.hstack(designs), axis=1, return_inverse=True)
     owners = np.repeat(np.arange(len(designs)), [own.shape[1] for own in designs])
     holds = np.zeros((len(designs), x.shape[1]), bool)
     holds[owners, places.ravel()] = True
     shifts = all(_spans(own, np.ones(len(own))) for own in designs)
-    return Design.of_alternatives(x[problem.distinct.per_row(np.arange(len(x)))], holds, shifts)
+    return SharedDesign.of_alternatives(
+        x[problem.distinct.per_row(np.arange(len(x)))], holds, shifts
+    )
 
 
 def _outcome(

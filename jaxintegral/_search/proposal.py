@@ -87,7 +87,7 @@ class Conditionals:
 
 
 @dataclass(frozen=True)
-class Mixture:
+class MaskMixture:
     """Equal parts of several laws."""
 
     parts: Sequence[Conditionals]

@@ -12,15 +12,15 @@ from jax import Array
 from jaxintegral._numerics.slots import Numbers
 
 
-class Points(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Weighted parameters. A column that a model lacks has the coefficient 0."""
 
     coefficients: Numbers  # (..., column)
     log_scale: Numbers  # 0 in a family without one
     log_weight: Numbers
 
-    def take(self, places: np.ndarray | slice) -> "Points":
-        return Points(*(part[places] for part in self))
+    def take(self, places: np.ndarray | slice) -> "WeightedPoints":
+        return WeightedPoints(*(part[places] for part in self))
 
 
 class TrainingRows(NamedTuple):
@@ -52,7 +52,7 @@ def _scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class Design:
+class SharedDesign:
     """The columns of all models, each with a root mean square of 1."""
 
     x: np.ndarray  # (row, column)
@@ -64,21 +64,21 @@ class Design:
     one_way: bool = False
 
     @classmethod
-    def with_intercept(cls, x: np.ndarray, owners: np.ndarray) -> "Design":
+    def with_intercept(cls, x: np.ndarray, owners: np.ndarray) -> "SharedDesign":
         """An intercept, and the columns of each term in a model."""
         x, first = np.column_stack([np.ones(len(x)), x]), np.arange(owners.size + 1) == 0
         changes = np.arange(owners.max() + 1)[:, None] == np.append(-1, owners)
         return cls(*_scaled(x), first, 1.0 * first, 1.0 * changes, np.ones(len(changes), bool))
 
     @classmethod
-    def of_alternatives(cls, x: np.ndarray, holds: np.ndarray, shifts: bool) -> "Design":
+    def of_alternatives(cls, x: np.ndarray, holds: np.ndarray, shifts: bool) -> "SharedDesign":
         """For `Alternatives`. `shifts` says that every model can match a shift of y."""
         changes, base = holds[1:] - 1.0 * holds[0], 1.0 * holds[0]
         largest = np.arange(1, len(holds)) == holds.sum(axis=1).argmax()
         return cls(*_scaled(x), np.full(base.size, shifts), base, changes, largest)
 
     @classmethod
-    def of_groups(cls, group: np.ndarray) -> "Design":
+    def of_groups(cls, group: np.ndarray) -> "SharedDesign":
         """One common mean, or in its place one for each group."""
         x = np.column_stack([np.ones(group.size), np.eye(group.max() + 1)[group]])
         common = np.arange(x.shape[1]) == 0
@@ -88,7 +88,7 @@ class Design:
         """Which columns each model has."""
         return self.base + masks @ self.changes > 0
 
-    def in_largest(self, points: Points) -> Points:
+    def in_largest(self, points: WeightedPoints) -> WeightedPoints:
         """The same predictors from the largest model's columns, which may replace the intercept."""
         largest = self.columns(self.largest)
         moved = points.coefficients[..., :1] * (self.constant & ~largest[0]) * self.units
@@ -106,7 +106,7 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Regression(ABC):
     """The default priors and posteriors of all models of one design, in working units."""
 
-    design: Design
+    design: SharedDesign
     distinct: np.ndarray  # the rows of the design that some model tells apart
     offset: np.ndarray  # of each distinct row
     information: float  # the number of training rows that the data are worth
@@ -128,14 +128,14 @@ class Regression(ABC):
     @abstractmethod
     def posterior(
         self, masks: np.ndarray, count: int, generator: np.random.Generator, varied: bool
-    ) -> Points:
+    ) -> WeightedPoints:
         """Points (lane, count) whose weights stand for the likelihood, as a measure.
 
         Lanes of one model may share points; if `varied`, they still have one apiece on average.
         """
 
     @abstractmethod
-    def box(self, mask: np.ndarray) -> Points:
+    def box(self, mask: np.ndarray) -> WeightedPoints:
         """The low and the high corner of a model's compact set."""
 
     @abstractmethod
@@ -143,12 +143,12 @@ class Regression(ABC):
         """Of a model's coefficients given the data, roughly and up to a factor."""
 
     @abstractmethod
-    def copies(self, masks: np.ndarray, generator: np.random.Generator) -> Points:
+    def copies(self, masks: np.ndarray, generator: np.random.Generator) -> WeightedPoints:
         """A draw of each model's default prior on its compact set, with a weight of mean 1."""
 
     @abstractmethod
     def train(
-        self, rows: TrainingRows, parents: Points, generator: np.random.Generator
+        self, rows: TrainingRows, parents: WeightedPoints, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The linear predictors at the rows, and the log scale, of each training posterior's draw.
 
@@ -156,18 +156,20 @@ class Regression(ABC):
         """
 
     @abstractmethod
-    def log_likelihood(self, points: Points) -> np.ndarray:
+    def log_likelihood(self, points: WeightedPoints) -> np.ndarray:
         """Of the real data in their own units, with every constant."""
 
-    def declared(self, points: Points, columns: np.ndarray) -> Points:
+    def declared(self, points: WeightedPoints, columns: np.ndarray) -> WeightedPoints:
         """The points in the units of the programs."""
         return points._replace(coefficients=points.coefficients / self.design.units)
 
-    def working(self, points: Points, columns: np.ndarray) -> Points:
+    def working(self, points: WeightedPoints, columns: np.ndarray) -> WeightedPoints:
         """The inverse of `declared`. The weight turns a working density into a declared one."""
         units = self.design.units
         log_slope = np.log(units[columns]).sum()
-        return Points(points.coefficients * units, points.log_scale, points.log_weight + log_slope)
+        return WeightedPoints(
+            points.coefficients * units, points.log_scale, points.log_weight + log_slope
+        )
 
     def set_up_error(self) -> float:
         """The error of a log evidence that comes from the boxes, and that no draws reduce."""
@@ -176,7 +178,7 @@ class Regression(ABC):
     def doubts(self) -> list[str]:
         return []
 
-    def predictors(self, rows: TrainingRows, points: Points) -> np.ndarray:
+    def predictors(self, rows: TrainingRows, points: WeightedPoints) -> np.ndarray:
         """The linear predictors of one point for each lane, at that lane's rows."""
         x = self.distinct[rows.rows]
         return np.einsum("lrc,lc->lr", x, points.coefficients) + self.offset[rows.rows]

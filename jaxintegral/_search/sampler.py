@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._numerics.weights import normalised
-from jaxintegral._search.chain import MaskChain, Pool, Sums
-from jaxintegral._search.parents import POINTS, ParentSampler
-from jaxintegral._search.regression import Points
+from jaxintegral._search.chain import MaskChain, ParentPool, Sums
+from jaxintegral._search.parents import POINTS, PoolSampler
+from jaxintegral._search.regression import WeightedPoints
 from jaxintegral._search.searches import Searches
 from jaxintegral._search.space import identify
 from jaxintegral._search.tally import UNLISTED, Lanes
@@ -51,7 +51,7 @@ class Correction:
         return self.constant + masks @ self.by_term
 
 
-def lane_weights(points: Points) -> np.ndarray:
+def lane_weights(points: WeightedPoints) -> np.ndarray:
     """The log of the mean weight of each lane's points."""
     return np.logaddexp.reduce(points.log_weight, axis=1) - np.log(POINTS)
 
@@ -68,7 +68,7 @@ class ModelSampler:
         if self.searches:
             self.searches.follow(lambda m: self._family.rough_scores(m) + log_prior(m), generator)
         self._list(generator)
-        self.parents = ParentSampler(chain, self.masks[np.argmax(self._scores)])
+        self.parents = PoolSampler(chain, self.masks[np.argmax(self._scores)])
         for _ in range(_PILOTS):
             self._pilot(generator)
         if self.searches:
@@ -116,7 +116,11 @@ class ModelSampler:
         )
 
     def _pair(
-        self, masks: np.ndarray, points: Points, pools: list[Pool], generator: np.random.Generator
+        self,
+        masks: np.ndarray,
+        points: WeightedPoints,
+        pools: list[ParentPool],
+        generator: np.random.Generator,
     ) -> Sums:
         """Each pool serves one block of lanes."""
         size = min(BLOCK, -(-len(masks) // len(pools)))
@@ -127,14 +131,18 @@ class ModelSampler:
         ]
         return Sums(*map(np.concatenate, zip(*(finish() for finish in started), strict=True)))
 
-    def pools(self, generator: np.random.Generator) -> Iterator[Pool]:
+    def pools(self, generator: np.random.Generator) -> Iterator[ParentPool]:
         """An endless supply."""
         while True:
             yield from self.parents.pools(_POOLS_AT_ONCE, generator)
 
     def weighted(
-        self, masks: np.ndarray, pools: Iterator[Pool], generator: np.random.Generator, varied: bool
-    ) -> tuple[Points, np.ndarray]:
+        self,
+        masks: np.ndarray,
+        pools: Iterator[ParentPool],
+        generator: np.random.Generator,
+        varied: bool,
+    ) -> tuple[WeightedPoints, np.ndarray]:
         """Points (lane, point) of each integral posterior, whose mean weight is its evidence.
 
         Beside them is the log of the part of each lane's mean that its own copy does not give.
@@ -160,7 +168,7 @@ class ModelSampler:
         number: int,
         models: np.ndarray,
         proposed: int,
-        pools: Iterator[Pool],
+        pools: Iterator[ParentPool],
         generator: np.random.Generator,
     ) -> Lanes:
         """A lane for each entry of `models`, and for each of `proposed` masks that is unlisted."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxintegral._numerics import weights as weighting
-from jaxintegral._search.proposal import Conditionals, Mixture
+from jaxintegral._search.proposal import Conditionals, MaskMixture
 from jaxintegral._search.space import Space, distinct, identify, smallest_first
 from jaxintegral._search.tempering import tempered
 
@@ -32,8 +32,8 @@ class Searches:
         self._last: list[tuple[np.ndarray, np.ndarray]] = []
 
     @property
-    def proposal(self) -> Mixture:
-        return Mixture(self._laws)
+    def proposal(self) -> MaskMixture:
+        return MaskMixture(self._laws)
 
     def _approach(
         self, law: Conditionals, log_posterior: LogPosterior, generator: np.random.Generator

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import jaxintegral as ji
 from jaxintegral._rivals.methods import NAMES
-from jaxintegral._rivals.observations import Observations
+from jaxintegral._rivals.observations import ObservationRuns
 
 pytestmark = pytest.mark.slow
 
@@ -54,7 +54,7 @@ def test_a_table_has_the_classical_criteria():
 
 
 def test_trials_are_drawn_uniformly_within_a_class():
-    runs = Observations(np.arange(4), np.zeros(4), np.array([2, 1, 3, 2]))
+    runs = ObservationRuns(np.arange(4), np.zeros(4), np.array([2, 1, 3, 2]))
     classes, generator = np.array([1, 0, 1, 0]), np.random.default_rng(0)
     drawn = np.bincount(runs.draw_within(classes, np.ones(5000, int), generator))
     assert np.flatnonzero(drawn).tolist() == [0, 1, 3, 4, 5]

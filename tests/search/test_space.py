@@ -13,7 +13,7 @@ from jaxintegral._analyses import formulas, regression
 from jaxintegral._search import counts, kernels, normal
 from jaxintegral._search.paths import draw_paths
 from jaxintegral._search.proposal import Conditionals
-from jaxintegral._search.regression import Points
+from jaxintegral._search.regression import WeightedPoints
 from jaxintegral._search.space import TiltedLaw, identify
 
 
@@ -95,7 +95,7 @@ def test_training_rows_follow_the_rank_rule(columns):
     count, x = 4000, ROWS[:, [column for column in columns if column >= 0]]
     with jax.enable_x64(True):
         found = kernels.training_rows(
-            kernels.Rows.of(ROWS, np.zeros(len(ROWS))),
+            kernels.PaddedRows.of(ROWS, np.zeros(len(ROWS))),
             np.tile(np.int32(columns), (count, 1)),
             np.uint64(1),
         )
@@ -114,11 +114,11 @@ def test_training_rows_follow_the_rank_rule(columns):
     "law", [normal.NormalRegression, counts.BinomialTraining, counts.PoissonTraining]
 )
 def test_the_kernels_lower_for_cuda_without_a_call_to_the_host(law):
-    own = Points(np.zeros((4, 2, 3)), np.zeros((4, 2)), np.zeros((4, 2)))
-    parents = Points(np.zeros((6, 3)), np.zeros(6), np.zeros(6))
+    own = WeightedPoints(np.zeros((4, 2, 3)), np.zeros((4, 2)), np.zeros((4, 2)))
+    parents = WeightedPoints(np.zeros((6, 3)), np.zeros(6), np.zeros(6))
 
     def run(columns, key):
-        table = jax.device_put(kernels.Rows.of(ROWS, np.zeros(5)))
+        table = jax.device_put(kernels.PaddedRows.of(ROWS, np.zeros(5)))
         rows = kernels.training_rows.__wrapped__(table, columns, key)
         fixed = law.log_density, law is normal.NormalRegression, table, rows
         allowed = np.ones((4, 6), bool)
