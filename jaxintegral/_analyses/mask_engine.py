@@ -151,13 +151,13 @@ class MaskEngine(Engine):
     def named(self, mask: np.ndarray, points: WeightedPoints) -> Draws:
         """Working points of one model, by site."""
         columns = self._family.design.columns(mask)
-        declared, found, start = self._family.declared(points, columns), {}, 0
+        declared, by_site, start = self._family.declared(points, columns), {}, 0
         with np.errstate(over="ignore"):
             flat = np.column_stack([declared.coefficients[:, columns], np.exp(declared.log_scale)])
         for site, shape in self.shapes(mask).items():
             stop = start + int(np.prod(shape))
-            found[site], start = flat[:, start:stop].reshape(-1, *shape), stop
-        return found
+            by_site[site], start = flat[:, start:stop].reshape(-1, *shape), stop
+        return by_site
 
     def box(self, mask: np.ndarray) -> Box:
         corners = self.named(mask, self._family.box(mask))
@@ -171,16 +171,16 @@ class MaskEngine(Engine):
     ) -> search_draws.ResampledDraws:
         """Posterior draws, with a warning about `subject` if they rest on too little."""
         with jax.enable_x64(True):
-            found = search_draws.posterior(
+            posterior = search_draws.posterior(
                 self.sampler, choice, count, self._budget(count), generator
             )
-        if found.ess < min(count / 4, _FEWEST_EFFECTIVE):
+        if posterior.ess < min(count / 4, _FEWEST_EFFECTIVE):
             warn(
-                f"{subject} rest on only {found.ess:.0f} effective draws. Raise max_draws above "
-                f"{self._budget(count):,}.",
+                f"{subject} rest on only {posterior.ess:.0f} effective draws. Raise max_draws "
+                f"above {self._budget(count):,}.",
                 AccuracyWarning,
             )
-        return found
+        return posterior
 
     def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
         mask, generator = self._mask(name), self._generator(kind, name, seed)
@@ -188,8 +188,8 @@ class MaskEngine(Engine):
             with jax.enable_x64(True):
                 return self.named(mask, self.sampler.chain.prior(mask, count, generator))
         subject = f"The posterior draws of model {name!r}"
-        found = self.resampled(search_draws.one_model(mask), count, subject, generator)
-        return self.named(mask, found.points)
+        posterior = self.resampled(search_draws.one_model(mask), count, subject, generator)
+        return self.named(mask, posterior.points)
 
     def _fresh_estimate(self, name: str) -> Estimate:
         mask, generator = self._mask(name), self._generator("evidence", name)

@@ -56,11 +56,11 @@ class MaskSelection(Selection):
 
     def _draw_average(self, count: int, seed: Seed | None) -> Averaged:
         """As draws of the largest model, with 0 for each coefficient that a model lacks."""
-        found, coding = self._of_all_models(count, seed), self._coding
+        posterior, coding = self._of_all_models(count, seed), self._coding
         design = self._engine.sampler.chain.regression.design
-        sites = self._engine.named(design.largest, design.in_largest(found.points))
+        sites = self._engine.named(design.largest, design.in_largest(posterior.points))
         part = ModelDraws(coding, coding.every_term, sites)
-        return Averaged([part], 1.0 / (1.0 / max(found.ess, 1.0) + 1.0 / count))
+        return Averaged([part], 1.0 / (1.0 / max(posterior.ess, 1.0) + 1.0 / count))
 
     def averaged_posterior(
         self,
@@ -135,20 +135,20 @@ def _box_widths(engine: MaskEngine, mask: np.ndarray) -> dict[str, float]:
 
 def _notes(engine: MaskEngine, tally: Tally, names: list[str], overflow: pd.Series) -> list[str]:
     sampler, space = engine.sampler, engine.sampler.chain.space
-    found = [
+    paragraphs = [
         "The integral priors are anchored by a compact copy of each improper model "
         f"(alpha = {engine.options.alpha:g}).{notes.describe_overflow(overflow)}"
     ]
     if sampler.searches:
         mass = as_probability(tally.listed_mass, tally.listed_mass_error)
-        found.append(
+        paragraphs.append(
             f"{space.described()} models were searched, and the {len(names):,} that are listed "
             f"hold the probability {mass}. The priors and the inclusion probabilities are those "
             "of all models."
         )
     leading = np.argsort(-tally.probabilities)[: notes.MOST_BOXES]
     widths = {names[place]: _box_widths(engine, sampler.masks[place]) for place in leading}
-    return found + notes.about_wide_boxes(widths)
+    return paragraphs + notes.about_wide_boxes(widths)
 
 
 def _large_counts(coding: Coding) -> list[str]:
@@ -190,7 +190,7 @@ def compare_masked(
     figures = {
         "draws": tally.draws,
         "ess": tally.ess,
-        "pareto_k": [own.pareto_k for own in estimates],
+        "pareto_k": [estimate.pareto_k for estimate in estimates],
         "overflow": sampler.parents.overflow,
         "acceptance": np.nan,
         "own_box_gain": tally.own_box_gains,
@@ -208,7 +208,7 @@ def compare_masked(
     )
     findings.warnings.extend(_large_counts(coding))
     result = MaskSelection(findings, engine)
-    found = tally.inclusion, tally.inclusion_errors, tally.listed_mass
-    result._add_terms(space, coding, TermFindings(sampler.masks, prior_inclusion, *found))
+    posterior = tally.inclusion, tally.inclusion_errors, tally.listed_mass
+    result._add_terms(space, coding, TermFindings(sampler.masks, prior_inclusion, *posterior))
     warn_of_doubts("Do not trust this result.", result.warnings)
     return result

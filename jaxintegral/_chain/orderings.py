@@ -89,12 +89,15 @@ def backward_paths(
 
     def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         head, size, queue, parents = state
-        own, lane = lax.dynamic_slice_in_dim(queue, head, block, 1), jnp.arange(block, dtype="i4")
-        opens = (head + lane < size) & (pick(nodes.opens, own[0]) > 0)
+        entries, lane = (
+            lax.dynamic_slice_in_dim(queue, head, block, 1),
+            jnp.arange(block, dtype="i4"),
+        )
+        opens = (head + lane < size) & (pick(nodes.opens, entries[0]) > 0)
         ranks = jnp.cumsum(opens, dtype=jnp.int32)
         chosen = jnp.zeros_like(lane).at[jnp.where(opens, ranks - 1, block)].set(lane, mode="drop")
-        own = pick(own, (slice(None), chosen))
-        (step, _, level, path, left), excluded = own[:5], own[5:]
+        entries = pick(entries, (slice(None), chosen))
+        (step, _, level, path, left), excluded = entries[:5], entries[5:]
 
         slot = step >> 1
         model = lax.rem(slot, nodes.models)
@@ -149,7 +152,7 @@ def paths_within(steps: np.ndarray, places: np.ndarray, opens: np.ndarray, capac
     while (places := places[opens[steps[places]]] - 1).size:
         levels.append(places)
     places = np.concatenate(levels)
-    level = np.repeat(np.arange(len(levels)), [own.size for own in levels])
+    level = np.repeat(np.arange(len(levels)), [at_level.size for at_level in levels])
     has_parent = opens[steps[places]]
     parents = has_parent * (levels[0].size + np.cumsum(has_parent) - 1)
     fields = steps[places], steps[places + (level > 0)] // 2, level, parents

@@ -82,7 +82,9 @@ class Pages:
         columns = [("y", table.size), ("values", 2)] + [("health", 5)] * table.monitored
         if keeps_draws(table.output):
             columns.append(("t", -(-table.width // _WIDTH_STEP) * _WIDTH_STEP))
-        request, span = place.own([(self.request(0), np.zeros(2, np.int32))] * len(place.devices))
+        request, span = place.per_device(
+            [(self.request(0), np.zeros(2, np.int32))] * len(place.devices)
+        )
 
         self._shape, words = shape, -(-int(nodes.count) // WORD)
         shared = self._nodes, self._kinds, key
@@ -93,9 +95,11 @@ class Pages:
         static = table.schemes, table.size, tuple(columns)
         self._prepare = place.program(_prepare, static, (self._schemes, key), (page,), quick=quick)
         rows, store = self._prepare.outputs
-        own = page, rows, span, store
+        per_device = page, rows, span, store
         self._kernels = [
-            place.program(take_steps, (layout,), (c, key), own, updates_last=True, quick=quick)
+            place.program(
+                take_steps, (layout,), (c, key), per_device, updates_last=True, quick=quick
+            )
             for layout, c in zip(table.layouts, self._constants, strict=True)
         ]
         self._read = place.program(
@@ -118,13 +122,13 @@ class Pages:
         """Paths that are given need no drawing. Any thread may call this."""
         place = self._place
         with jax.enable_x64(True):
-            own = place.own(orders)
-            if isinstance(own, Request):
-                page, contents = self._plan(self._nodes, self._kinds, key, own)
+            placed = place.per_device(orders)
+            if isinstance(placed, Request):
+                page, contents = self._plan(self._nodes, self._kinds, key, placed)
             else:
                 kinds = (self._kinds,)
-                packing = place.program(pack, self._shape, kinds, (own,), gathered=(False, True))
-                page, contents = packing(*kinds, own)
+                packing = place.program(pack, self._shape, kinds, (placed,), gathered=(False, True))
+                page, contents = packing(*kinds, placed)
             rows, store = self._prepare(self._schemes, key, page)
             contents = place.read(contents)
             for kernel, spans in _runs(contents):
@@ -132,10 +136,10 @@ class Pages:
                     jax.block_until_ready(store)
                 if stopped.is_set():
                     return []
-                constants, span = self._constants[kernel], place.own(list(spans))
+                constants, span = self._constants[kernel], place.per_device(list(spans))
                 store = self._kernels[kernel](constants, key, page, rows, span, store)
             ends = place.read(self._read(page, rows, store))
         return [
-            Finished(int(np.count_nonzero(own.kernels >= 0)), found)
-            for own, found in zip(contents, ends, strict=True)
+            Finished(int(np.count_nonzero(listing.kernels >= 0)), page_ends)
+            for listing, page_ends in zip(contents, ends, strict=True)
         ]

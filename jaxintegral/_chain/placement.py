@@ -66,7 +66,7 @@ class Placement:
             return jax.device_put(tree, self.devices[0])
         return self._place(tree, _SHARED)
 
-    def own(self, trees: Sequence[Any]) -> Any:
+    def per_device(self, trees: Sequence[Any]) -> Any:
         """One tree for each device."""
         if self._mesh is None:
             return trees[0]
@@ -85,18 +85,18 @@ class Placement:
         function: Callable[..., Any],
         static: tuple[Hashable, ...],
         shared: tuple[Any, ...],
-        own: tuple[Any, ...],
+        per_device: tuple[Any, ...],
         *,
         gathered: Any = False,
         updates_last: bool = False,
         quick: bool = False,
     ) -> Program:
-        """`function(*static, *shared, *own)`, for arguments of these shapes.
+        """`function(*static, *shared, *per_device)`, for arguments of these shapes.
 
         Every process gets all of the outputs that are `gathered`, a prefix of their tree.
         """
-        specs = (_SHARED,) * len(shared) + (_OWN,) * len(own)
-        leaves, structure = jax.tree.flatten((*shared, *own))
+        specs = (_SHARED,) * len(shared) + (_OWN,) * len(per_device)
+        leaves, structure = jax.tree.flatten((*shared, *per_device))
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
         def describe(spec: PartitionSpec, tree: Any) -> Any:
@@ -120,7 +120,7 @@ class Placement:
                 donate_argnums=(len(specs) - 1,) if updates_last else (),
                 compiler_options=compiler_options(quick),
             )
-            examples = list(map(describe, specs, (*shared, *own)))
+            examples = list(map(describe, specs, (*shared, *per_device)))
             lowered = without_deadlock(jit, bound, *examples).lower(*examples)
             return Program(function.__name__, lowered)
 

@@ -113,7 +113,7 @@ class Chain:
         threads = min(os.cpu_count() or 1, _MOST_THREADS) if devices == 1 else 1
         fewest = int(_FEWEST_CHUNKS * self._shape[1] / self._length)
         even_share = max(-(-total // (threads * devices)), fewest, 1)
-        waiting, found = collections.deque([slice(0, total)]), {}  # type: ignore[var-annotated]
+        waiting, collected = collections.deque([slice(0, total)]), {}  # type: ignore[var-annotated]
         running: collections.deque[Any] = collections.deque()
         pool, stopped = ThreadPoolExecutor(threads), threading.Event()
 
@@ -138,7 +138,7 @@ class Chain:
                         continue
                     self._resize(count, page.used)
                     if page.used:
-                        self._keep(page, part, total, found)
+                        self._keep(page, part, total, collected)
                         advance(count)
                     else:  # the same paths again, so that none is dropped for being long
                         waiting.appendleft(part)
@@ -146,7 +146,7 @@ class Chain:
             stopped.set()
             pool.shutdown(wait=False, cancel_futures=True)
         self.seconds = time.perf_counter() - started
-        return found
+        return collected
 
     def _resize(self, count: int, used: int) -> None:
         """Learn how many paths a page can hold."""
@@ -159,13 +159,15 @@ class Chain:
             size = int(count * min(_FILL * chunks / used, 1.5))
             self._page_size = min(max(size, 1), chunks * lanes // 2)
 
-    def _keep(self, page: Finished, part: slice, total: int, found: dict[str, np.ndarray]) -> None:
+    def _keep(
+        self, page: Finished, part: slice, total: int, collected: dict[str, np.ndarray]
+    ) -> None:
         for name, values in page.ends.items():
             if name == "health":
                 counted = values[values[:, 0] > 0]
                 self.health.add(counted[:, 1].astype(int), counted[:, 2:])
                 continue
             values = values[:, : self.step_table.width] if name == "t" else values
-            if name not in found:
-                found[name] = np.empty((total, *values.shape[1:]), values.dtype)
-            found[name][part] = values[: part.stop - part.start]
+            if name not in collected:
+                collected[name] = np.empty((total, *values.shape[1:]), values.dtype)
+            collected[name][part] = values[: part.stop - part.start]

@@ -94,16 +94,18 @@ class _Step:
     def _call(self, method: Callable[..., Any], *arguments: Any, cost: int = 0) -> Any:
         kernels = self.constants.kernels
         if self.layout.kernel.one_slot_at_a_time:
-            own = select(kernels.stacks[0], kernels.places[self.slots[0]])
-            return map_lanes(functools.partial(method, own), cost, *arguments)
+            c = select(kernels.stacks[0], kernels.places[self.slots[0]])
+            return map_lanes(functools.partial(method, c), cost, *arguments)
         return _over_lanes(kernels, 0, self.slots, method, *arguments, cost=cost)
 
     def source(self, kind: str, index: int, z: Sample) -> Trained:
         kernel, keys, zeros = self.layout.kernel, fold(self.keys, 0), jnp.zeros(self.keys.shape)
         if kind == "train":
-            found, lost = self._call(kernel.train, keys, _cut(z, kernel.size)), _lost(z)
-            rest = (jnp.where(lost, 0.0, part) for part in found[1:])
-            return Trained(_widen(jnp.where(lost[:, None], jnp.nan, found.t), kernel.width), *rest)
+            trained, lost = self._call(kernel.train, keys, _cut(z, kernel.size)), _lost(z)
+            rest = (jnp.where(lost, 0.0, part) for part in trained[1:])
+            return Trained(
+                _widen(jnp.where(lost[:, None], jnp.nan, trained.t), kernel.width), *rest
+            )
         if kind == "copy":
             draw = self.layout.samplers[index].draw
             t = _over_lanes(self.constants.samplers, index, self.slots, draw, keys)
@@ -122,7 +124,9 @@ class _Step:
         if kind == "truncate":
             windows = self.constants.windows
             assert windows is not None
-            ends = jax.vmap(lambda slot, own: select(windows, slot)[own])(self.targets, rows)
+            ends = jax.vmap(lambda slot, lane_rows: select(windows, slot)[lane_rows])(
+                self.targets, rows
+            )
             arguments.append((ends[..., 0], ends[..., 1]))
         y = self._call(kernel.simulate, *arguments)
         y = jnp.where(jnp.isfinite(t).all(axis=1, keepdims=True), y, jnp.nan)
@@ -198,15 +202,15 @@ def take_steps(
         next_rows = lax.dynamic_slice_in_dim(rows, number * lanes, lanes)
         y, values = lax.switch(branches[2], actions, z, next_rows, trained)
 
-        found = {"y": y, "values": values}
+        written = {"y": y, "values": values}
         if "t" in store:
-            found["t"] = _widen(trained.t, store["t"].shape[1])
+            written["t"] = _widen(trained.t, store["t"].shape[1])
         if "health" in store:
             counted = trains & (jnp.arange(lanes) < count)
-            found["health"] = jnp.stack([counted, slots, *trained[2:]], axis=1)
+            written["health"] = jnp.stack([counted, slots, *trained[2:]], axis=1)
         return {
             name: lax.dynamic_update_slice_in_dim(
-                old, found[name], number * lanes, 0, allow_negative_indices=False
+                old, written[name], number * lanes, 0, allow_negative_indices=False
             )
             for name, old in store.items()
         }
@@ -217,10 +221,10 @@ def take_steps(
 def read_ends(output: str, page: Page, rows: Array, store: Store) -> dict[str, Array]:
     """What the last step of each path left."""
     weight, second = pick(store["values"], page.ends).T
-    found = {} if output == "draws" else {"weight": weight}
+    ends = {} if output == "draws" else {"weight": weight}
     if output == "chib":
-        found["density"] = second
+        ends["density"] = second
     if keeps_draws(output):
-        found |= {name: pick(store[name], page.ends) for name in ("t", "y")}
-        found |= {"rows": pick(rows, pick(page.parents.ravel(), page.ends)), "log_marginal": second}
-    return found | {name: store[name] for name in store.keys() & {"health"}}
+        ends |= {name: pick(store[name], page.ends) for name in ("t", "y")}
+        ends |= {"rows": pick(rows, pick(page.parents.ravel(), page.ends)), "log_marginal": second}
+    return ends | {name: store[name] for name in store.keys() & {"health"}}

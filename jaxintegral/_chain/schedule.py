@@ -52,8 +52,8 @@ def pack(chunks: int, lanes: int, kinds: Kinds, paths: Paths) -> tuple[Page, Con
     groups = jnp.pad(keys, (0, lanes), constant_values=unused) >> _ENTRY_BITS
 
     def cut(start: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        own = lax.dynamic_slice_in_dim(groups, start, lanes)
-        count = jnp.sum((own == own[0]) & (start < size), dtype=jnp.int32)
+        window = lax.dynamic_slice_in_dim(groups, start, lanes)
+        count = jnp.sum((window == window[0]) & (start < size), dtype=jnp.int32)
         return start + count, (start, count)
 
     packed, (starts, counts) = lax.scan(cut, jnp.int32(0), length=chunks)

@@ -42,12 +42,12 @@ def _sources_and_actions(
 
     A step that is never taken repeats another, so that it adds no branch.
     """
-    own = "train" if member.design else "prior", 0
+    source = "train" if member.design else "prior", 0
     drawn = output in ("monte_carlo", "draws", "both") or not member.exact
-    ending = own if drawn else ("none", 0), "finish"
+    ending = source if drawn else ("none", 0), "finish"
     if simulate is None:
         return [ending] * 3
-    return [ending, (own, simulate), (("copy", sampler) if member.copy else own, simulate)]
+    return [ending, (source, simulate), (("copy", sampler) if member.copy else source, simulate)]
 
 
 class StepTable:
@@ -100,8 +100,8 @@ class StepTable:
         actions: dict[str, int] = {}
         for slot in slots:
             sampler = int(samplers.group[slot])
-            own = _sources_and_actions(members[slot], sampler, self.output, simulate)
-            for role, (source, action) in enumerate(own):
+            steps = _sources_and_actions(members[slot], sampler, self.output, simulate)
+            for role, (source, action) in enumerate(steps):
                 self._steps[slot, role] = (
                     number,
                     sources.setdefault(source, len(sources)),

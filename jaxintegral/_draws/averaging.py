@@ -36,13 +36,17 @@ def _weighted_draws(
     slots, ends = np.flatnonzero(counts).tolist(), np.cumsum(counts)
     chosen = [sampler.draw(slot, counts[slot], generator) for slot in slots]
     parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
-    found = chain.draw(counts, generator, parents=parents)
+    drawn = chain.draw(counts, generator, parents=parents)
     for slot in slots:
-        family, own = chain.members[slot].family, slice(ends[slot] - counts[slot], ends[slot])
-        z = Sample(*(found[name][own, : family.kernel.size] for name in ("y", "rows")))
+        family, span = chain.members[slot].family, slice(ends[slot] - counts[slot], ends[slot])
+        z = Sample(*(drawn[name][span, : family.kernel.size] for name in ("y", "rows")))
         keys = generator.integers(2**64, size=counts[slot], dtype=np.uint64)
         t, log_joint = batched(family.kernel.draw_posterior, family.constants)(keys, z)
-        yield slot, t, zero_after_overflow(log_joint - found["log_marginal"][own] + log_ratios[own])
+        yield (
+            slot,
+            t,
+            zero_after_overflow(log_joint - drawn["log_marginal"][span] + log_ratios[span]),
+        )
 
 
 def averaged_draws(
@@ -71,10 +75,10 @@ def averaged_draws(
         chosen = weighting.resample(shares, blocks if drawn else _FIRST_BLOCKS, generator)
         counts = _BLOCK * np.bincount(chosen, minlength=shares.size)
         sampler.adapt(estimates, by_slot, counts)
-        for slot, t, own in _weighted_draws(chain, sampler, counts, generator):
-            by_slot[slot] = np.concatenate([by_slot[slot], own])
+        for slot, t, slot_weights in _weighted_draws(chain, sampler, counts, generator):
+            by_slot[slot] = np.concatenate([by_slot[slot], slot_weights])
             parts.append((slot, t))
-            corrected.append(own + log_prior[slot] - np.log(shares[slot]))
+            corrected.append(slot_weights + log_prior[slot] - np.log(shares[slot]))
         log_weights, drawn = np.concatenate(corrected), drawn + counts.sum()
         ess = weighting.summarise(log_weights).ess
     if ess < min(count / 4, _FEWEST_EFFECTIVE):
@@ -91,7 +95,7 @@ def averaged_draws(
         kept.setdefault(slot, []).append(np.repeat(t, repeats[start : start + len(t)], axis=0))
         start += len(t)
     points = {
-        slot: problem.members[slot].family.axes.declared(np.concatenate(own))
-        for slot, own in kept.items()
+        slot: problem.members[slot].family.axes.declared(np.concatenate(pieces))
+        for slot, pieces in kept.items()
     }
     return AveragedDraws(points, 1.0 / (1.0 / max(ess, 1.0) + 1.0 / count))

@@ -76,8 +76,8 @@ class Explorer:
 
     def _samples(self, count: int) -> tuple[Sample, np.ndarray]:
         """Independent training samples, and log mN of each, which is NaN after an overflow."""
-        found, size = self._draw(count), self._family.kernel.size
-        return Sample(found["y"][:, :size], found["rows"][:, :size]), found["log_marginal"]
+        drawn, size = self._draw(count), self._family.kernel.size
+        return Sample(drawn["y"][:, :size], drawn["rows"][:, :size]), drawn["log_marginal"]
 
     def _given_both(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
         keys = self._generator.integers(2**64, size=len(z.y), dtype=np.uint64)
@@ -171,17 +171,17 @@ class Explorer:
         with np.errstate(invalid="ignore"):
             if self.member.design is None:
                 assert family.posterior is not None
-                found, effective = family.log_prior(t), np.full(len(t), np.inf)
+                logs, effective = family.log_prior(t), np.full(len(t), np.inf)
                 log_evidence = family.posterior.log_marginal
             else:
                 z, log_marginals = self._samples(count)
-                found, effective = self._mixture(t, z, log_marginals)
+                logs, effective = self._mixture(t, z, log_marginals)
                 if given_data:
                     log_weights = zero_after_overflow(self._given_both(z)[1] - log_marginals)
                     summary = weighting.summarise(log_weights)
                     log_evidence, effective = summary.log_mean, np.minimum(effective, summary.ess)
             if given_data:
-                found = found + family.log_likelihood(t) - log_evidence
-            found = np.where(inside, found - family.axes.log_slopes(t).sum(axis=1), -np.inf)
-        warn_if_rough(self.member.model.name, found, np.where(inside, effective, np.inf))
-        return found
+                logs = logs + family.log_likelihood(t) - log_evidence
+            logs = np.where(inside, logs - family.axes.log_slopes(t).sum(axis=1), -np.inf)
+        warn_if_rough(self.member.model.name, logs, np.where(inside, effective, np.inf))
+        return logs

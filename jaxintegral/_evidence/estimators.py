@@ -47,14 +47,14 @@ def zero_after_overflow(log_weights: np.ndarray) -> np.ndarray:
 
 def mean_of_weights(log_weights: np.ndarray) -> Estimate:
     """Equation 1 if the weights are likelihoods; the conditional estimator if marginals."""
-    found = weighting.summarise(zero_after_overflow(log_weights))
+    summary = weighting.summarise(zero_after_overflow(log_weights))
     return Estimate(
-        found.log_mean,
-        found.error,
+        summary.log_mean,
+        summary.error,
         draws=log_weights.size,
-        ess=found.ess,
-        pareto_k=found.pareto_k,
-        variance_ess=found.variance_ess,
+        ess=summary.ess,
+        pareto_k=summary.pareto_k,
+        variance_ess=summary.variance_ess,
     )
 
 

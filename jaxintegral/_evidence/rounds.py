@@ -113,22 +113,22 @@ class _Rounds:
         slots = np.flatnonzero(counts).tolist()
         chosen = [self._draw_parents(slot, counts[slot]) for slot in slots]
         parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
-        found = self.chain.draw(counts, self.generator, advance, parents)
-        found["weight"] += log_ratios
+        drawn = self.chain.draw(counts, self.generator, advance, parents)
+        drawn["weight"] += log_ratios
         # The share that overflows is that of the chain itself, whichever parents were favoured.
-        lost = np.where(found["weight"] < np.inf, 0.0, np.exp(log_ratios))
+        lost = np.where(drawn["weight"] < np.inf, 0.0, np.exp(log_ratios))
         for slot, stop in zip(slots, np.cumsum(counts[slots]), strict=True):
-            own = self.values[slot]
-            before = self.estimates[slot].overflow * len(own.get("weight", ()))
-            for name in found.keys() & {"weight", "density"}:
-                new = found[name][stop - counts[slot] : stop]
-                own[name] = np.concatenate([own[name], new]) if name in own else new
+            history = self.values[slot]
+            before = self.estimates[slot].overflow * len(history.get("weight", ()))
+            for name in drawn.keys() & {"weight", "density"}:
+                new = drawn[name][stop - counts[slot] : stop]
+                history[name] = np.concatenate([history[name], new]) if name in history else new
             if self.output == "chib":
-                estimate = chib(own["weight"], own["density"], self.generator)
+                estimate = chib(history["weight"], history["density"], self.generator)
             else:
-                estimate = mean_of_weights(own["weight"])
+                estimate = mean_of_weights(history["weight"])
             overflow = (before + lost[stop - counts[slot] : stop].sum()) / estimate.draws
-            gain = self.parents[slot // self.size].own_box_gain(slot % self.size, own["weight"])
+            gain = self.parents[slot // self.size].own_box_gain(slot % self.size, history["weight"])
             self.estimates[slot] = replace(
                 estimate, set_up=self.set_up[slot], overflow=overflow, own_box_gain=gain
             )
@@ -170,7 +170,7 @@ class _Rounds:
         counts = counts.copy()
         for number, sampler in enumerate(self.parents if self.favours_parents else ()):
             span = self.spans[number]
-            weights = [own.get("weight", np.zeros(0)) for own in self.values[span]]
+            weights = [history.get("weight", np.zeros(0)) for history in self.values[span]]
             pilot = not sampler.adapted
             sampler.adapt(self.estimates[span], weights, counts[span])
             if pilot and sampler.favours:
@@ -274,10 +274,10 @@ def estimate(
                 (None, "drawing stopped short of tol, as more draws cannot mend what follows")
             ]
         for slot, member in zip(slots, problem.members, strict=True):
-            own = rounds.doubts(slot, options.tol)
+            texts = rounds.doubts(slot, options.tol)
             if unsettled[slot]:
-                own.append("the constrained chain has not reached its stationary law; use copies")
-            doubts += [(member.model.name, doubt) for doubt in own]
+                texts.append("the constrained chain has not reached its stationary law; use copies")
+            doubts += [(member.model.name, doubt) for doubt in texts]
         outcomes.append(
             Outcome(rounds.estimates[span], list(map(rounds.figures, slots)), doubts, goal)
         )

@@ -78,21 +78,28 @@ def _densities(ax: "Axes", scale: Scale, prior: np.ndarray, posterior: np.ndarra
         alpha=0.6,
         label="integral posterior",
     )
-    own, edges = _histogram(prior, low, high)
+    prior_heights, edges = _histogram(prior, low, high)
     # Beside a sharp posterior the prior would lie flat on the axis.
-    gain = 10 ** int(max(np.log10(heights.max() / own.max() / 1.5), 0)) if own.any() else 1
+    gain = (
+        10 ** int(max(np.log10(heights.max() / prior_heights.max() / 1.5), 0))
+        if prior_heights.any()
+        else 1
+    )
     hidden = np.mean((prior < low) | (prior > high))
     notes = [f"{gain:,} times its height"] * (gain > 1)
     notes += [f"{_percent(hidden)} out of view"] * bool(hidden)
     ax.stairs(
-        gain * own,
+        gain * prior_heights,
         scale.place(edges),
         color=_PRIOR,
         linewidth=1.5,
         baseline=None,
         label=_prior_label(lost, *notes),
     )
-    ax.set(ylabel=scale.density_label, ylim=(0.0, 1.35 * max(heights.max(), gain * own.max())))
+    ax.set(
+        ylabel=scale.density_label,
+        ylim=(0.0, 1.35 * max(heights.max(), gain * prior_heights.max())),
+    )
     if high > low:
         ax.set_xlim(*scale.place(np.array([low, high])))
 
@@ -229,13 +236,13 @@ def autocorrelation(
     if not model.sites:
         raise ValueError(f"Model {name!r} has no parameter, so it has no prior draws.")
     sites = [s.name for s in model.sites] if site is None else [site]
-    elements = {own: _elements(result, name, own, index) for own in sites}
+    elements = {shown: _elements(result, name, shown, index) for shown in sites}
     with jax.enable_x64(True):
         draws = family.named(
             explorer.trajectory(num_draws), False, result._engine.generator("effects")
         )
     series = np.hstack([draws[k].reshape(num_draws, -1)[:, v[0]] for k, v in elements.items()])
-    labels = [label for _, own in elements.values() for label in own]
+    labels = [label for _, site_labels in elements.values() for label in site_labels]
     ranks = pd.DataFrame(np.where(np.isfinite(series), series, np.inf)).rank().to_numpy()
     values = diagnostics.autocorrelation(ranks)[: max_lag + 1]
 

@@ -28,29 +28,29 @@ def _point(rerun: Comparison | None, names: list[str], against: str | None) -> n
     return np.stack([values, np.hypot(rerun.mcse.loc[names], rerun.mcse[against])])
 
 
-def _rough_factors(found: Sequence[Comparison | None], names: list[str]) -> np.ndarray:
+def _rough_factors(results: Sequence[Comparison | None], names: list[str]) -> np.ndarray:
     """Where a selection spent too few draws on these models for their Bayes factors."""
-    rough = [rerun._unsupported(names) if rerun and not rerun.warnings else [] for rerun in found]
-    if affected := [name for name in names if any(name in own for own in rough)]:
+    rough = [rerun._unsupported(names) if rerun and not rerun.warnings else [] for rerun in results]
+    if affected := [name for name in names if any(name in unsupported for unsupported in rough)]:
         advice = "Pass num_draws, or plot the probabilities."
         doubt = f"The evidence of {listed(affected)} rests on too few effective draws. {advice}"
         warn_of_doubts(reruns.CROSSED, [doubt])
-    return np.array([bool(own) for own in rough])
+    return np.array([bool(unsupported) for unsupported in rough])
 
 
 def _draw(
     ax: "Axes | None",
     result: Comparison,
     x: Sequence[float],
-    found: Sequence[Comparison | None],
+    results: Sequence[Comparison | None],
     top: int,
     against: str | None,
 ) -> "Axes":
     names = [name for name in result.summary()["log_evidence"].dropna().index if name != against]
-    values, errors = np.stack([_point(rerun, names[:top], against) for rerun in found], axis=2)
-    doubtful = np.array([bool(rerun and rerun.warnings) for rerun in found])
+    values, errors = np.stack([_point(rerun, names[:top], against) for rerun in results], axis=2)
+    doubtful = np.array([bool(rerun and rerun.warnings) for rerun in results])
     if against is not None:
-        doubtful |= _rough_factors(found, [*names[:top], against])
+        doubtful |= _rough_factors(results, [*names[:top], against])
     ax = axes_or_new(ax)
     for name, value, reach in zip(names, values, ERRORS_SHOWN * errors, strict=False):
         (line,) = ax.plot(x, value, marker="o", markersize=3.5, label=literal(name))
@@ -151,8 +151,8 @@ def accumulation(
     require(valid, "sizes", f"a sequence of integers from 1 to {rows}", sizes)
     if against is not None:
         result._slot(against)
-    found = reruns.on_prefixes(result, sorted({int(size) for size in chosen}))
-    ax = _draw(ax, result, list(found), list(found.values()), top, against)
+    by_size = reruns.on_prefixes(result, sorted({int(size) for size in chosen}))
+    ax = _draw(ax, result, list(by_size), list(by_size.values()), top, against)
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="rows", xlim=(0, 1.03 * max(found)))
+    ax.set(xlabel="rows", xlim=(0, 1.03 * max(by_size)))
     return ax

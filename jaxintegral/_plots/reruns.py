@@ -53,8 +53,10 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
     generator = result._engine.generator("sensitivity")
     with jax.enable_x64(True):
         problems = {
-            f"At alpha = {own.alpha!r}: ": build_problem(result.models, result.data, own, generator)
-            for own in variants
+            f"At alpha = {variant.alpha!r}: ": build_problem(
+                result.models, result.data, variant, generator
+            )
+            for variant in variants
         }
         return _finish(result, problems, generator)
 
@@ -68,9 +70,9 @@ def _prefix(
         problem = build_problem(
             programs, first_rows(entries, kept), result._engine.options, generator
         )
-    wanted, found = kept[result.rows_used].size, problem.members[0].model.y.size
-    if found != wanted:
-        raise ModelError(f"The models observe {found} rows when they are given {wanted}.")
+    wanted, observed = kept[result.rows_used].size, problem.members[0].model.y.size
+    if observed != wanted:
+        raise ModelError(f"The models observe {observed} rows when they are given {wanted}.")
     return problem
 
 
@@ -91,12 +93,12 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
     plans = (kept_rows(blocks, size, holds_length(entries, blocks)) for size in sizes)
     shares = {kept[result.rows_used].size: kept for kept in plans}
     generator = result._engine.generator("accumulation")
-    found: dict[int, Comparison | None] = dict.fromkeys(shares)
+    by_size: dict[int, Comparison | None] = dict.fromkeys(shares)
     problems, unexpected, failure = {}, {}, None
     with jax.enable_x64(True):
         for size, kept in shares.items():
             if size == result.rows_used:
-                found[size] = result
+                by_size[size] = result
                 continue
             try:
                 problems[size] = _prefix(result, entries, kept, generator)
@@ -111,8 +113,8 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
             )
         if problems:
             labelled = {f"With {size} rows: ": problem for size, problem in problems.items()}
-            found.update(zip(problems, _finish(result, labelled, generator), strict=True))
-        elif isinstance(failure, DataError) and any(found.values()):
+            by_size.update(zip(problems, _finish(result, labelled, generator), strict=True))
+        elif isinstance(failure, DataError) and any(by_size.values()):
             pass  # every shorter prefix is a gap
         elif failure is not None:
             raise type(failure)(
@@ -120,4 +122,4 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
                 "an array with one value for each row, pass that array in the data instead. The "
                 f"longest prefix failed with: {failure}"
             ) from failure
-    return found
+    return by_size

@@ -164,7 +164,7 @@ class Comparison:
         """
         probabilities = self._mixing_probabilities()
         layouts = {name: self._engine.sites(name).get(site) for name in probabilities.index}
-        shapes = {name: own.shape if own else None for name, own in layouts.items()}
+        shapes = {name: layout.shape if layout else None for name, layout in layouts.items()}
         present = {shape for shape in shapes.values() if shape is not None}
         if len(present) != 1:
             problem = (

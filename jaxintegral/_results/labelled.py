@@ -29,7 +29,7 @@ def as_dataset(
         site: ("chain", "draw", *(f"{site}_dim_{k}" for k in range(values.ndim - 1)))
         for site, values in draws.items()
     }
-    if taken := [site for site in draws if any(site in own for own in dims.values())]:
+    if taken := [site for site in draws if any(site in site_dims for site_dims in dims.values())]:
         raise ValueError(f"The site {taken[0]!r} has the name of a dimension. Rename it.")
     variables = {site: (dims[site], values[None]) for site, values in draws.items()}
     kind = ScopedDataset if any("/" in site for site in draws) else xarray.Dataset

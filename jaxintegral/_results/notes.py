@@ -82,14 +82,16 @@ def about_boxes(problem: Problem, options: Options, probabilities: pd.Series) ->
 
 def about_wide_boxes(widths: dict[str, dict[str, float]]) -> list[str]:
     """From the ratios of `_widths` by model, the best first."""
-    wide = [name for name, own in widths.items() if max(own.values(), default=0.0) > _WIDE_BOX]
+    wide = [
+        name for name, ratios in widths.items() if max(ratios.values(), default=0.0) > _WIDE_BOX
+    ]
     if not wide:
         return []
-    own = widths[wide[0]]
-    tied = [label for label, ratio in own.items() if ratio > _WIDE_BOX]
+    ratios = widths[wide[0]]
+    tied = [label for label, ratio in ratios.items() if ratio > _WIDE_BOX]
     return [
         f"The box of {listed(wide)} is much wider than the posterior, because parameters are "
-        f"nearly collinear: in {wide[0]!r} up to {max(own.values()):,.0f} times, along "
+        f"nearly collinear: in {wide[0]!r} up to {max(ratios.values()):,.0f} times, along "
         f"{listed(tied)}. The Bayes factors depend on these coordinates. Centre the covariates, "
         "before forming powers and products too; combine or drop those that are nearly redundant."
     ]

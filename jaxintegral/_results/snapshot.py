@@ -155,8 +155,8 @@ def _plain_options(options: Options) -> dict[str, object]:
 def _versions() -> dict[str, str]:
     from jaxintegral import __version__
 
-    found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {"jaxintegral": __version__, "python": platform.python_version()} | found
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"jaxintegral": __version__, "python": platform.python_version()} | libraries
 
 
 def take_snapshot(result: Result, options: Options, top: int, num_draws: int) -> Snapshot:

@@ -5,6 +5,6 @@ import pandas as pd
 
 def against_best(terms: pd.DataFrame, best: str, name: str) -> str:
     """A model by how it differs from the best, as in "best + x1 - x2"."""
-    own, other = terms.loc[name], terms.loc[best]
-    added = [f"+ {term}" for term in terms.columns[own & ~other]]
-    return " ".join(["best", *added, *(f"- {term}" for term in terms.columns[other & ~own])])
+    held, other = terms.loc[name], terms.loc[best]
+    added = [f"+ {term}" for term in terms.columns[held & ~other]]
+    return " ".join(["best", *added, *(f"- {term}" for term in terms.columns[other & ~held])])

@@ -57,25 +57,26 @@ class _Tally:
             (upper, upper_error), (lower, lower_error) = above.of(z), below.of(z)
             with np.errstate(invalid="ignore"):
                 parts.append(np.where(np.isfinite(lower), log_weights + upper - lower, np.nan))
-            found = mean_of_weights(np.concatenate(parts))
-            if found.supported or found.overflow > _MOST_FAILURES:
+            estimate = mean_of_weights(np.concatenate(parts))
+            if estimate.supported or estimate.overflow > _MOST_FAILURES:
                 break
-        if found.overflow > _MOST_FAILURES:
+        if estimate.overflow > _MOST_FAILURES:
             self.doubts.append(
-                f"{found.overflow:.1%} of the training samples of {name!r} could not be integrated"
+                f"{estimate.overflow:.1%} of the training samples of {name!r} could not be "
+                "integrated"
             )
-        elif not found.supported:
+        elif not estimate.supported:
             self.doubts.append(
-                f"a few training samples dominate for {name!r} (effective size {found.ess:.0f}); "
-                "raise num_samples"
+                f"a few training samples dominate for {name!r} (effective size "
+                f"{estimate.ess:.0f}); raise num_samples"
             )
-        self.values[slot] += sign * found.log_evidence
+        self.values[slot] += sign * estimate.log_evidence
         # Noise in a denominator biases the mean by its variance, which is counted as an error.
         bias = np.mean(np.nan_to_num(lower_error) ** 2)
-        self._variances[slot] += found.error**2 + bias**2
+        self._variances[slot] += estimate.error**2 + bias**2
         if np.quantile(np.nan_to_num(np.hypot(upper_error, lower_error)), 0.9) > 0.2:
             self.doubts.append(f"the training posteriors of {name!r} are hard to integrate")
-        return found
+        return estimate
 
     def column(self, note: str) -> Column:
         return Column(self.values, np.sqrt(self._variances), note, self.doubts)
@@ -92,8 +93,8 @@ def _check_base(models: list[Marginals], base: Marginals) -> list[int]:
         )
 
     def same_support(model: Marginals) -> bool:
-        own, other = model.model, base.model
-        return bool(np.all(own.floor == other.floor) and np.all(own.ceiling == other.ceiling))
+        first, other = model.model, base.model
+        return bool(np.all(first.floor == other.floor) and np.all(first.ceiling == other.ceiling))
 
     if other := [models[k].name for k in trained if not same_support(models[k])]:
         raise Undefined(f"the base {base.name!r} and {listed(other)} allow different responses")
@@ -118,11 +119,11 @@ def intrinsic(
         for k in trained
     }
     cut = [models[k].name for k in trained if wholes[k] is not models[k]]
-    if apart := [own.name for own in dict.fromkeys(wholes.values()) if not contains(own, base)]:
+    if apart := [m.name for m in dict.fromkeys(wholes.values()) if not contains(m, base)]:
         raise Undefined(f"the base {base.name!r} is not nested in {listed(apart)}")
     for slot, whole in wholes.items():
         model = models[slot]
-        larger = max(whole, base, key=lambda own: own.size)
+        larger = max(whole, base, key=lambda marginals: marginals.size)
         rows = functools.partial(larger.draw_rows, count([model, whole, base], larger.size))
         tally.train(slot, rows, base, whole)
         if whole is not model:
@@ -153,11 +154,11 @@ def expected_posterior(models: list[Marginals], base: Marginals, count: Count) -
                 f"the training samples of {largest.name!r}, the largest, do not identify both "
                 f"{model.name!r} and the base"
             )
-        found = tally.train(slot, rows, base, model)
+        estimate = tally.train(slot, rows, base, model)
         # A base that is improper and not nested may give the prior an infinite mass near the data.
-        heavy = found.supported and found.pareto_k > HEAVY_TAIL
+        heavy = estimate.supported and estimate.pareto_k > HEAVY_TAIL
         if heavy and base.design and not nesting.contains(model, base):
             tally.doubts.append(
-                f"the evidence of {model.name!r} may be infinite (Pareto k {found.pareto_k:.2f})"
+                f"the evidence of {model.name!r} may be infinite (Pareto k {estimate.pareto_k:.2f})"
             )
     return tally.column(f"base {base.name!r}; samples of {counted(largest.size, 'row')}")

@@ -63,12 +63,12 @@ def log_marginals(family: Family, centre: np.ndarray, z: Sample) -> np.ndarray:
     """log mN of each sample, and infinity where the model fits it exactly."""
     method = batched(_whole(family, z.y.shape[1]), "log_marginal", family.constants)
     points = np.broadcast_to(centre, (len(z.y), centre.size))
-    found = method(points, z)
+    logs = method(points, z)
     if not family.model.functions.discrete:
         # Rounding leaves an exact fit a tiny residual, which a change in the last digits swamps.
         nudges = _NUDGE * np.random.default_rng(0).normal(size=z.y.shape[1])
         reach = np.abs(z.y) + (family.model.floor < 0).any() * np.abs(family.model.y).mean()
         with np.errstate(invalid="ignore"):
-            moved = np.abs(method(points, Sample(z.y + nudges * reach, z.rows)) - found)
-        found = np.where(moved < 1.0, found, np.inf)
-    return found + family.log_prior(centre[None])[0]
+            moved = np.abs(method(points, Sample(z.y + nudges * reach, z.rows)) - logs)
+        logs = np.where(moved < 1.0, logs, np.inf)
+    return logs + family.log_prior(centre[None])[0]

@@ -15,11 +15,11 @@ class Undefined(Exception):
 class Column:
     """Log evidences up to one common constant, with their errors.
 
-    The errors' covariance is diag(own^2) + shared' shared, since models may share training samples.
+    Their covariance is diag(errors^2) + shared' shared, as models may share training samples.
     """
 
     values: np.ndarray
-    own: np.ndarray
+    errors: np.ndarray
     note: str
     doubts: list[str] = field(default_factory=list)
     shared: np.ndarray | None = None
@@ -27,9 +27,9 @@ class Column:
     def contrast_errors(self, weights: np.ndarray) -> np.ndarray:
         """The standard error of each value less the weighted mean of all values."""
         with np.errstate(invalid="ignore"):
-            parts = np.where(weights > 0, weights * self.own, 0.0) ** 2
-            own = np.where(weights < 1, (1.0 - weights) * self.own, 0.0) ** 2
-            variance = own + np.maximum(parts.sum() - parts, 0.0)
+            parts = np.where(weights > 0, weights * self.errors, 0.0) ** 2
+            from_itself = np.where(weights < 1, (1.0 - weights) * self.errors, 0.0) ** 2
+            variance = from_itself + np.maximum(parts.sum() - parts, 0.0)
         if self.shared is not None:
             variance += np.sum((self.shared - (self.shared @ weights)[:, None]) ** 2, axis=0)
         return np.sqrt(variance)

@@ -35,15 +35,15 @@ def _cost(kernel: Any, joint: bool, stacked: Any, point: Any) -> Any:
     return jax.value_and_grad(cost)(point)
 
 
-def maximise(own: Marginals) -> Maximum:
+def maximise(marginals: Marginals) -> Maximum:
     """Over the model's range with its edges, from three points of the posterior."""
-    family, model = own.family, own.model
+    family, model = marginals.family, marginals.model
     if not model.size:
-        return Maximum(own.whole[0], 0.0, 0)
-    starts, joint = own.landmarks, any(site.joint_support for site in model.sites)
+        return Maximum(marginals.whole[0], 0.0, 0)
+    starts, joint = marginals.landmarks, any(site.joint_support for site in model.sites)
     if joint:
-        family = own.as_program()
-        starts = family.axes.working(own.family.axes.declared(starts))
+        family = marginals.as_program()
+        starts = family.axes.working(marginals.family.axes.declared(starts))
     kernel: Any = family.kernel
     low, high = family.axes.working_box(model.low, model.high)
     if joint:
@@ -75,10 +75,10 @@ def maximise(own: Marginals) -> Maximum:
             break
         simplex = best.x + 0.1 * np.vstack([np.zeros(centre.size), np.eye(centre.size)])
         settings = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-7, "adaptive": True}
-        found = optimize.minimize(
+        polished = optimize.minimize(
             lambda v: cost(v)[0], best.x, method="Nelder-Mead", bounds=bounds, options=settings
         )
-        gain, best = max(best.fun - found.fun, 0.0), min(best, found, key=lambda run: run.fun)
+        gain, best = max(best.fun - polished.fun, 0.0), min(best, polished, key=lambda run: run.fun)
     return Maximum(-best.fun - offset, gain, centre.size)
 
 

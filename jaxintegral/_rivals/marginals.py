@@ -127,8 +127,8 @@ class Marginals:
     def of(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
         """log mN of each sample and its error. It is not finite where the posterior is improper."""
         if closed.covers(self.family, z.y.shape[1]):
-            found = closed.log_marginals(self.family, self.landmarks[0], z) - self._excess
-            return found, np.zeros(len(found))
+            logs = closed.log_marginals(self.family, self.landmarks[0], z) - self._excess
+            return logs, np.zeros(len(logs))
         return self._integrator.log_marginals(z)
 
     def identifies(self, rows: np.ndarray) -> np.ndarray:

@@ -49,8 +49,8 @@ class Methods:
         for role, given in roles.items():
             names[role] = given
             if callable(given):
-                own = [name for name, program in programs.items() if program is given]
-                names[role] = own[0] if own else f"<{role}>"
+                matching = [name for name, program in programs.items() if program is given]
+                names[role] = matching[0] if matching else f"<{role}>"
                 programs[names[role]] = given
             elif given is not None and np.isnan(result.log_evidence.iloc[result._slot(given)]):
                 raise ValueError(f"Model {given!r} failed, so it cannot be the {role}.")
@@ -68,7 +68,7 @@ class Methods:
         self._all_proper = not any(model.design for model in self._models)
 
     def column(self, method: str) -> Column:
-        every = self._models + [own for own in self._given.values() if own]
+        every = self._models + [model for model in self._given.values() if model]
         latent = list(dict.fromkeys(m.name for m in every if isinstance(m.model, EffectsModel)))
         if latent and method in ("akaike", "bic"):
             raise Undefined(
@@ -118,13 +118,13 @@ class Methods:
         return minimal_subsets(models, count, self._generator)
 
     def _intrinsic_factor(self, reference: Marginals, median: bool) -> Column:
-        models, own = self._with_reference(), slice(len(self._models))
+        models, compared = self._with_reference(), slice(len(self._models))
         column = partial_factors.intrinsic_factor(
             models, self._subsets, models.index(reference), median
         )
-        shared = None if column.shared is None else column.shared[:, own]
+        shared = None if column.shared is None else column.shared[:, compared]
         return dataclasses.replace(
-            column, values=column.values[own], own=column.own[own], shared=shared
+            column, values=column.values[compared], errors=column.errors[compared], shared=shared
         )
 
     def integral(self) -> Column:
@@ -180,9 +180,9 @@ class Methods:
 
     def set_up_doubts(self) -> list[str]:
         """Doubts about the default marginals of the data, which all but the criteria use."""
-        extra = [own for own in self._given.values() if own and own not in self._models]
+        extra = [model for model in self._given.values() if model and model not in self._models]
         return [
-            f"model {own.name!r}: {doubt}"
-            for own in self._models + extra
-            for doubt in (own.family.posterior.doubts if own.family.posterior else ())
+            f"model {model.name!r}: {doubt}"
+            for model in self._models + extra
+            for doubt in (model.family.posterior.doubts if model.family.posterior else ())
         ]

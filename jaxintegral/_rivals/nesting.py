@@ -22,11 +22,11 @@ def _log_prob(functions: Functions, constants: Any, x: Any, y: Any, rows: Any) -
     return functions.log_prob(constants, x, y, rows)
 
 
-def _densities(own: Marginals) -> Any:
+def _densities(marginals: Marginals) -> Any:
     """The log densities of a few responses on each distinct row, as a function of the sites."""
-    model, generator = own.model, np.random.default_rng(0)
-    rows = np.resize(generator.permutation(own.distinct.first)[:_MOST_ROWS], 3 * _MOST_ROWS)
-    y = generator.choice(own.observations.responses, rows.size)
+    model, generator = marginals.model, np.random.default_rng(0)
+    rows = np.resize(generator.permutation(marginals.distinct.first)[:_MOST_ROWS], 3 * _MOST_ROWS)
+    y = generator.choice(marginals.observations.responses, rows.size)
     if not model.one_trial:
         y[:_MOST_ROWS] = model.y[rows[:_MOST_ROWS]]
     functions = model.functions.only("parameters", "log_prob")
@@ -55,8 +55,8 @@ def _match(outer: Marginals, density: Any, target: np.ndarray) -> tuple[bool, bo
     unit = np.where(upper == lower, 1.0, np.abs(upper - lower))
 
     def gaps(v: np.ndarray) -> np.ndarray:
-        found = density(centre + unit * v)[possible] - target[possible]
-        return np.arcsinh(np.nan_to_num(found, nan=1e30, posinf=1e30, neginf=-1e30))
+        differences = density(centre + unit * v)[possible] - target[possible]
+        return np.arcsinh(np.nan_to_num(differences, nan=1e30, posinf=1e30, neginf=-1e30))
 
     best, on_bound = np.zeros(centre.size), False
     if centre.size and possible.any():
@@ -72,13 +72,15 @@ def _far_points(inner: Marginals) -> np.ndarray:
     centre, lower, upper = axes.working(inner.family.axes.declared(inner.landmarks))
     reach = _FAR * np.sqrt(inner.observations.count) * np.abs(upper - lower)
     reach = np.where(axes.kind == IDENTITY, reach, np.minimum(reach, 3.0))
-    return axes.declared(centre + np.concatenate([np.diag(own) for own in (*reach, *-reach)]))
+    return axes.declared(centre + np.concatenate([np.diag(steps) for steps in (*reach, *-reach)]))
 
 
 def _has_other_bounds(outer: Model, inner: Model) -> bool:
     """Whether `outer` bounds a site that `_within` could not compare by name."""
     shared = _ranges(inner)
-    return any(np.isfinite(own).any() for site, own in _ranges(outer).items() if site not in shared)
+    return any(
+        np.isfinite(ends).any() for site, ends in _ranges(outer).items() if site not in shared
+    )
 
 
 def contains(outer: Marginals, inner: Marginals) -> bool:

@@ -90,13 +90,13 @@ class _Integrand(NutsKernel):
             value = -potential(u) - jax.nn.logsumexp(terms) + np.log(terms.size)
             return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-        found = map_lanes(
+        log_weights = map_lanes(
             log_weight, self.evaluation_cost, owners.ravel(), v.reshape(-1, mixture.width)
         )
-        means = jnp.exp(found - found.max()).reshape(REPLICATES, -1).mean(axis=1)
+        means = jnp.exp(log_weights - log_weights.max()).reshape(REPLICATES, -1).mean(axis=1)
         error = means.std(ddof=1) / means.mean() / np.sqrt(REPLICATES)
 
-        value = found.max() + jnp.log(means.mean())
+        value = log_weights.max() + jnp.log(means.mean())
         return jnp.where(mixture.found & ~is_open, value, jnp.inf), error
 
 
@@ -122,8 +122,8 @@ def _log_proposal(transport: Transport, u: Array) -> Array:
     v, log_jacobian = transport.locate(u)
     standard = jnp.abs(v) / _SCALES[:, None]
     terms = -standard - 2.0 * jnp.log1p(jnp.exp(-standard)) - np.log(_SCALES)[:, None]
-    found = jnp.sum(terms, axis=1) - log_jacobian
-    return jnp.where(jnp.isnan(found), -jnp.inf, found)
+    logs = jnp.sum(terms, axis=1) - log_jacobian
+    return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
 
 
 @compiled(0)
@@ -168,7 +168,9 @@ class Integrator:
             parts.append(
                 _integrals(kernel, stacked, cube, keys, Sample(z.y[chosen], z.rows[chosen]))
             )
-        values, errors = (np.concatenate(own)[: len(z.y)] for own in zip(*parts, strict=True))
+        values, errors = (
+            np.concatenate(batches)[: len(z.y)] for batches in zip(*parts, strict=True)
+        )
         return values, errors
 
     def log_marginals(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:

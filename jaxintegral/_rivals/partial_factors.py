@@ -54,7 +54,7 @@ def fractional(models: list[Marginals], fraction: float | None) -> Column:
 
 def _by_integral(subsets: Subsets, terms: np.ndarray) -> np.ndarray:
     """Terms summed over the subsets that share an integral, and so share its error."""
-    return np.column_stack([np.bincount(subsets.integrals, own) for own in terms.T])
+    return np.column_stack([np.bincount(subsets.integrals, column) for column in terms.T])
 
 
 def intrinsic_factor(
@@ -72,12 +72,12 @@ def intrinsic_factor(
         near = np.abs(ratios - average) <= np.abs(ratios - average).min(axis=0) + 2.0 * noise
         weights = _by_integral(subsets, near / near.sum(axis=0))
         variances = np.sum(near * noise**2, axis=0) / near.sum(axis=0)
-        own = np.sqrt(variances * np.linalg.norm(weights, axis=0))
+        integration_errors = np.sqrt(variances * np.linalg.norm(weights, axis=0))
         parts = np.stack([np.median(ratios[group], axis=0) for group in groups])
     else:
         average = special.logsumexp(ratios, axis=0) - np.log(count)
         shares = np.exp(ratios - average)
-        own = np.linalg.norm(_by_integral(subsets, shares * noise), axis=0) / count
+        integration_errors = np.linalg.norm(_by_integral(subsets, shares * noise), axis=0) / count
         parts = np.stack([shares[group].mean(axis=0) for group in groups])
         effective = count**2 / np.sum(shares**2, axis=0)
         uneven = [m.name for m, ess in zip(models, effective, strict=True) if ess < 100]
@@ -90,4 +90,4 @@ def intrinsic_factor(
         shared = (parts - parts.mean(axis=0)) / np.sqrt(max(len(parts) * (len(parts) - 1), 1))
     whole, errors = _wholes(models)
     note = f"reference {models[reference].name!r}; {subsets.note}"
-    return Column(whole - average, np.hypot(errors, own), note, doubts, shared)
+    return Column(whole - average, np.hypot(errors, integration_errors), note, doubts, shared)

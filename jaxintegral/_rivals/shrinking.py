@@ -55,10 +55,10 @@ def propose(
         def log_density(factor: float) -> np.ndarray:
             """Of the shrunk samples, on the straight scale, if this factor had made them."""
             source = sample(factor)
-            found = model.log_density(x, source) - dimensions * np.log(factor)
+            logs = model.log_density(x, source) - dimensions * np.log(factor)
             if law.on_log_scale:
-                found += np.sum(np.log(source.y) * (rows >= 0), axis=1)
-            return np.where(np.isfinite(found), found, -np.inf)
+                logs += np.sum(np.log(source.y) * (rows >= 0), axis=1)
+            return np.where(np.isfinite(logs), logs, -np.inf)
 
         terms = np.stack([log_density(factor) for factor in factors])
         return sample(1.0), terms[0] - special.logsumexp(terms + np.log(shares)[:, None], axis=0)

@@ -85,20 +85,20 @@ def _choose(
     def by_design() -> np.ndarray:
         return _identifying(models, _by_design(largest, count, generator))
 
-    draw, how, found = uniform, "drawn at random", uniform()
-    if len(found) * _MOST_ROUNDS < count:  # too few subsets meet every group, say
-        draw, how, found = by_design, f"drawn by the design of {largest.name!r}", by_design()
+    draw, how, subsets = uniform, "drawn at random", uniform()
+    if len(subsets) * _MOST_ROUNDS < count:  # too few subsets meet every group, say
+        draw, how, subsets = by_design, f"drawn by the design of {largest.name!r}", by_design()
     for _ in range(_MOST_ROUNDS):
-        if len(found) < count:
-            found = np.concatenate([found, draw()])
-    return found[:count], how
+        if len(subsets) < count:
+            subsets = np.concatenate([subsets, draw()])
+    return subsets[:count], how
 
 
 def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Generator) -> Subsets:
     """Subsets of the largest training size that make every posterior proper."""
     if models[0].model.censoring is not None:
         raise Undefined("it trains on subsets of the real rows, and some of those are censored")
-    if any(own.model.gated for own in models):
+    if any(marginals.model.gated for marginals in models):
         raise Undefined("it trains on subsets of the real rows, and a zero may come from a gate")
     observations, size = models[0].observations, max(model.size for model in models)
     if size >= observations.count:

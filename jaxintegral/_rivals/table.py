@@ -35,16 +35,16 @@ class RivalTable:
         warnings: The text of every reason to doubt a number.
     """
 
-    def __init__(self, result: Comparison, found: dict[str, Column | Undefined]) -> None:
+    def __init__(self, result: Comparison, by_method: dict[str, Column | Undefined]) -> None:
         usable = result.log_evidence.notna().to_numpy()
         index = result.log_evidence.index[usable]
         self._result, self._order = result, result.summary()["log_evidence"].dropna().index
         best = index.get_loc(self._order[0])
         log_prior = result._engine.options.log_prior_probs(list(result.models))[usable]
-        cells = np.full((4, len(index), len(found)), np.nan)
+        cells = np.full((4, len(index), len(by_method)), np.nan)
         self.notes: dict[str, str] = {}
         self.warnings: list[str] = []
-        for place, (method, column) in enumerate(found.items()):
+        for place, (method, column) in enumerate(by_method.items()):
             if isinstance(column, Undefined):
                 self.notes[method] = f"undefined: {column}"
                 continue
@@ -66,7 +66,7 @@ class RivalTable:
                 )
             self.notes[method] = column.note
             self.warnings += [f"{method}: {doubt.rstrip('.')}." for doubt in doubts]
-        columns = pd.Index(list(found), name="method")
+        columns = pd.Index(list(by_method), name="method")
         frames = (pd.DataFrame(part, index, columns).reindex(result.mcse.index) for part in cells)
         self.probabilities, self.probability_mcse = next(frames), next(frames)
         self.log_bayes_factors, self.log_bayes_factor_mcse = next(frames), next(frames)
@@ -160,14 +160,14 @@ def table(
         seed: In place of the comparison's own.
 
     Returns:
-        The `RivalTable`. It says why a method is undefined for these models. An `AccuracyWarning` says
+        The `Table`. It says why a method is undefined for these models. An `AccuracyWarning` says
         when a number should not be trusted.
 
     Example:
         >>> import jaxintegral as ji
         >>> result = ji.ttest(ji.datasets.normal_sample(), directional=True)
-        >>> found = ji.rivals.table(result, reference="positive")
-        >>> found.probabilities["fractional"].round(3).tolist()
+        >>> rivals = ji.rivals.table(result, reference="positive")
+        >>> rivals.probabilities["fractional"].round(3).tolist()
         [0.407, 0.529, 0.064]
 
     Reference:
@@ -178,17 +178,17 @@ def table(
     chosen: Any = NAMES if methods is None else methods if several else [methods]
     chosen = list(chosen)
     _check(result, chosen, fraction, num_samples)
-    found: dict[str, Column | Undefined] = {}
+    by_method: dict[str, Column | Undefined] = {}
     with jax.enable_x64(True):
         rivals = Methods(
             result, {"reference": reference, "base": base}, fraction, num_samples, seed
         )
         for method in dict.fromkeys(chosen):
             try:
-                found[method] = rivals.column(method)
+                by_method[method] = rivals.column(method)
             except Undefined as reason:
-                found[method] = reason.with_traceback(None)
-    made = RivalTable(result, found)
+                by_method[method] = reason.with_traceback(None)
+    made = RivalTable(result, by_method)
     if set(chosen) - {"integral", "akaike", "bic"}:
         made.warnings += [f"The default marginal of {doubt}." for doubt in rivals.set_up_doubts()]
     warn_of_doubts("Do not trust these numbers.", made.warnings)

@@ -58,7 +58,9 @@ class MaskChain:
         listed = np.argsort(~columns, axis=1, kind="stable").astype(np.int32)
         listed[np.arange(listed.shape[1]) >= sizes[:, None]] = -1
         while start < order.size:
-            fitting = (own for own in _WIDTHS if sizes[order[start]] <= own < 0.8 * self.widest)
+            fitting = (
+                padded for padded in _WIDTHS if sizes[order[start]] <= padded < 0.8 * self.widest
+            )
             width = next(fitting, self.widest)
             count = 128 if width <= _WIDTHS[0] else 32
             lanes = order[np.minimum(np.arange(start, start + count), order.size - 1)]
@@ -71,7 +73,7 @@ class MaskChain:
     def weigh(
         self,
         masks: np.ndarray,
-        own: WeightedPoints,
+        lane_points: WeightedPoints,
         pool: ParentPool,
         generator: np.random.Generator,
     ) -> Callable[[], Sums]:
@@ -82,11 +84,14 @@ class MaskChain:
             table = self.table()
             rows = kernels.training_rows(table, columns, _key(generator))
             counted = allowed[lanes] & (np.diff(lanes, prepend=-1) != 0)[:, None]
-            arguments = table, rows, own.take(lanes), pool.points, counted, own_copy[lanes]
+            arguments = table, rows, lane_points.take(lanes), pool.points, counted, own_copy[lanes]
             started.append((lanes, kernels.weigh(family.log_density, family.has_scale, *arguments)))
 
         def finish() -> Sums:
-            by_point, by_parent = np.empty(own.log_weight.shape), np.full(allowed.shape[1], -np.inf)
+            by_point, by_parent = (
+                np.empty(lane_points.log_weight.shape),
+                np.full(allowed.shape[1], -np.inf),
+            )
             from_others = np.empty(len(masks))
             for lanes, (points, totals, others) in started:
                 count = np.unique(lanes).size
@@ -107,15 +112,15 @@ class MaskChain:
         ]
         shape = len(masks), max(columns.shape[1] for _, columns, _ in started) + 1
         padded = np.full((shape[0], shape[1] - 1), -1)
-        found = TrainingRows(np.full(shape, -1), np.zeros(shape[0]), np.zeros(shape))
-        for lanes, columns, own in started:
+        training = TrainingRows(np.full(shape, -1), np.zeros(shape[0]), np.zeros(shape))
+        for lanes, columns, chunk_rows in started:
             count, width = np.unique(lanes).size, columns.shape[1]
             cells = lanes[:count, None], np.append(np.arange(width), -1)
             padded[lanes[:count], :width] = columns[:count]
-            rows, log_determinant, null = (np.asarray(part)[:count] for part in own)
-            found.rows[cells], found.null[cells] = rows, null
-            found.log_determinant[lanes[:count]] = log_determinant
-        return padded, found
+            rows, log_determinant, null = (np.asarray(part)[:count] for part in chunk_rows)
+            training.rows[cells], training.null[cells] = rows, null
+            training.log_determinant[lanes[:count]] = log_determinant
+        return padded, training
 
     def _step(
         self,
@@ -150,11 +155,11 @@ class MaskChain:
         for part in np.array_split(long, 1 + long.size * self.widest**2 // _NUMBERS_AT_ONCE):
             if not part.size:
                 continue
-            own, levels = np.nonzero(np.arange(paths.masks.shape[1]) < paths.lengths[part, None])
-            columns, rows = self.designs(paths.masks[part[own], levels], generator)
+            owners, levels = np.nonzero(np.arange(paths.masks.shape[1]) < paths.lengths[part, None])
+            columns, rows = self.designs(paths.masks[part[owners], levels], generator)
             for level in range(levels.max(), -1, -1):
                 nodes = np.flatnonzero(levels == level)
-                lanes, sample = part[own[nodes]], TrainingRows(*(p[nodes] for p in rows))
+                lanes, sample = part[owners[nodes]], TrainingRows(*(p[nodes] for p in rows))
                 drawn = self._step(columns[nodes], sample, heads.take(lanes), generator)
                 heads.coefficients[lanes], heads.log_scale[lanes] = drawn[:2]
         return heads
@@ -167,11 +172,11 @@ class MaskChain:
             paths = draw_paths(self.space, self.uniform, trained, generator)
             accepted = 2.0 * generator.random(trained.size) < np.exp(paths.log_weight)
             paths = paths.take(np.flatnonzero(accepted & paths.allow(mask[None])[0])[:lacking])
-            if not (found := paths.lengths.size):
+            if not (kept := paths.lengths.size):
                 continue
-            masks = np.concatenate([np.tile(mask, (found, 1, 1)), paths.masks], axis=1)
+            masks = np.concatenate([np.tile(mask, (kept, 1, 1)), paths.masks], axis=1)
             whole = MaskPaths(masks, paths.lengths + 1, paths.barred, paths.log_weight)
-            anchors = self.regression.copies(self.uniform.draw(found, generator), generator)
+            anchors = self.regression.copies(self.uniform.draw(kept, generator), generator)
             parts.append(self.run(whole, anchors, generator))
         return WeightedPoints(*map(np.concatenate, zip(*parts, strict=True)))
 

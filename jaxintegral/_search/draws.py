@@ -121,8 +121,8 @@ def log_prior_density(
         parents = parents._replace(log_weight=np.where(allowed, parents.log_weight, -np.inf))
         rows: TrainingRows = chain.designs(np.tile(mask, (_DENSITY_LANES, 1)), generator)[1]
         fixed = family.log_density, family.has_scale, chain.table(), rows
-        found = [kernels.density_sums(*fixed, points.take(tile), parents) for tile in tiles]
-        sums = np.logaddexp(sums, np.concatenate(found, axis=1))
+        by_tile = [kernels.density_sums(*fixed, points.take(tile), parents) for tile in tiles]
+        sums = np.logaddexp(sums, np.concatenate(by_tile, axis=1))
     total, squares = sums[:, :size]
     with np.errstate(invalid="ignore"):
         effective = np.nan_to_num(np.exp(2.0 * total - squares))

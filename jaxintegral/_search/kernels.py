@@ -113,7 +113,7 @@ def weigh(
     has_scale: bool,
     table: PaddedRows,
     rows: TrainingRows,
-    own: WeightedPoints,
+    lane_points: WeightedPoints,
     parents: WeightedPoints,
     allowed: Array,
     own_copy: Array,
@@ -130,7 +130,7 @@ def weigh(
         has_scale: Whether the last training row counts.
         table: The distinct rows and their offsets.
         rows: For each lane.
-        own: Of shape (lane, point).
+        lane_points: Of shape (lane, point).
         parents: A vector, whose length is a multiple of the points of a lane.
         allowed: (lane, parent): whether the parent's path can come before the lane's model.
         own_copy: (lane, parent): whether the parent is the copy of the lane's model.
@@ -139,24 +139,26 @@ def weigh(
         The log of the mean weight of each (lane, point), of the total weight of each parent, and
         of the part of each lane's mean weight that its own copy does not give.
     """
-    points = own.log_weight.shape[1]
+    points = lane_points.log_weight.shape[1]
     numbers = rows.rows if has_scale else rows.rows[:, :-1]
     x, offset = (part[jnp.maximum(numbers, 0)] for part in (table.design, table.offset))
     shared = WeightedPoints(*(part.reshape(points, -1, *part.shape[1:]) for part in parents))
 
-    def lane(x: Array, offset: Array, present: Array, null: Array, own: WeightedPoints) -> Array:
+    def lane(
+        x: Array, offset: Array, present: Array, null: Array, lane_points: WeightedPoints
+    ) -> Array:
         offset, present, null = (part[:, None, None] for part in (offset, present, null))
         pairing = Pairing(
             present,
             null,
-            own=(x @ own.coefficients.T)[..., None] + offset,
+            own=(x @ lane_points.coefficients.T)[..., None] + offset,
             parent=(x @ parents.coefficients.T).reshape(len(x), points, -1) + offset,
-            own_log_scale=own.log_scale[:, None],
+            own_log_scale=lane_points.log_scale[:, None],
             parent_log_scale=shared.log_scale,
         )
-        return log_density(pairing) + own.log_weight[:, None] + shared.log_weight
+        return log_density(pairing) + lane_points.log_weight[:, None] + shared.log_weight
 
-    logs = jax.vmap(lane)(x, offset, numbers >= 0, rows.null, own)
+    logs = jax.vmap(lane)(x, offset, numbers >= 0, rows.null, lane_points)
     logs += rows.log_determinant[:, None, None]
     logs = jnp.where(allowed.reshape(logs.shape) & (logs < jnp.inf), logs, -jnp.inf)
     top = jnp.maximum(logs.max(axis=2), -1e300)

@@ -61,22 +61,22 @@ def least_squares(root: np.ndarray, columns: np.ndarray) -> Iterator[_Fits]:
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
         for part in np.array_split(alike, 1 + alike.size * size * len(root) // _NUMBERS_AT_ONCE):
-            own = different[part].nonzero()[1].reshape(-1, size)
-            table = root.T[np.column_stack([own, np.full(len(own), -1)])].mT
+            chosen = different[part].nonzero()[1].reshape(-1, size)
+            table = root.T[np.column_stack([chosen, np.full(len(chosen), -1)])].mT
             numbers = np.full(len(different), -1)
             numbers[part] = np.arange(part.size)
             lanes = np.flatnonzero(numbers[places] >= 0)
-            yield _Fits(lanes, numbers[places[lanes]], own, np.asarray(np.linalg.qr(table, "r")))
+            yield _Fits(lanes, numbers[places[lanes]], chosen, np.asarray(np.linalg.qr(table, "r")))
 
 
 def _log_density(pairing: Pairing) -> Array:
     present, null = pairing.present, pairing.null
     squares = jnp.sum(jnp.where(present, pairing.parent - pairing.own, 0.0) ** 2, axis=0)
-    own, parent = jnp.exp(2.0 * pairing.own_log_scale), jnp.exp(2.0 * pairing.parent_log_scale)
-    variance = own + parent
+    trained, parent = jnp.exp(2.0 * pairing.own_log_scale), jnp.exp(2.0 * pairing.parent_log_scale)
+    variance = trained + parent
     # The determinant, over that of the square design, is normal with this mean and this spread.
-    mean = jnp.abs(jnp.sum(null * pairing.parent, axis=0)) * own / variance
-    spread = jnp.sqrt(2.0 * jnp.sum(null * null) * own * (parent / variance))
+    mean = jnp.abs(jnp.sum(null * pairing.parent, axis=0)) * trained / variance
+    spread = jnp.sqrt(2.0 * jnp.sum(null * null) * trained * (parent / variance))
     folded = spread * jnp.exp(-((mean / spread) ** 2)) / np.sqrt(np.pi)
     folded += mean * lax.erf(mean / spread)
     log_normal = -0.5 * (present.sum() * jnp.log(2.0 * np.pi * variance) + squares / variance)
@@ -140,8 +140,10 @@ class NormalRegression(Regression):
             log_volume = fits.log_determinant + 0.5 * (
                 special.gammaln(size + 1) - size * np.log(rows)
             )
-            own = self._log_marginal(fits) + log_volume - 0.5 * size * np.log(2 * np.pi * variance)
-            scores[fits.lanes] = own[fits.models]
+            by_fit = (
+                self._log_marginal(fits) + log_volume - 0.5 * size * np.log(2 * np.pi * variance)
+            )
+            scores[fits.lanes] = by_fit[fits.models]
         return scores
 
     def posterior(
@@ -151,19 +153,21 @@ class NormalRegression(Regression):
         coefficients = np.zeros((len(masks), self.design.units.size, count))
         log_scale, log_weight = np.empty((2, len(masks), count))
         for fits in self._fits(masks):
-            (centre, root), own, lanes = fits.solved(), fits.models, fits.lanes
+            (centre, root), models, lanes = fits.solved(), fits.models, fits.lanes
             shape, tilt = (self.information - fits.size) / 2.0, (fits.size + 1) / 4.0
-            gamma = generator.gamma(shape + tilt * (np.arange(count) % 2), size=(own.size, count))
+            gamma = generator.gamma(
+                shape + tilt * (np.arange(count) % 2), size=(models.size, count)
+            )
             log_ratio = (
                 tilt * np.log(gamma) + special.gammaln(shape) - special.gammaln(shape + tilt)
             )
-            scale = fits.residual[own, None] / np.sqrt(2.0 * gamma)
-            steps = root[own] @ generator.standard_normal((own.size, fits.size, count))
-            draws = centre[own, :, None] + scale[:, None] * steps
-            coefficients[lanes[:, None], fits.columns[own]] = draws
+            scale = fits.residual[models, None] / np.sqrt(2.0 * gamma)
+            steps = root[models] @ generator.standard_normal((models.size, fits.size, count))
+            draws = centre[models, :, None] + scale[:, None] * steps
+            coefficients[lanes[:, None], fits.columns[models]] = draws
             log_scale[lanes] = np.log(scale)
             log_mixture = np.logaddexp(0.0, log_ratio) - np.log(2.0)
-            log_weight[lanes] = self._log_marginal(fits)[own, None] - log_mixture
+            log_weight[lanes] = self._log_marginal(fits)[models, None] - log_mixture
         # Dividing by the default prior leaves the likelihood.
         return WeightedPoints(coefficients.mT, log_scale, log_weight + log_scale)
 
@@ -175,8 +179,8 @@ class NormalRegression(Regression):
         for fits in self._fits(masks):
             (centre, root), df = fits.solved(), self.information - fits.size
             errors = np.linalg.norm(root, axis=2) * fits.residual[:, None] / np.sqrt(df)
-            own = centre[..., None] + errors[..., None] * special.stdtrit(df, levels)
-            ends[fits.lanes[:, None], fits.columns[fits.models]] = own[fits.models]
+            by_fit = centre[..., None] + errors[..., None] * special.stdtrit(df, levels)
+            ends[fits.lanes[:, None], fits.columns[fits.models]] = by_fit[fits.models]
             scales = fits.residual[:, None] / np.sqrt(2.0 * special.gammainccinv(df / 2, levels))
             log_scale[fits.lanes] = np.log(scales)[fits.models]
         return WeightedPoints(ends.mT, log_scale, np.zeros_like(log_scale))

@@ -50,17 +50,17 @@ class OneWayChain(MaskChain):
         for level in range(paths.lengths.max() - 1, -1, -1):
             lanes = np.flatnonzero(paths.lengths > level)
             means = _means(design, WeightedPoints(coefficients[lanes], None, None))
-            own, separate = np.arange(lanes.size), paths.masks[lanes, level, 0]
+            each, separate = np.arange(lanes.size), paths.masks[lanes, level, 0]
             first, second = generator.integers(means.shape[1], size=(2, lanes.size))
             second = np.where(separate, first, second)  # the row that gives the scale
             noise, errors = generator.standard_normal((2, lanes.size, means.shape[1] + 1))
             z = (
-                np.column_stack([means, means[own, second]])
+                np.column_stack([means, means[each, second]])
                 + np.exp(log_scale[lanes, None]) * noise
             )
-            scale = (z[own, first] - z[:, -1]) / (errors[own, first] - errors[:, -1])
+            scale = (z[each, first] - z[:, -1]) / (errors[each, first] - errors[:, -1])
             drawn = (z - scale[:, None] * errors)[:, :-1]
-            both = np.column_stack([drawn[own, first], drawn]) * design.units
+            both = np.column_stack([drawn[each, first], drawn]) * design.units
             coefficients[lanes] = np.where(design.columns(separate[:, None]), both, 0.0)
             log_scale[lanes] = np.log(np.abs(scale))
         return WeightedPoints(coefficients, log_scale, anchors.log_weight)
@@ -70,7 +70,7 @@ class OneWayChain(MaskChain):
 class _Scales:
     """The model's own log scale and its parent's, and the group that has two training rows."""
 
-    own: np.ndarray
+    model: np.ndarray
     parent: np.ndarray
     repeated: np.ndarray  # (draw, group)
 
@@ -113,8 +113,8 @@ class OneWaySampler(ModelSampler):
 
     def _variances(self, scales: _Scales) -> tuple[np.ndarray, np.ndarray]:
         """About a group's mean: of the data's estimate, and of the parent's mean."""
-        own, parent = np.exp(2.0 * scales.own)[:, None], np.exp(2.0 * scales.parent)[:, None]
-        return own / self._fit[1], (own + parent) / (1.0 + scales.repeated)
+        model, parent = np.exp(2.0 * scales.model)[:, None], np.exp(2.0 * scales.parent)[:, None]
+        return model / self._fit[1], (model + parent) / (1.0 + scales.repeated)
 
     def _from_box(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         corners = self._family.box(mask)
@@ -134,7 +134,7 @@ class OneWaySampler(ModelSampler):
         self, scales: _Scales, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         ends, log_scales = self._from_box(_COMMON)
-        mean = generator.uniform(ends[0, 0], ends[1, 0], (scales.own.size, 1))
+        mean = generator.uniform(ends[0, 0], ends[1, 0], (scales.model.size, 1))
         logs = _log_normal(mean - self._fit[0], np.add(*self._variances(scales)))
         return mean, logs.sum(axis=1) - np.log(np.ptp(log_scales))
 
@@ -161,12 +161,14 @@ class OneWaySampler(ModelSampler):
         parents = chain.run(before, anchors, generator)
         means = _means(self._family.design, parents)
         rows = np.take_along_axis(means, generator.integers(means.shape[1], size=(count, 2)), 1)
-        own, parent = np.exp(2.0 * log_scale), np.exp(2.0 * parents.log_scale)
-        gap = np.abs(rows[:, 0] - rows[:, 1]) * own / (own + parent)
-        spread = 2.0 * np.sqrt(own * parent / (own + parent))
+        trained, parent = np.exp(2.0 * log_scale), np.exp(2.0 * parents.log_scale)
+        gap = np.abs(rows[:, 0] - rows[:, 1]) * trained / (trained + parent)
+        spread = 2.0 * np.sqrt(trained * parent / (trained + parent))
         folded = spread * np.exp(-((gap / spread) ** 2)) / np.sqrt(np.pi)
         folded += gap * special.erf(gap / spread)
-        logs = _log_normal(rows - mean, (own + parent)[:, None]).sum(axis=1) + np.log(2.0 * folded)
+        logs = _log_normal(rows - mean, (trained + parent)[:, None]).sum(axis=1) + np.log(
+            2.0 * folded
+        )
         # These paths are a quarter of all, where this node is a third of the groups' parents.
         return np.where(paths.allow(_GROUPS[None])[0], logs + paths.log_weight, -np.inf) + np.log(
             0.75
@@ -181,13 +183,15 @@ class OneWaySampler(ModelSampler):
         scales = _Scales(log_scales[:, 0], log_scales[:, 1], repeated)
         means, log_weight = parent(scales, generator)
         # The repeated row: the density of its difference at zero, times twice the folded mean.
-        log_total = np.logaddexp(2.0 * scales.own, 2.0 * scales.parent)
-        log_weight += np.log(2.0 / np.pi) + scales.own + scales.parent - log_total
-        log_data = self._family.log_marginal_given_scale(_GROUPS, scales.own)
+        log_total = np.logaddexp(2.0 * scales.model, 2.0 * scales.parent)
+        log_weight += np.log(2.0 / np.pi) + scales.model + scales.parent - log_total
+        log_data = self._family.log_marginal_given_scale(_GROUPS, scales.model)
         return scales, means, log_weight + log_data - np.log(self._family.design.units[1:]).sum()
 
-    def _grid(self, parent: _Parent, own: np.ndarray, others: np.ndarray, trained: bool) -> _Grid:
-        low, high = np.column_stack([own, others])
+    def _grid(
+        self, parent: _Parent, model_range: np.ndarray, others: np.ndarray, trained: bool
+    ) -> _Grid:
+        low, high = np.column_stack([model_range, others])
         step = (high - low) / _CELLS
         centres = low + step * (np.column_stack(np.divmod(np.arange(_CELLS**2), _CELLS)) + 0.5)
         logs = self._joint(parent, centres, np.random.default_rng(0))[2]
@@ -199,13 +203,13 @@ class OneWaySampler(ModelSampler):
     @functools.cached_property
     def _strata(self) -> list[tuple[_Parent, _Grid, int]]:
         """Each parent, the law of its scales, and its points in a lane."""
-        own = self._family.scale_range(_GROUPS, _TAIL)
+        model_range = self._family.scale_range(_GROUPS, _TAIL)
         ranges = self._from_box(_GROUPS)[1], self._from_box(_COMMON)[1]
-        wide = np.array([own[0] - _REACH, max(own[1], _REACH)])
+        wide = np.array([model_range[0] - _REACH, max(model_range[1], _REACH)])
         parents = self._copy_of_groups, self._copy_of_common, self._flat_common
         points = _FROM_OWN_COPY, 1, POINTS - _FROM_OWN_COPY - 1
         return [
-            (parent, self._grid(parent, own, others, others is wide), count)
+            (parent, self._grid(parent, model_range, others, others is wide), count)
             for parent, others, count in zip(parents, (*ranges, wide), points, strict=True)
         ]
 
@@ -219,13 +223,18 @@ class OneWaySampler(ModelSampler):
             log_weight += np.log(POINTS / (3.0 * points)) - log_density
             data, training = self._variances(scales)
             share = data / (data + training)
-            own = generator.normal(
+            group_means = generator.normal(
                 self._fit[0] + share * (means - self._fit[0]), np.sqrt(share * training)
             )
-            coefficients = np.column_stack([np.zeros(len(own)), own]) * self._family.design.units
-            drawn = coefficients, scales.own, log_weight
+            coefficients = (
+                np.column_stack([np.zeros(len(group_means)), group_means])
+                * self._family.design.units
+            )
+            drawn = coefficients, scales.model, log_weight
             parts.append([part.reshape(lanes, points, *part.shape[1:]) for part in drawn])
-        return WeightedPoints(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
+        return WeightedPoints(
+            *(np.concatenate(field, axis=1) for field in zip(*parts, strict=True))
+        )
 
     def weighted(
         self,

@@ -46,7 +46,7 @@ class PoolSampler:
     def _copies(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Masks, and the log of their uniform chance over the one that they had."""
         counts = generator.multinomial(count, _MIXTURE)
-        parts = [law.draw(own, generator) for law, own in zip(self._laws, counts, strict=True)]
+        parts = [law.draw(size, generator) for law, size in zip(self._laws, counts, strict=True)]
         masks = generator.permutation(np.concatenate(parts))
         logs = np.array([law.log_prob(masks) for law in self._laws])
         return masks, logs[0] - special.logsumexp(logs, axis=0, b=_MIXTURE[:, None])
@@ -84,7 +84,9 @@ class PoolSampler:
             return
         weights, trained = normalised(log_totals), self._is_trained()
         # Neyman's allocation, where a trained parent costs several times a copy.
-        loads = [np.sqrt(own.sum() * np.sum(weights[:, own] ** 2)) for own in (trained, ~trained)]
+        loads = [
+            np.sqrt(kind.sum() * np.sum(weights[:, kind] ** 2)) for kind in (trained, ~trained)
+        ]
         share = loads[0] / (loads[0] + 2.0 * loads[1])
         self._trained = int(np.clip(round(share * POOL / POINTS), 1, POOL // POINTS // 2))
 
@@ -93,10 +95,10 @@ class PoolSampler:
         effective = 1.0 / np.sum(weights**2) / self._chain.regression.draws_for_each_copy
         trust = effective / (effective + 2.0 * len(law.log_odds))
         shares = law.draw(4096, generator).mean(axis=0)
-        found = weights @ np.concatenate([pool.copies for pool in pools])
+        weighted_shares = weights @ np.concatenate([pool.copies for pool in pools])
         wanted, now = (
-            np.clip(special.logit(own.clip(0.0, 1.0)), -self._limit, self._limit)
-            for own in (shares + trust * (found - shares), shares)
+            np.clip(special.logit(chances.clip(0.0, 1.0)), -self._limit, self._limit)
+            for chances in (shares + trust * (weighted_shares - shares), shares)
         )
         log_odds = np.clip(law.log_odds + wanted - now, -self._limit, self._limit)
         self._laws[-1] = TiltedLaw(self._chain.space, log_odds)

@@ -55,10 +55,10 @@ def _design(problem: Problem, designs: list[np.ndarray]) -> SharedDesign:
     if (groups := _as_one_way(designs)) is not None:
         return SharedDesign.of_groups(problem.distinct.per_row(groups))
     x, places = np.unique(np.hstack(designs), axis=1, return_inverse=True)
-    owners = np.repeat(np.arange(len(designs)), [own.shape[1] for own in designs])
+    owners = np.repeat(np.arange(len(designs)), [columns.shape[1] for columns in designs])
     holds = np.zeros((len(designs), x.shape[1]), bool)
     holds[owners, places.ravel()] = True
-    shifts = all(_spans(own, np.ones(len(own))) for own in designs)
+    shifts = all(_spans(columns, np.ones(len(columns))) for columns in designs)
     return SharedDesign.of_alternatives(
         x[problem.distinct.per_row(np.arange(len(x)))], holds, shifts
     )
@@ -71,7 +71,7 @@ def _outcome(
     goal: EvidenceTolerance,
     generator: np.random.Generator,
 ) -> Outcome:
-    order = np.argsort([own.shape[1] for own in designs], kind="stable")
+    order = np.argsort([columns.shape[1] for columns in designs], kind="stable")
     members = [problem.members[slot] for slot in order]
     names, log_prior = [member.model.name for member in members], goal.log_prior[order]
     design = _design(problem, [designs[slot] for slot in order])
@@ -101,9 +101,9 @@ def linear_outcomes(
         all_copied = problem.has_copies and all(member.copy for member in problem.members)
         if not (suits and all_copied and rows * sum(sizes) <= _MOST_CELLS):
             return None
-        found = [_columns(member, problem.distinct.first.size) for member in problem.members]
-        every.append([x for x in found if x is not None])
-        if len(every[-1]) < len(found):
+        columns = [_columns(member, problem.distinct.first.size) for member in problem.members]
+        every.append([x for x in columns if x is not None])
+        if len(every[-1]) < len(columns):
             return None
     pairs = zip(problems, every, strict=True)
     return [_outcome(problem, designs, options, goal, generator) for problem, designs in pairs]

@@ -75,14 +75,17 @@ class Conditionals:
         intercepts, slopes = self.intercepts.copy(), self.slopes.copy()
         for term in np.flatnonzero(~space.kept):
             possible = masks[:, space.margins[term]].all(axis=1)
-            own = np.where(space.margins[term], 0.0, strength[term])[:term]
-            chosen = np.argsort(-own)[: min(np.sum(own > _SIGNIFICANT), _NEIGHBOURS)]
+            links = np.where(space.margins[term], 0.0, strength[term])[:term]
+            chosen = np.argsort(-links)[: min(np.sum(links > _SIGNIFICANT), _NEIGHBOURS)]
             features = np.column_stack([values[:, chosen], earlier[:, term]])
             middle = weights @ features
             table = np.column_stack([np.ones(len(masks)), features - middle])[possible]
-            found = _logistic(table, values[possible, term], effective * weights[possible])
-            intercepts[term], slopes[term, :term] = found[0] - middle @ found[1:], found[-1]
-            slopes[term, chosen] += found[1:-1]
+            coefficients = _logistic(table, values[possible, term], effective * weights[possible])
+            intercepts[term], slopes[term, :term] = (
+                coefficients[0] - middle @ coefficients[1:],
+                coefficients[-1],
+            )
+            slopes[term, chosen] += coefficients[1:-1]
         return Conditionals(space, intercepts, slopes)
 
 
@@ -96,7 +99,7 @@ class MaskMixture:
         counts = generator.multinomial(count, np.full(len(self.parts), 1.0 / len(self.parts)))
         pairs = zip(self.parts, counts, strict=True)
         return generator.permutation(
-            np.concatenate([law.draw(own, generator) for law, own in pairs])
+            np.concatenate([law.draw(size, generator) for law, size in pairs])
         )
 
     def log_prob(self, masks: np.ndarray) -> np.ndarray:

@@ -97,8 +97,10 @@ class Rounds:
             places = np.union1d(*(order[:LEADING_MODELS] for order in leaders))
         effective = _EFFECTIVE_AMONG_FEW if self._few else _EFFECTIVE_IF_LEADING
         growth = np.zeros(tally.draws.size)
-        for place, own in zip(places, tally.estimates(places), strict=True):
-            growth[place] = max(effective / max(own.ess, 1.0), 0.0 if own.supported else 1.6)
+        for place, estimate in zip(places, tally.estimates(places), strict=True):
+            growth[place] = max(
+                effective / max(estimate.ess, 1.0), 0.0 if estimate.supported else 1.6
+            )
         most = np.full(growth.size, _MOST_FOR_OWN_SAKE)
         most[np.argsort(-tally.probabilities)[:2]] *= 8  # the verdict is their Bayes factor
         if self._each_evidence:
@@ -148,12 +150,12 @@ class Rounds:
         count = count if self._parts else max(count, _REPLICATES)
         models = np.repeat(np.arange(counts.size - 1), counts[:-1])
         for turn in range(count):
-            own, proposed = models[turn::count], len(range(turn, counts[-1], count))
+            listed, proposed = models[turn::count], len(range(turn, counts[-1], count))
             number = len(self._parts)
             self._parts.append(
-                sampler.replicate(number, own, proposed, self._pools, self._generator)
+                sampler.replicate(number, listed, proposed, self._pools, self._generator)
             )
-            advance(own.size + proposed)
+            advance(listed.size + proposed)
         set_up = sampler.chain.regression.set_up_error()
         self._tally = Tally(Lanes.joined(self._parts), sampler.masks, sampler.log_prior, set_up)
         done, share = self._done, total / self.lacking().sum()
@@ -208,14 +210,16 @@ class Rounds:
         doubts: list[Doubt] = [(None, text) for text in texts]
         if self._each_evidence:
             estimates = tally.estimates(np.arange(len(names)))
-            for name, own, limit in zip(names, estimates, self._limits(tally), strict=True):
-                if not own.supported:
-                    size = f"effective sample size {own.ess:.0f} of {own.draws:,} draws"
+            for name, estimate, limit in zip(names, estimates, self._limits(tally), strict=True):
+                if not estimate.supported:
+                    size = f"effective sample size {estimate.ess:.0f} of {estimate.draws:,} draws"
                     doubts.append(
                         (name, f"its weights cannot support the stated error ({size}); {advice}")
                     )
-                elif own.error > limit and aims_at_tol:
-                    doubts.append((name, f"its error is {own.error:.2g}, above {limit:g}: {spent}"))
+                elif estimate.error > limit and aims_at_tol:
+                    doubts.append(
+                        (name, f"its error is {estimate.error:.2g}, above {limit:g}: {spent}")
+                    )
         return doubts
 
 

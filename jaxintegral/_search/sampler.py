@@ -151,8 +151,8 @@ class ModelSampler:
         points = self._family.posterior(masks, POINTS, generator, varied)
         if not len(masks):
             return points, np.zeros(0)
-        own = [next(pools) for _ in range(0, len(masks), BLOCK)]
-        sums = self._pair(masks, points, own, generator)
+        block_pools = [next(pools) for _ in range(0, len(masks), BLOCK)]
+        sums = self._pair(masks, points, block_pools, generator)
         return points._replace(log_weight=sums.by_point), sums.from_others
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

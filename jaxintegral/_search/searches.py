@@ -64,8 +64,8 @@ class Searches:
         itself = np.eye(masks.shape[1], dtype=bool)
         grown = masks[:, None] | self._space.margins | itself
         shrunk = masks[:, None] & ~(self._space.margins.T | itself)
-        found = np.where(masks[..., None], shrunk, grown).reshape(-1, masks.shape[1])
-        return found[self._space.allows(found)]
+        candidates = np.where(masks[..., None], shrunk, grown).reshape(-1, masks.shape[1])
+        return candidates[self._space.allows(candidates)]
 
     def best(self, log_posterior: LogPosterior) -> np.ndarray:
         """The models to list: the best after climbing, and the smallest. Smallest first."""
@@ -85,13 +85,15 @@ class Searches:
 
     def doubts(self) -> list[str]:
         """Whether the searches, each by its own draws, find different inclusion probabilities."""
-        found = []
+        moments = []
         for masks, log_weights in self._last:
             weights = weighting.normalised(log_weights)
             inclusion = weights @ masks
-            found.append((inclusion, weights**2 @ (masks - inclusion) ** 2))
+            moments.append((inclusion, weights**2 @ (masks - inclusion) ** 2))
         apart = np.zeros(len(self._space.terms))
-        for (first, first_variance), (second, second_variance) in itertools.combinations(found, 2):
+        for (first, first_variance), (second, second_variance) in itertools.combinations(
+            moments, 2
+        ):
             gaps = np.abs(first - second)
             clear = gaps > _DISAGREEMENT * np.sqrt(first_variance + second_variance)
             apart = np.maximum(apart, gaps * clear)

@@ -53,7 +53,7 @@ def _decisions(margins: np.ndarray, undecided: np.ndarray) -> _Choices:
 
     @functools.cache
     def fork(group: int) -> _Fork:
-        term = max(_members(group), key=lambda own: (tied[own] & group).bit_count())
+        term = max(_members(group), key=lambda member: (tied[member] & group).bit_count())
         held = _members(below[term] & group)
         return _Fork(held, choices(group & ~below[term]), choices(group & ~above[term]))
 

@@ -61,15 +61,15 @@ class Tally:
         beyond = np.column_stack([lanes.unlisted, np.tile([False, True], (rest.size, 1))])
         sums = np.zeros((lanes.proposed.size, events.shape[1]))
         for replicate in np.unique(lanes.replicates[~listed]):
-            own = lanes.replicates[~listed] == replicate
-            sums[replicate] = rest[own] @ beyond[own]
-        found = p @ events + sums.sum(axis=0)
+            in_replicate = lanes.replicates[~listed] == replicate
+            sums[replicate] = rest[in_replicate] @ beyond[in_replicate]
+        chances = p @ events + sums.sum(axis=0)
         sums -= np.outer(lanes.proposed / max(lanes.proposed.sum(), 1), sums.sum(axis=0))
         moves = (shifts * p) @ events + sums * np.sqrt(len(sums) / (len(sums) - 1))
         total = moves[:, -1:]
-        noise = np.linalg.norm(moves - total * found, axis=0)
-        errors = np.hypot(noise, set_up * np.sqrt(p**2 @ (events - found) ** 2))
-        self.inclusion, self.inclusion_errors = np.minimum(found[:-2], 1.0), errors[:-2]
+        noise = np.linalg.norm(moves - total * chances, axis=0)
+        errors = np.hypot(noise, set_up * np.sqrt(p**2 @ (events - chances) ** 2))
+        self.inclusion, self.inclusion_errors = np.minimum(chances[:-2], 1.0), errors[:-2]
         self.listed_mass_error, self.total_noise = errors[-2], float(np.linalg.norm(total))
         self.probability_noise = p * np.linalg.norm(shifts - total, axis=0)
         self.probability_errors = np.hypot(self.probability_noise, set_up * p * (1.0 - p))
@@ -86,9 +86,9 @@ class Tally:
             self.log_evidence = top + np.log(totals / self.draws)
         weights /= np.maximum(totals, 1.0)[models]
         cells = replicates * size + models
-        found = np.bincount(cells, weights, count * size).reshape(count, size)
+        shares = np.bincount(cells, weights, count * size).reshape(count, size)
         due = np.bincount(cells, minlength=count * size).reshape(count, size) / self.draws
-        shifts = (found - due) / np.sqrt(np.maximum(1.0 - np.sum(due**2, axis=0), 1e-12))
+        shifts = (shares - due) / np.sqrt(np.maximum(1.0 - np.sum(due**2, axis=0), 1e-12))
         self.noise = np.where(totals > 0, np.linalg.norm(shifts, axis=0), np.inf)
         # The lanes are worth less than their own weights suggest if their parents add noise.
         squares = np.bincount(models, weights**2, size)
@@ -98,21 +98,21 @@ class Tally:
     def estimates(self, places: np.ndarray) -> list[Estimate]:
         """For some listed models, with the checks on their weights."""
         order = np.argsort(self._models, kind="stable")
-        ends, found = np.cumsum(self.draws), []
+        ends, estimates = np.cumsum(self.draws), []
         for place in places:
-            own = Estimate(self.log_evidence[place], pareto_k=np.nan)
+            tail = Estimate(self.log_evidence[place], pareto_k=np.nan)
             if (draws := int(self.draws[place])) >= _FEWEST_FOR_A_TAIL:
-                own = mean_of_weights(self._log_weights[order[ends[place] - draws : ends[place]]])
-            found.append(
+                tail = mean_of_weights(self._log_weights[order[ends[place] - draws : ends[place]]])
+            estimates.append(
                 Estimate(
                     self.log_evidence[place],
                     float(self.noise[place]),
                     self.set_up,
                     draws,
                     self.ess[place],
-                    own.pareto_k,
-                    variance_ess=own.variance_ess,
+                    tail.pareto_k,
+                    variance_ess=tail.variance_ess,
                     own_box_gain=float(self.own_box_gains[place]),
                 )
             )
-        return found
+        return estimates

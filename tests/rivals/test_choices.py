@@ -129,6 +129,6 @@ def test_subsets_that_share_an_integral_share_its_error(median):
         values = generator.normal(exact, 0.01)[integrals]
         subsets = Subsets(values, np.full(values.shape, 0.01), integrals, True, "", [])
         column = intrinsic_factor(models, subsets, 0, median)
-        scores.append((column.values[1] - expected) / column.own[1])
+        scores.append((column.values[1] - expected) / column.errors[1])
     low, high = stats.chi2.interval(1 - FALSE_ALARM, 400)
     assert low < np.sum(np.square(scores)) < high
