@@ -5,7 +5,7 @@ model. So the path back to the last anchor gives one independent draw of a model
 at a cost that grows with the nodes for each anchor; with copies those are two.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -125,7 +125,9 @@ def backward_paths(
     length = capacity + block
     slots, zeros = jnp.pad(request.slots, (0, length - len(request.slots))), jnp.zeros(length, "i4")
     queue = jnp.stack([2 * slots, slots, zeros, jnp.arange(length, dtype="i4")])
-    start: Any = jnp.int32(0), jnp.int32(count), jnp.pad(queue, ((0, 1 + words), (0, 0))), zeros
+    head, size = jnp.int32(0), jnp.int32(count)
+    queue = jnp.pad(queue, ((0, 1 + words), (0, 0)))
+    start: tuple[Array, ...] = head, size, queue, zeros
     _, size, queue, parents = lax.while_loop(
         lambda state: (state[0] < state[1]) & (state[1] <= capacity), extend, start
     )

@@ -6,7 +6,6 @@ All the work is on the device. The host reads which kernel each chunk needs, and
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jaxintegral._chain.placement import Placement
 from jaxintegral._chain.scan import Stacks, Store, draw_rows, keeps_draws, read_ends, take_steps
 from jaxintegral._chain.schedule import Contents, Kinds, Page, pack
 from jaxintegral._chain.step_table import StepTable
+from jaxintegral._design.schemes import Scheme
 
 _BLOCK = 4  # chunks of the queue that grow at once
 _WIDTH_STEP = 8  # so that one more parameter in one model seldom changes the others' programs
@@ -43,7 +43,12 @@ def _plan(
 
 
 def _prepare(
-    schemes: Any, size: int, columns: Any, constants: Stacks, key: Array, page: Page
+    schemes: tuple[Scheme, ...],
+    size: int,
+    columns: tuple[tuple[str, int], ...],
+    constants: Stacks,
+    key: Array,
+    page: Page,
 ) -> tuple[Array, Store]:
     store = {name: jnp.zeros((page.slots.size, width)) for name, width in columns}
     return draw_rows(schemes, size, constants, key, page), store
@@ -111,13 +116,15 @@ class Pages:
         for program in (self._plan, self._prepare, *self._kernels, self._read):
             program.wait()
 
-    def request(self, first: int, slots: Any = (), parents: Any = -1) -> Request:
+    def request(
+        self, first: int, slots: np.ndarray | tuple[int, ...] = (), parents: np.ndarray | int = -1
+    ) -> Request:
         padded = np.zeros((2, self.capacity // 2), np.int32)
         padded[0, : len(slots)], padded[1, : len(slots)] = slots, parents
         return Request(padded[0], padded[1], np.array([first, len(slots)], np.int64))
 
     def run(
-        self, key: Array, orders: list[Request] | list[Paths], stopped: threading.Event
+        self, key: Array | np.uint64, orders: Sequence[Request | Paths], stopped: threading.Event
     ) -> list[Finished]:
         """Paths that are given need no drawing. Any thread may call this."""
         place = self._place

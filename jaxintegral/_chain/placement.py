@@ -6,7 +6,7 @@ An array is *shared* by all devices, or each has its *own* part, end to end alon
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,15 +15,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxintegral._staging.compiling import compiler_options, kept_program
 from jaxintegral._staging.lapack import without_deadlock
 
+T = TypeVar("T")
+Tree = TypeVar("Tree")  # a pytree of arrays, which keeps its structure wherever it is placed
 _SHARED, _OWN = PartitionSpec(), PartitionSpec("pages")
 
 
-def submit(pool: ThreadPoolExecutor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+def submit(pool: ThreadPoolExecutor, function: Callable[..., T], *arguments: object) -> Future[T]:
     """Once the main thread has ended, pools take no work, and the caller's thread must do it."""
     try:
         return pool.submit(function, *arguments)
     except RuntimeError:
-        done: Future[Any] = Future()
+        done: Future[T] = Future()
     done.set_result(function(*arguments))
     return done
 
@@ -31,7 +33,7 @@ def submit(pool: ThreadPoolExecutor, function: Callable[..., Any], *arguments: A
 class Program:
     """A function that compiles in the background, while the next is traced."""
 
-    def __init__(self, name: str, lowered: Any) -> None:
+    def __init__(self, name: str, lowered: jax.stages.Lowered) -> None:
         self.name, self.outputs = name, lowered.out_info
         pool = ThreadPoolExecutor(1)
         self._compiled = submit(pool, lowered.compile)
@@ -40,39 +42,39 @@ class Program:
     def wait(self) -> None:
         self._compiled.result()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self._compiled.result()(*arguments)
 
 
 class Placement:
-    def __init__(self, devices: Sequence[Any]) -> None:
+    def __init__(self, devices: Sequence[jax.Device]) -> None:
         self.devices = tuple(devices)
         self._mesh = Mesh(np.array(devices), ("pages",)) if len(devices) > 1 else None
 
-    def _sharding(self, spec: PartitionSpec) -> Any:
+    def _sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
         if self._mesh is None:  # the one spelling that all our releases of JAX share
             return jax.device_put(np.int32(0), self.devices[0]).sharding
         return NamedSharding(self._mesh, spec)
 
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+    def _place(self, tree: Tree, spec: PartitionSpec) -> Tree:
         sharding = self._sharding(spec)
         return jax.tree.map(
             lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__),
             jax.tree.map(np.asarray, tree),
         )
 
-    def shared(self, tree: Any) -> Any:
+    def shared(self, tree: Tree) -> Tree:
         if self._mesh is None:
             return jax.device_put(tree, self.devices[0])
         return self._place(tree, _SHARED)
 
-    def per_device(self, trees: Sequence[Any]) -> Any:
+    def per_device(self, trees: Sequence[Tree]) -> Tree:
         """One tree for each device."""
         if self._mesh is None:
             return trees[0]
         return self._place(jax.tree.map(lambda *parts: np.concatenate(parts), *trees), _OWN)
 
-    def read(self, tree: Any) -> list[Any]:
+    def read(self, tree: Tree) -> list[Tree]:
         """Each device's part of an output that was gathered."""
         tree, count = jax.tree.map(np.asarray, tree), len(self.devices)
         return [
@@ -82,12 +84,12 @@ class Placement:
 
     def program(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         static: tuple[Hashable, ...],
-        shared: tuple[Any, ...],
-        per_device: tuple[Any, ...],
+        shared: tuple[object, ...],
+        per_device: tuple[object, ...],
         *,
-        gathered: Any = False,
+        gathered: bool | tuple[bool, ...] = False,
         updates_last: bool = False,
         quick: bool = False,
     ) -> Program:
@@ -99,7 +101,7 @@ class Placement:
         leaves, structure = jax.tree.flatten((*shared, *per_device))
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
-        def describe(spec: PartitionSpec, tree: Any) -> Any:
+        def describe(spec: PartitionSpec, tree: object) -> object:
             sharding = self._sharding(spec)
             return jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree
@@ -125,4 +127,4 @@ class Placement:
             return Program(function.__name__, lowered)
 
         key = function, static, structure, shapes, self.devices, quick
-        return kept_program(key, build)  # type: ignore[no-any-return]
+        return kept_program(key, build)

@@ -5,13 +5,13 @@ import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
 
+import jax
 import numpy as np
 
 from jaxintegral._chain.health import Health
-from jaxintegral._chain.orderings import Nodes, forward_sweeps, paths_within
+from jaxintegral._chain.orderings import Nodes, Paths, Request, forward_sweeps, paths_within
 from jaxintegral._chain.pages import Finished, Pages, page_shape
 from jaxintegral._chain.placement import Placement, submit
 from jaxintegral._chain.step_table import StepTable
@@ -30,7 +30,11 @@ class Chain:
     """The problems must compare the same programs, so that they share their orderings' law."""
 
     def __init__(
-        self, problems: Sequence[Problem], output: str, devices: Sequence[Any], pivots: Any = None
+        self,
+        problems: Sequence[Problem],
+        output: str,
+        devices: Sequence[jax.Device],
+        pivots: list[np.ndarray] | None = None,
     ) -> None:
         self.members = [member for problem in problems for member in problem.members]
         self.output, self._place, self._pivots = output, Placement(devices), pivots
@@ -56,7 +60,7 @@ class Chain:
         self,
         counts: np.ndarray,
         generator: np.random.Generator,
-        advance: Callable[[int], Any] = lambda _: None,
+        advance: Callable[[int], None] = lambda _: None,
         parents: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
         """Independent draws: `counts[s]` for slot s, end to end in the order of the slots.
@@ -65,7 +69,7 @@ class Chain:
         """
         slots = np.repeat(np.arange(counts.size, dtype=np.int32), counts)
 
-        def order(pages: Pages, part: slice) -> Any:
+        def order(pages: Pages, part: slice) -> Request:
             return pages.request(part.start, slots[part], -1 if parents is None else parents[part])
 
         return self._collect(slots.size, order, generator, advance)
@@ -77,7 +81,7 @@ class Chain:
         steps = self._steps[forward_sweeps(self._steps.size, count + 1, generator).ravel()]
         places = np.flatnonzero(steps == 2 * slot)[1:]  # the first sweep only supplies an anchor
 
-        def order(pages: Pages, part: slice) -> Any:
+        def order(pages: Pages, part: slice) -> Paths:
             return paths_within(steps, places[part], self._opens, pages.capacity)
 
         return self._collect(count, order, generator, lambda _: None)
@@ -99,9 +103,9 @@ class Chain:
     def _collect(
         self,
         total: int,
-        order: Callable[[Pages, slice], Any],
+        order: Callable[[Pages, slice], Request | Paths],
         generator: np.random.Generator,
-        advance: Callable[[int], Any],
+        advance: Callable[[int], None],
     ) -> dict[str, np.ndarray]:
         """Run pages side by side. How the paths are shared among them changes no draw."""
         self._steps_asked += total * self._length
@@ -113,8 +117,9 @@ class Chain:
         threads = min(os.cpu_count() or 1, _MOST_THREADS) if devices == 1 else 1
         fewest = int(_FEWEST_CHUNKS * self._shape[1] / self._length)
         even_share = max(-(-total // (threads * devices)), fewest, 1)
-        waiting, collected = collections.deque([slice(0, total)]), {}  # type: ignore[var-annotated]
-        running: collections.deque[Any] = collections.deque()
+        waiting = collections.deque([slice(0, total)])
+        collected: dict[str, np.ndarray] = {}
+        running: collections.deque[tuple[list[slice], Future[list[Finished]]]] = collections.deque()
         pool, stopped = ThreadPoolExecutor(threads), threading.Event()
 
         def next_part() -> slice:

@@ -9,7 +9,7 @@ Each kernel has a program of its own, which a change to another model leaves as 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxintegral._chain.schedule import Page
+from jaxintegral._design.schemes import Scheme
 from jaxintegral._families.base import Kernel, Sample, Trained
 from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.slots import Numbers, Table, pick, record, select
 from jaxintegral._numerics.streams import fold
+from jaxintegral._problem.compact import Pool, TiltedBox
 
+Output = TypeVar("Output")
 Store = dict[str, Array]  # what each step of a page leaves, by place
 
 
@@ -29,7 +32,7 @@ Store = dict[str, Array]  # what each step of a page leaves, by place
 class Stacks:
     """The constants of parts that compile alike, and each model's place in its stack."""
 
-    stacks: list[Any]
+    stacks: list[object]  # records, which only their own parts read
     places: Numbers
 
 
@@ -50,7 +53,7 @@ class Layout:
     """
 
     kernel: Kernel
-    samplers: tuple[Any, ...]
+    samplers: tuple[TiltedBox | Pool, ...]
     sources: tuple[tuple[str, int], ...]
     actions: tuple[str, ...]
     output: str  # an estimator's name, "draws", or "both" draws and conditional weights
@@ -60,7 +63,7 @@ def keeps_draws(output: str) -> bool:
     return output in ("draws", "both")
 
 
-def _widen(values: Array, width: int, fill: Any = 0) -> Array:
+def _widen(values: Array, width: int, fill: int = 0) -> Array:
     return jnp.pad(values, ((0, 0), (0, width - values.shape[1])), constant_values=fill)
 
 
@@ -74,8 +77,13 @@ def _lost(z: Sample) -> Array:
 
 
 def _over_lanes(
-    stacks: Stacks, index: int, slots: Array, method: Any, *arguments: Any, cost: int = 0
-) -> Any:
+    stacks: Stacks,
+    index: int,
+    slots: Array,
+    method: Callable[..., Output],
+    *arguments: object,
+    cost: int = 0,
+) -> Output:
     """Apply `method(c, ...)` in each lane, with the constants of the lane's own model."""
     stacked, places = stacks.stacks[index], pick(stacks.places, slots)
     return map_lanes(lambda p, *rest: method(select(stacked, p), *rest), cost, places, *arguments)
@@ -91,7 +99,7 @@ class _Step:
     targets: Array
     keys: Array
 
-    def _call(self, method: Callable[..., Any], *arguments: Any, cost: int = 0) -> Any:
+    def _call(self, method: Callable[..., Output], *arguments: object, cost: int = 0) -> Output:
         kernels = self.constants.kernels
         if self.layout.kernel.one_slot_at_a_time:
             c = select(kernels.stacks[0], kernels.places[self.slots[0]])
@@ -120,7 +128,7 @@ class _Step:
         kernel, keys, t = self.layout.kernel, fold(self.keys, 2), trained.t
         if kind == "finish":
             return z.y, jnp.stack(self._finish(keys, _cut(z, kernel.size), trained), axis=1)
-        arguments: list[Any] = [keys, t, rows]
+        arguments: list[Array | tuple[Array, Array]] = [keys, t, rows]
         if kind == "truncate":
             windows = self.constants.windows
             assert windows is not None
@@ -154,7 +162,7 @@ class _Step:
 
 
 def draw_rows(
-    schemes: tuple[Any, ...], size: int, constants: Stacks, key: Array, page: Page
+    schemes: tuple[Scheme, ...], size: int, constants: Stacks, key: Array, page: Page
 ) -> Array:
     """The rows of every sample that a page simulates, which no parameter affects."""
 
@@ -164,7 +172,9 @@ def draw_rows(
         return _widen(rows.astype(jnp.int32), size, -1)
 
     def take_chunk(_: None, chunk: tuple[Array, ...]) -> tuple[None, Array]:
-        branches: list[Any] = [lambda targets, _: jnp.zeros((len(targets), size), jnp.int32)]
+        branches: list[Callable[[Array, Array], Array]] = [
+            lambda targets, _: jnp.zeros((len(targets), size), jnp.int32)
+        ]
         branches += [functools.partial(draw, index) for index in range(len(schemes))]
         return None, lax.switch(chunk[0], branches, *chunk[1:])
 

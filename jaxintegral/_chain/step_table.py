@@ -17,7 +17,7 @@ _SIZES = ("width", "size", "cost")
 class _Groups:
     """Static parts that differ at most in their sizes, each merged into one of the largest size."""
 
-    def __init__(self, parts: Sequence[Any], constants: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[Any], constants: Sequence[object]) -> None:
         self.group, places = np.zeros((2, len(parts)), np.int32)
         members: dict[Hashable, list[int]] = {}
         for slot, part in enumerate(parts):
@@ -56,7 +56,9 @@ class StepTable:
     A slot is a model's place in `members`. Step 2 s is model s, and step 2 s + 1 is its copy.
     """
 
-    def __init__(self, members: list[Member], output: str, pivots: Any = None) -> None:
+    def __init__(
+        self, members: list[Member], output: str, pivots: list[np.ndarray] | None = None
+    ) -> None:
         self.monitored = not all(member.exact for member in members)
         # NUTS is so slow to compile that one program gives both the weights and the draws.
         self.output = "both" if self.monitored and output in ("conditional", "draws") else output
@@ -87,7 +89,7 @@ class StepTable:
         self.kinds_in_a_level = np.unique(kinds[:, 1:]).size * len(self.schemes)
 
     def _add_kernel(
-        self, number: int, members: list[Member], kernels: _Groups, pivots: Any
+        self, number: int, members: list[Member], kernels: _Groups, pivots: list[np.ndarray] | None
     ) -> None:
         kernel, slots = self.kernels[number], np.flatnonzero(kernels.group == number).tolist()
         copies = [

@@ -1,18 +1,18 @@
 """Draws and densities of the integral priors and posteriors of a finished comparison."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxintegral._chain.runner import Chain
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import zero_after_overflow
 from jaxintegral._evidence.metropolis import independence_chain
 from jaxintegral._evidence.rounds import budget
-from jaxintegral._families.base import Sample
+from jaxintegral._families.base import Kernel, Sample
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.batches import batched, in_batches
@@ -27,12 +27,12 @@ _FEWEST_FOR_DENSITY = 50.0
 
 @compiled(0)
 def _log_density_sums(
-    kernel: Any, stacked: Any, keys: Any, z: Sample, log_marginals: Any, points: Any
-) -> Any:
+    kernel: Kernel, stacked: object, keys: Array, z: Sample, log_marginals: Array, points: Array
+) -> Array:
     """At each point, the log sums of the training posteriors' densities and of their squares."""
     density = functools.partial(kernel.estimate_training_density, select(stacked))
 
-    def at(t: Any) -> Any:
+    def at(t: Array) -> Array:
         terms = jax.vmap(density, (0, None, 0))(keys, t, z) - log_marginals
         terms = jnp.where(terms < jnp.inf, terms, -jnp.inf)
         return jax.nn.logsumexp(jnp.stack([terms, 2.0 * terms]), axis=1)

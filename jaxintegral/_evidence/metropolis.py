@@ -1,10 +1,9 @@
 """The Metropolis-Hastings sampler whose proposals are independent training samples."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._staging.compiling import compiled
@@ -13,8 +12,8 @@ _BLOCK = 8192
 
 
 @compiled()
-def _accept(current: Any, log_weights: Any, log_uniforms: Any) -> Any:
-    def step(current: Any, proposal: Any) -> Any:
+def _accept(current: Array, log_weights: Array, log_uniforms: Array) -> tuple[Array, Array]:
+    def step(current: Array, proposal: tuple[Array, Array]) -> tuple[Array, Array]:
         log_weight, log_uniform = proposal
         accepted = log_uniform < log_weight - current
         return jnp.where(accepted, log_weight, current), accepted

@@ -1,6 +1,6 @@
 """Probabilities of models and of terms, as bars."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -28,22 +28,29 @@ def _axes_for(ax: "Axes | None", rows: int) -> "Axes":
     return axes_or_new(ax, min(rows, max(_MOST_ROOMY_ROWS, round(0.55 * rows))))
 
 
-def _label_rows(ax: "Axes", names: Any) -> None:
+def _label_rows(ax: "Axes", names: pd.Index) -> None:
     size = "small" if len(names) > _MOST_ROOMY_ROWS else None
     ax.set_yticks(np.arange(len(names)), [literal(name) for name in names], size=size)
 
 
-def _require_terms(result: Comparison) -> Any:
+class _HasTerms(Protocol):
+    """A selection, live or saved."""
+
+    inclusion: pd.Series
+    terms: pd.DataFrame
+
+
+def _require_terms(result: Comparison) -> _HasTerms:
     """The result, if it is one that has terms."""
     if getattr(result, "inclusion", None) is None:
         raise ValueError(
             "This result has no inclusion probabilities: they come from `select_variables`. "
             "Use `plot.probabilities` for the models of any other comparison."
         )
-    return result
+    return cast(_HasTerms, result)
 
 
-def _bars(ax: "Axes | None", values: pd.Series, errors: Any, label: str) -> "Axes":
+def _bars(ax: "Axes | None", values: pd.Series, errors: pd.Series | None, label: str) -> "Axes":
     ax = _axes_for(ax, len(values))
     places, lengths = np.arange(len(values)), values.fillna(0.0).to_numpy(float)
     ends = lengths

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 ERRORS_SHOWN = 2.0  # the reach of an error bar, in Monte Carlo standard errors
 
 
-def check_arguments(result: Any, ax: Any, **counts: Any) -> None:
+def check_arguments(result: object, ax: object, **counts: object) -> None:
     """Refuse what cannot be plotted, before any long computation and before a figure exists."""
     try:
         from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def axes_or_new(ax: "Axes | None", rows: int | None = None) -> "Axes":
     return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
 
 
-def literal(name: Any) -> str:
+def literal(name: object) -> str:
     """A name as Matplotlib will print it: `$` starts maths, and a legend skips a leading `_`."""
     return " " * str(name).startswith("_") + str(name).replace("$", r"\$")
 

@@ -1,5 +1,6 @@
 """Plots of draws from one model's integral prior and posterior."""
 
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,12 +15,17 @@ from jaxintegral._results.comparison import Comparison
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_AxisIndex = int | slice | EllipsisType | list[int] | np.ndarray | None
+Index = _AxisIndex | tuple[_AxisIndex, ...]  # as in NumPy
+
 _PRIOR, _POSTERIOR, _BOX = "C1", "C0", "0.88"
 _MOST_ELEMENTS, _MOST_LINES = 60, 10
 _POSTERIOR_TAIL = 0.002  # the share of each tail that is out of view
 
 
-def _elements(result: Comparison, name: str, site: str, index: Any) -> tuple[np.ndarray, list[str]]:
+def _elements(
+    result: Comparison, name: str, site: str, index: Index
+) -> tuple[np.ndarray, list[str]]:
     """The flat places of the chosen elements of a site, and their labels."""
     sites = result._sites(name)
     if site not in sites:
@@ -123,7 +129,7 @@ def prior_posterior(
     name: str,
     site: str,
     *,
-    index: Any = None,
+    index: Index = None,
     scale: str = "auto",
     num_draws: int = 10_000,
     ax: "Axes | None" = None,
@@ -197,7 +203,7 @@ def autocorrelation(
     name: str,
     site: str | None = None,
     *,
-    index: Any = None,
+    index: Index = None,
     max_lag: int = 20,
     num_draws: int = 10_000,
     ax: "Axes | None" = None,

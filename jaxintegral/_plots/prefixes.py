@@ -2,14 +2,16 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+
+from jaxintegral._inputs.options import Program
 
 Kept = Mapping[int, np.ndarray]  # by the length of an entry, the rows that it keeps
 
 
-def holds_length(value: Any, lengths: Sequence[int]) -> bool:
+def holds_length(value: object, lengths: Sequence[int]) -> bool:
     """Whether some entry, at any depth, has one of these lengths."""
     if isinstance(value, Mapping):
         return any(holds_length(entry, lengths) for entry in value.values())
@@ -24,7 +26,7 @@ def _length(value: Any) -> int:
     )
 
 
-def _is_nested(value: Any) -> bool:
+def _is_nested(value: object) -> TypeGuard[Sequence[object]]:
     """Whether it is a list of arrays, such as one for each group."""
     return isinstance(value, list | tuple) and bool(value) and all(np.ndim(part) for part in value)
 
@@ -41,22 +43,23 @@ def kept_rows(blocks: Sequence[int], size: int, apart: bool) -> Kept:
     return kept | {total: joined if apart else np.arange(joined.size)}
 
 
-def first_rows(value: Any, kept: Kept) -> Any:
+def first_rows(value: object, kept: Kept) -> object:
     if isinstance(value, Mapping):
         return {key: first_rows(entry, kept) for key, entry in value.items()}
     if (rows := kept.get(_length(value))) is None:
         return [first_rows(part, kept) for part in value] if _is_nested(value) else value
     if isinstance(value, list | tuple | range):
         return [value[row] for row in rows]
-    return getattr(value, "iloc", value)[rows]
+    by_position: Any = getattr(value, "iloc", value)  # an array, a series or a frame
+    return by_position[rows]
 
 
-def with_first_rows(program: Any, kept: Kept) -> Any:
+def with_first_rows(program: Program, kept: Kept) -> Program:
     """Cut the arrays that `functools.partial` has fixed. Short tuples there are settings."""
     if not isinstance(program, functools.partial):
         return program
 
-    def cut(value: Any) -> Any:
+    def cut(value: object) -> object:
         return first_rows(value, kept) if hasattr(value, "shape") else value
 
     keywords = {key: cut(value) for key, value in program.keywords.items()}

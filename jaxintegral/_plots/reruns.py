@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -62,7 +61,7 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
 
 
 def _prefix(
-    result: Comparison, entries: Any, kept: Kept, generator: np.random.Generator
+    result: Comparison, entries: object, kept: Kept, generator: np.random.Generator
 ) -> Problem:
     programs = {name: with_first_rows(program, kept) for name, program in result.models.items()}
     with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ import math
 import os
 import uuid
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,10 +23,10 @@ _DOCUMENT = "result.json"
 _TAG = "$"  # the key under which a JSON object says what it stands for
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     """The value as strict JSON. Numeric arrays go into `arrays`, under the name of their member."""
 
-    def tagged(kind: str, **parts: Any) -> dict[str, Any]:
+    def tagged(kind: str, **parts: object) -> dict[str, object]:
         return {_TAG: kind} | {key: _encode(part, arrays) for key, part in parts.items()}
 
     match value:
@@ -67,14 +67,14 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _column(values: Any, index: Any) -> Any:
+def _column(values: object, index: pd.Index) -> list[object] | np.ndarray:
     """pandas would spread a single value over an index, which a few bytes can make any length."""
     if not isinstance(values, list | np.ndarray) or len(values) != len(index):
         raise ValueError("a column does not have a value for each row")
     return values
 
 
-def _range(ends: list[int], name: Any, archive: zipfile.ZipFile) -> pd.RangeIndex:
+def _range(ends: list[int], name: Hashable, archive: zipfile.ZipFile) -> pd.RangeIndex:
     if len(range(*ends)) > sum(member.file_size for member in archive.infolist()):
         raise ValueError("an index is longer than the file could fill")
     return pd.RangeIndex(*ends, name=name)
@@ -92,7 +92,7 @@ def _array(member: str, archive: zipfile.ZipFile, unread: set[str]) -> np.ndarra
     return np.load(content, allow_pickle=False)
 
 
-def _decode(parts: dict[str, Any], archive: zipfile.ZipFile, unread: set[str]) -> Any:
+def _decode(parts: dict[str, Any], archive: zipfile.ZipFile, unread: set[str]) -> object:
     """The inverse of `_encode`, for one JSON object whose own parts are decoded already."""
     match parts.get(_TAG):
         case None:
@@ -121,7 +121,7 @@ def _decode(parts: dict[str, Any], archive: zipfile.ZipFile, unread: set[str]) -
     raise ValueError(f"unknown kind of value {parts[_TAG]!r}")
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     """Whether a file can hold it."""
     try:
         _encode(value, {})
@@ -130,13 +130,13 @@ def is_plain(value: Any) -> bool:
     return True
 
 
-def checked_path(path: Any) -> Path:
+def checked_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, but is a {type(path).__name__}.")
     return Path(path).expanduser()
 
 
-def destination(path: Any) -> Path:
+def destination(path: object) -> Path:
     """Where a save would write, so that a mistake shows before any long computation."""
     target = checked_path(path).resolve()
     if target.is_dir():
@@ -154,10 +154,10 @@ def destination(path: Any) -> Path:
     return target
 
 
-def write(target: Path, content: Mapping[str, Any]) -> None:
+def write(target: Path, content: Mapping[str, object]) -> None:
     """Replace the file in one step, so that a save which is cut off leaves the old one."""
     arrays: dict[str, np.ndarray] = {}
-    document = {"format": FORMAT, "version": VERSION} | _encode(content, arrays)
+    document = _encode({"format": FORMAT, "version": VERSION, **content}, arrays)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:
@@ -180,7 +180,7 @@ def write(target: Path, content: Mapping[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _check_version(subject: str, header: Any) -> None:
+def _check_version(subject: str, header: object) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise DataError(f"{subject} was not written by `Comparison.save`.")
     if header["version"] > VERSION:
@@ -190,7 +190,7 @@ def _check_version(subject: str, header: Any) -> None:
         )
 
 
-def read(path: Any, build: Callable[[dict[str, Any]], T]) -> T:
+def read(path: object, build: Callable[[dict[str, object]], T]) -> T:
     """What `build` makes of a file's content. Whatever fails on the way is a damaged file."""
     subject = f"The file {str(path)!r}"
     with open(checked_path(path), "rb") as file:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,8 @@ from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._results import notes
 from jaxintegral._results.own_box import own_box_doubts
 
-Box = dict[str, tuple[Any, Any]]  # by site, its low and high ends
+_End = np.ndarray | np.floating
+Box = dict[str, tuple[_End, _End]]  # by site, its low and high ends
 _DIAGNOSTICS = ("draws", "ess", "pareto_k", "overflow", "acceptance", "own_box_gain")
 
 
@@ -69,11 +69,12 @@ def tabulate(
 def box_of(member: Member) -> Box:
     """The compact set of a model that has a copy."""
     assert member.copy is not None
-    ends = member.copy.low, member.copy.high
-    return {
-        site.name: tuple(end[site.span].reshape(site.shape)[()] for end in ends)
-        for site in member.model.sites
-    }
+    box: Box = {}
+    for site in member.model.sites:
+        low = member.copy.low[site.span].reshape(site.shape)
+        high = member.copy.high[site.span].reshape(site.shape)
+        box[site.name] = low[()], high[()]  # numbers, for a scalar site
+    return box
 
 
 def sentence(name: str | None, doubt: str) -> str:

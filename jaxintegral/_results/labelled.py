@@ -1,6 +1,6 @@
 """Draws as an `xarray.Dataset`. This module needs xarray, so it is imported on first use."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,9 @@ def as_dataset(
     variables = {site: (dims[site], values[None]) for site, values in draws.items()}
     kind = ScopedDataset if any("/" in site for site in draws) else xarray.Dataset
     dataset = kind(variables, attrs=attributes)
-    coords: dict[Any, Any] = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
+    coords: dict[Hashable, np.ndarray | list[str]] = {
+        dim: np.arange(size) for dim, size in dataset.sizes.items()
+    }
     for site, layout in sites.items():
         if layout.labels and site in draws:
             coords[dims[site][-1]] = layout.labels

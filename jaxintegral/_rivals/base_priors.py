@@ -7,7 +7,6 @@ predictive.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class _Tally:
     def _add(
         self,
         slot: int,
-        propose: Callable[[], tuple[Sample, Any]],
+        propose: Callable[[], tuple[Sample, np.ndarray | float]],
         above: Marginals,
         below: Marginals,
         sign: float,

@@ -1,7 +1,6 @@
 """Default marginals that an exact family has in closed form, under the family's own constant."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,14 +19,14 @@ class _WholeIntegrals:
     kernel: Kernel
     cost: int = 0
 
-    def log_marginal(self, c: Any, t: Array, z: Sample) -> Array:
+    def log_marginal(self, c: object, t: Array, z: Sample) -> Array:
         """log mN(z) less the log prior at t. Any t restores the factor that the kernel omits."""
         kernel = self.kernel
         terms = kernel.law.log_prob(z.y, kernel.parameters(c, t, z.rows))
         omitted = jnp.sum(jnp.where(z.present, terms, 0.0)) - kernel.log_training_density(c, t, z)
         return kernel.log_training_marginal(c, z) + omitted
 
-    def given_data(self, c: Any, key: Array) -> tuple[Array, Array]:
+    def given_data(self, c: object, key: Array) -> tuple[Array, Array]:
         """A draw from the default posterior, and log mN(x)."""
         return self.kernel.draw_posterior(c, key, Sample(jnp.ones(1), jnp.full(1, -1, "int32")))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from scipy import optimize
 
 from jaxintegral._errors import listed
@@ -27,8 +28,8 @@ class Maximum:
 
 
 @compiled(0, 1)
-def _cost(kernel: Any, joint: bool, stacked: Any, point: Any) -> Any:
-    def cost(point: Any) -> Any:
+def _cost(kernel: Any, joint: bool, stacked: object, point: Array) -> tuple[Array, Array]:
+    def cost(point: Array) -> Array:
         c = select(stacked)
         return -kernel.log_likelihood(c, kernel.constrain(c, point)[0] if joint else point)
 
@@ -60,7 +61,7 @@ def maximise(marginals: Marginals) -> Maximum:
             return 1e10, np.zeros(v.size)
         return float(value) - offset, np.nan_to_num(slope * unit)
 
-    def descend(v: np.ndarray) -> Any:
+    def descend(v: np.ndarray) -> optimize.OptimizeResult:
         settings = {"ftol": 1e-13, "gtol": 1e-7, "maxcor": 50, "maxiter": 2000}
         return optimize.minimize(
             cost, v, jac=True, method="L-BFGS-B", bounds=bounds, options=settings

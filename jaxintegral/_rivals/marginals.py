@@ -6,12 +6,14 @@ A prior that depends on the design is taken on all rows throughout, so that its 
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
 from numpyro.distributions.transforms import biject_to
 
+from jaxintegral._design.schemes import Scheme
 from jaxintegral._families import program
 from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
@@ -23,12 +25,15 @@ from jaxintegral._rivals import closed
 from jaxintegral._rivals.observations import ObservationRuns
 from jaxintegral._staging.compiling import compiled
 
+if TYPE_CHECKING:
+    from jaxintegral._rivals.numeric import Integrator
+
 _FULL_RANK = 1e-8
 _ROWS_AT_ONCE = 1024
 
 
 @compiled(0)
-def _draw_rows(scheme: Any, stacked: Any, keys: Any) -> Any:
+def _draw_rows(scheme: Scheme, stacked: object, keys: Array) -> Array:
     return jax.vmap(functools.partial(scheme.draw, select(stacked)))(keys)
 
 
@@ -39,7 +44,7 @@ class _Rows:
     functions: Functions
     cost: int = 0
 
-    def log_prob(self, c: Any, x: Any, y: Any, rows: Any) -> Any:
+    def log_prob(self, c: object, x: Array, y: Array, rows: Array) -> Array:
         return self.functions.log_prob(c, x, y, rows)
 
 
@@ -91,7 +96,7 @@ class Marginals:
         return Probe(self.model)
 
     @functools.cached_property
-    def _integrator(self) -> Any:
+    def _integrator(self) -> "Integrator":
         from jaxintegral._rivals.numeric import Integrator  # imports Optax, which is slow
 
         return Integrator(self._setting, *self.family.axes.declared(self.landmarks[[0, 2]]))

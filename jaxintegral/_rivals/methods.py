@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from jaxintegral._effects.reading import EffectsModel
 from jaxintegral._errors import listed
-from jaxintegral._inputs.options import Options
+from jaxintegral._inputs.options import Options, Program
 from jaxintegral._problem.problem import build_problem
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import Seed
 from jaxintegral._rivals import base_priors, criteria, nesting, partial_factors
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals
@@ -35,25 +35,27 @@ class Methods:
     def __init__(
         self,
         result: Comparison,
-        roles: dict[str, Any],
+        roles: dict[str, str | Program | None],
         fraction: float | None,
         num_samples: int | None,
-        seed: Any,
+        seed: Seed | None,
     ) -> None:
         self._result, self._fraction, self._num_samples = result, fraction, num_samples
         self._generator = result._engine.generator("rivals", seed=seed)
         problem = result._engine.problem
-        programs, names = dict(result.models), {}
+        programs = dict(result.models)
+        names: dict[str, str] = {}
         if result.log_evidence.count() < 2:
             raise ValueError("Fewer than two models have an evidence. See `result.warnings`.")
         for role, given in roles.items():
-            names[role] = given
             if callable(given):
                 matching = [name for name, program in programs.items() if program is given]
                 names[role] = matching[0] if matching else f"<{role}>"
                 programs[names[role]] = given
-            elif given is not None and np.isnan(result.log_evidence.iloc[result._slot(given)]):
-                raise ValueError(f"Model {given!r} failed, so it cannot be the {role}.")
+            elif given is not None:
+                if np.isnan(result.log_evidence.iloc[result._slot(given)]):
+                    raise ValueError(f"Model {given!r} failed, so it cannot be the {role}.")
+                names[role] = given
         if len(programs) > len(result.models):  # a new model may tell more rows apart
             result._engine.check_inputs_unchanged()
             options = Options(
@@ -63,7 +65,7 @@ class Methods:
         every = {m.model.name: Marginals(m, problem, self._generator) for m in problem.members}
         # A model whose posterior failed has no marginal for any method to use.
         self._models = [every[name] for name in result.log_evidence.dropna().index]
-        self._given = {role: every.get(name) for role, name in names.items()}
+        self._given = {role: every.get(names[role]) if role in names else None for role in roles}
         self._contains = functools.cache(nesting.contains)
         self._all_proper = not any(model.design for model in self._models)
 

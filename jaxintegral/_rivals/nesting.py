@@ -1,9 +1,10 @@
 """Whether one model is a special case of another, judged from the densities of its rows."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax import Array
 from scipy import optimize
 
 from jaxintegral._numerics.axes import IDENTITY
@@ -15,14 +16,15 @@ from jaxintegral._staging.compiling import compiled
 _MOST_ROWS = 256
 _FAR = np.array([[1.0], [10.0]])  # in widths of the posterior that one row would give
 _SAME_LOG_DENSITY = 1e-4
+_Densities = Callable[[np.ndarray], np.ndarray]
 
 
 @compiled(0)
-def _log_prob(functions: Functions, constants: Any, x: Any, y: Any, rows: Any) -> Any:
+def _log_prob(functions: Functions, constants: object, x: Array, y: Array, rows: Array) -> Array:
     return functions.log_prob(constants, x, y, rows)
 
 
-def _densities(marginals: Marginals) -> Any:
+def _densities(marginals: Marginals) -> _Densities:
     """The log densities of a few responses on each distinct row, as a function of the sites."""
     model, generator = marginals.model, np.random.default_rng(0)
     rows = np.resize(generator.permutation(marginals.distinct.first)[:_MOST_ROWS], 3 * _MOST_ROWS)
@@ -34,7 +36,7 @@ def _densities(marginals: Marginals) -> Any:
     return lambda x: np.asarray(_log_prob(functions, constants, x, y, rows))
 
 
-def _ranges(model: Model) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
+def _ranges(model: Model) -> dict[tuple[str, tuple[int, ...]], tuple[np.ndarray, np.ndarray]]:
     return {(s.name, s.shape): (model.low[s.span], model.high[s.span]) for s in model.sites}
 
 
@@ -48,7 +50,7 @@ def _within(inner: Model, outer: Model) -> bool:
     )
 
 
-def _match(outer: Marginals, density: Any, target: np.ndarray) -> tuple[bool, bool]:
+def _match(outer: Marginals, density: _Densities, target: np.ndarray) -> tuple[bool, bool]:
     """Whether `outer` gives these log densities, and whether its best try lies on a bound."""
     possible = np.isfinite(target)
     centre, lower, upper = outer.family.axes.declared(outer.landmarks)

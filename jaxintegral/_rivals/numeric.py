@@ -127,7 +127,9 @@ def _log_proposal(transport: Transport, u: Array) -> Array:
 
 
 @compiled(0)
-def _integrals(kernel: _Integrand, stacked: Any, cube: Any, keys: Any, z: Sample) -> Any:
+def _integrals(
+    kernel: _Integrand, stacked: _Constants, cube: Array, keys: Array, z: Sample
+) -> tuple[Array, Array]:
     return jax.lax.map(lambda one: kernel.log_integral(select(stacked), cube, *one), (keys, z))
 
 

@@ -1,7 +1,6 @@
 """The methods side by side."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jaxintegral._inputs.checks import check_count, is_share, require
 from jaxintegral._inputs.options import Program
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import Seed
 from jaxintegral._results.report import Report, as_factor, as_probability, warning_lines
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.methods import NAMES, Methods
@@ -112,7 +112,9 @@ class RivalTable:
         return self._report().as_html()
 
 
-def _check(result: Any, methods: list[Any], fraction: Any, num_samples: Any) -> None:
+def _check(
+    result: object, methods: Sequence[object], fraction: object, num_samples: object
+) -> None:
     if not isinstance(result, Comparison):
         raise TypeError(
             f"result must be a Comparison, but is a {type(result).__name__}. Call `compare` first."
@@ -132,7 +134,7 @@ def table(
     fraction: float | None = None,
     methods: str | Iterable[str] | None = None,
     num_samples: int | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
 ) -> RivalTable:
     """Set a comparison beside other default methods, on the same programs and data.
 
@@ -174,9 +176,12 @@ def table(
         The introduction, Example 1 and Sections 4 and 6 of Salmerón, Cano and Robert,
         doi:10.1111/insr.70028, which cite the source of each method.
     """
-    several = isinstance(methods, Iterable) and not isinstance(methods, str)
-    chosen: Any = NAMES if methods is None else methods if several else [methods]
-    chosen = list(chosen)
+    if methods is None:
+        chosen = list(NAMES)
+    elif isinstance(methods, str) or not isinstance(methods, Iterable):
+        chosen = [methods]
+    else:
+        chosen = list(methods)
     _check(result, chosen, fraction, num_samples)
     by_method: dict[str, Column | Undefined] = {}
     with jax.enable_x64(True):
