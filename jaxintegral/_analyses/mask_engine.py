@@ -151,12 +151,14 @@ class MaskEngine(Engine):
     def named(self, mask: np.ndarray, points: WeightedPoints) -> Draws:
         """Working points of one model, by site."""
         columns = self._family.design.columns(mask)
-        declared, by_site, start = self._family.declared(points, columns), {}, 0
+        declared = self._family.declared(points, columns)
         with np.errstate(over="ignore"):
             flat = np.column_stack([declared.coefficients[:, columns], np.exp(declared.log_scale)])
+        by_site, start = {}, 0
         for site, shape in self.shapes(mask).items():
             stop = start + int(np.prod(shape))
-            by_site[site], start = flat[:, start:stop].reshape(-1, *shape), stop
+            by_site[site] = flat[:, start:stop].reshape(-1, *shape)
+            start = stop
         return by_site
 
     def box(self, mask: np.ndarray) -> Box:

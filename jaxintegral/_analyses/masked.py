@@ -105,9 +105,15 @@ def _model_prior(
         by_size = space.log_prior(beta_binomial)
         return lambda masks: by_size[space.sizes(masks)], space.holding @ np.exp(by_size)
     listed = space.listed()
-    logs, order = options.log_prior_probs(names_of(space, listed)), np.argsort(identify(listed))
+    logs = options.log_prior_probs(names_of(space, listed))
+    order = np.argsort(identify(listed))
     keys = identify(listed)[order]
-    return lambda masks: logs[order[np.searchsorted(keys, identify(masks))]], np.exp(logs) @ listed
+
+    def log_prior(masks: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(keys, identify(masks))
+        return logs[order[places]]
+
+    return log_prior, np.exp(logs) @ listed
 
 
 def _describe(coding: Coding, family: Regression, mask: np.ndarray) -> str:

@@ -151,7 +151,8 @@ def paths_within(steps: np.ndarray, places: np.ndarray, opens: np.ndarray, capac
     They overlap. A step's seed is its place in the sequence, so they agree where they do.
     """
     levels = [places]
-    while (places := places[opens[steps[places]]] - 1).size:
+    while (opening := places[opens[steps[places]]]).size:
+        places = opening - 1
         levels.append(places)
     places = np.concatenate(levels)
     level = np.repeat(np.arange(len(levels)), [at_level.size for at_level in levels])

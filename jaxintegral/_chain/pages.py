@@ -62,7 +62,8 @@ def _runs(contents: Sequence[Contents]) -> list[tuple[int, np.ndarray]]:
         for start, stop in zip(starts, [*starts[1:], levels.size], strict=False):
             if kernels[start] >= 0:
                 blank = np.zeros((len(contents), 2), np.int32)
-                spans.setdefault((-levels[start], kernels[start]), blank)[device] = start, stop
+                by_device = spans.setdefault((-levels[start], kernels[start]), blank)
+                by_device[device] = start, stop
     return [(kernel, spans[level, kernel]) for level, kernel in sorted(spans)]
 
 

@@ -46,7 +46,8 @@ def pack(chunks: int, lanes: int, kinds: Kinds, paths: Paths) -> tuple[Page, Con
     passing = pick(kinds.passing, paths.steps) + pick(kinds.scheme, paths.targets)
     kind = jnp.where(paths.levels, passing, pick(kinds.ending, paths.steps))
     # One array of integers sorts several times faster than pairs do.
-    keys = ((kind - (jnp.int64(paths.levels) << _KIND_BITS)) << _ENTRY_BITS) + jnp.arange(capacity)
+    level_and_kind = kind - (jnp.int64(paths.levels) << _KIND_BITS)
+    keys = (level_and_kind << _ENTRY_BITS) + jnp.arange(capacity)
     unused = jnp.iinfo(jnp.int64).max
     keys = lax.sort(jnp.where(jnp.arange(capacity) < size, keys, unused), is_stable=False)
     groups = jnp.pad(keys, (0, lanes), constant_values=unused) >> _ENTRY_BITS
@@ -59,7 +60,8 @@ def pack(chunks: int, lanes: int, kinds: Kinds, paths: Paths) -> tuple[Page, Con
     packed, (starts, counts) = lax.scan(cut, jnp.int32(0), length=chunks)
     counts = jnp.where(packed == size, counts, 0)
     sorted_places = jnp.maximum(starts[:, None] + jnp.minimum(lane, counts[:, None] - 1), 0)
-    entries = jnp.int32(jnp.minimum(pick(keys, sorted_places) & (2**_ENTRY_BITS - 1), capacity - 1))
+    entries = pick(keys, sorted_places) & (2**_ENTRY_BITS - 1)
+    entries = jnp.int32(jnp.minimum(entries, capacity - 1))
     used = jnp.where(lane < counts[:, None], entries, capacity).ravel()
     places = jnp.zeros(capacity, "i4").at[used].set(jnp.arange(capacity, dtype="i4"), mode="drop")
     branches = jnp.where(counts[:, None], pick(kinds.branches, pick(kind, entries[:, 0])), -1)

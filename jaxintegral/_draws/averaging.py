@@ -79,7 +79,8 @@ def averaged_draws(
             by_slot[slot] = np.concatenate([by_slot[slot], slot_weights])
             parts.append((slot, t))
             corrected.append(slot_weights + log_prior[slot] - np.log(shares[slot]))
-        log_weights, drawn = np.concatenate(corrected), drawn + counts.sum()
+        log_weights = np.concatenate(corrected)
+        drawn += counts.sum()
         ess = weighting.summarise(log_weights).ess
     if ess < min(count / 4, _FEWEST_EFFECTIVE):
         warn(

@@ -117,13 +117,13 @@ class Explorer:
             t, log_joint = self._given_both(z)
             log_weights = zero_after_overflow(log_joint - log_marginals)
             effective += weighting.summarise(log_weights).ess
-            states = independence_chain(log_weights, self._generator)[thinning - 1 :: thinning][
-                :wanted
-            ]
-            # A closed form gives a fresh parameter even where the chain has not moved.
-            kept.append(
-                t[states] if posterior else self._given_both(Sample(z.y[states], z.rows[states]))[0]
-            )
+            visited = independence_chain(log_weights, self._generator)
+            states = visited[thinning - 1 :: thinning][:wanted]
+            if posterior:
+                kept.append(t[states])
+            else:  # a closed form gives a fresh parameter even where the chain has not moved
+                fresh, _ = self._given_both(Sample(z.y[states], z.rows[states]))
+                kept.append(fresh)
         if effective < min(count / 4, 200):
             warn(
                 f"The posterior draws of model {self.member.model.name!r} rest on only "
@@ -145,7 +145,8 @@ class Explorer:
         padding = (0, -count % _DENSITY_SAMPLES)
         padded = [np.pad(part, (padding, (0, 0)), mode="edge") for part in z]
         padded.append(np.pad(log_marginals, padding, constant_values=np.inf))
-        stacked, sums = jax.device_put(stack([family.constants])), np.full((len(t), 2), -np.inf)
+        stacked = jax.device_put(stack([family.constants]))
+        sums = np.full((len(t), 2), -np.inf)
         for start in range(0, count, _DENSITY_SAMPLES):
             y, rows, marginals = (part[start : start + _DENSITY_SAMPLES] for part in padded)
             keys = np.random.default_rng(start).integers(2**64, size=len(y), dtype=np.uint64)

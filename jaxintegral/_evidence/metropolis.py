@@ -33,5 +33,6 @@ def independence_chain(log_weights: np.ndarray, generator: np.random.Generator) 
     for block in padded:
         current, accepted = _accept(current, block, -generator.standard_exponential(_BLOCK))
         moves.append(accepted)
-    latest = np.maximum.accumulate(np.where(np.concatenate(moves)[:count], np.arange(count), -1))
+    moved = np.concatenate(moves)[:count]
+    latest = np.maximum.accumulate(np.where(moved, np.arange(count), -1))
     return np.where(latest < 0, start, latest)

@@ -175,7 +175,8 @@ class _Rounds:
             sampler.adapt(self.estimates[span], weights, counts[span])
             if pilot and sampler.favours:
                 sampler.forget()
-                self.values[span], counts[span] = [{} for _ in weights], self._first[span]
+                self.values[span] = [{} for _ in weights]
+                counts[span] = self._first[span]
         return counts
 
     def _lengthen_inner_runs(self) -> bool:

@@ -165,10 +165,8 @@ def leading_models(result: Comparison, *, top: int = 20, ax: "Axes | None" = Non
     selection = _require_terms(result)
     order = selection.inclusion.sort_values(ascending=False, kind="stable").index
     shown = result.summary()["probability"].dropna().iloc[:top]
-    holds, edges = (
-        selection.terms.loc[shown.index, order].to_numpy(),
-        np.append(0.0, shown.cumsum()),
-    )
+    holds = selection.terms.loc[shown.index, order].to_numpy()
+    edges = np.append(0.0, shown.cumsum())
     ax = _axes_for(ax, len(order))
     models, terms = np.nonzero(holds)
     widths = shown.to_numpy()[models]

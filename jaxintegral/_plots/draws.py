@@ -247,7 +247,10 @@ def autocorrelation(
         draws = family.named(
             explorer.trajectory(num_draws), False, result._engine.generator("effects")
         )
-    series = np.hstack([draws[k].reshape(num_draws, -1)[:, v[0]] for k, v in elements.items()])
+    columns = [
+        draws[shown].reshape(num_draws, -1)[:, places] for shown, (places, _) in elements.items()
+    ]
+    series = np.hstack(columns)
     labels = [label for _, site_labels in elements.values() for label in site_labels]
     ranks = pd.DataFrame(np.where(np.isfinite(series), series, np.inf)).rank().to_numpy()
     values = diagnostics.autocorrelation(ranks)[: max_lag + 1]

@@ -19,7 +19,8 @@ _GRADES = ((2.0, "decisive"), (1.5, "very strong"), (1.0, "strong"), (0.5, "subs
 
 
 def _verdict(summary: pd.DataFrame) -> str:
-    (best, second), log_factor = summary.index[:2], -summary["log_bayes_factor"].iloc[1]
+    best, second = summary.index[:2]
+    log_factor = -summary["log_bayes_factor"].iloc[1]
     if np.isnan(summary["probability"].iloc[0]):
         return "No model's evidence could be estimated."
     if np.isnan(log_factor):

@@ -79,7 +79,8 @@ def maximise(marginals: Marginals) -> Maximum:
         polished = optimize.minimize(
             lambda v: cost(v)[0], best.x, method="Nelder-Mead", bounds=bounds, options=settings
         )
-        gain, best = max(best.fun - polished.fun, 0.0), min(best, polished, key=lambda run: run.fun)
+        gain = max(best.fun - polished.fun, 0.0)
+        best = min(best, polished, key=lambda run: run.fun)
     return Maximum(-best.fun - offset, gain, centre.size)
 
 

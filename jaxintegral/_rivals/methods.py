@@ -93,9 +93,10 @@ class Methods:
     def _extreme(self, largest: bool) -> Marginals | None:
         """The model that contains all the others, or that is nested in them all."""
         sizes = [model.dimension for model in self._models]
+        extreme = max(sizes) if largest else min(sizes)
         for model, size in zip(self._models, sizes, strict=True):
             pairs = ((model, other) if largest else (other, model) for other in self._models)
-            if size == (max if largest else min)(sizes) and all(self._contains(*p) for p in pairs):
+            if size == extreme and all(self._contains(*pair) for pair in pairs):
                 return model
         return None
 

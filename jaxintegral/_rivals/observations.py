@@ -37,9 +37,8 @@ class ObservationRuns:
         """A uniform observation from each wanted class, given the class of each run."""
         order = np.argsort(classes, kind="stable")
         sizes = np.bincount(classes, self.lengths, wanted.max() + 1).astype(int)
-        places = (np.cumsum(sizes) - sizes)[wanted] + generator.integers(
-            np.maximum(sizes, 1)[wanted]
-        )
+        starts = np.cumsum(sizes) - sizes
+        places = starts[wanted] + generator.integers(np.maximum(sizes, 1)[wanted])
         ends = np.cumsum(self.lengths[order])
         runs = np.minimum(np.searchsorted(ends, places, side="right"), ends.size - 1)
         return np.cumsum(self.lengths)[order[runs]] - np.maximum(ends[runs] - places, 1)

@@ -85,9 +85,11 @@ def _choose(
     def by_design() -> np.ndarray:
         return _identifying(models, _by_design(largest, count, generator))
 
-    draw, how, subsets = uniform, "drawn at random", uniform()
+    draw, how = uniform, "drawn at random"
+    subsets = draw()
     if len(subsets) * _MOST_ROUNDS < count:  # too few subsets meet every group, say
-        draw, how, subsets = by_design, f"drawn by the design of {largest.name!r}", by_design()
+        draw, how = by_design, f"drawn by the design of {largest.name!r}"
+        subsets = draw()
     for _ in range(_MOST_ROUNDS):
         if len(subsets) < count:
             subsets = np.concatenate([subsets, draw()])
@@ -115,7 +117,8 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     pairs = np.sort(_classes(models[0])[runs] + 1j * y, axis=1)
     unique, inverse = np.unique(np.hstack([pairs.real, pairs.imag]), axis=0, return_inverse=True)
     z = Sample(unique[:, size:], unique[:, :size].astype(np.int32))
-    values, errors = np.stack([model.of(z) for model in models], axis=2)[:, inverse.ravel()]
+    by_integral = np.stack([model.of(z) for model in models], axis=2)
+    values, errors = by_integral[:, inverse.ravel()]
     proper = np.isfinite(values).all(axis=1)
     if not proper.any():
         raise none

@@ -141,9 +141,8 @@ class MaskChain:
         singular = np.linalg.slogdet(square)[0] == 0
         square[singular], right[singular] = np.eye(used.shape[1]), np.nan
         coefficients = np.zeros((len(columns), family.distinct.shape[1] + 1))  # padding falls last
-        np.put_along_axis(
-            coefficients, columns, np.linalg.solve(square, right[..., None])[..., 0], 1
-        )
+        solved = np.linalg.solve(square, right[..., None])[..., 0]
+        np.put_along_axis(coefficients, columns, solved, 1)
         return WeightedPoints(coefficients[:, :-1], log_scale, parents.log_weight)
 
     def run(
@@ -171,7 +170,8 @@ class MaskChain:
             trained = generator.random(3 * lacking + 16) < 0.5
             paths = draw_paths(self.space, self.uniform, trained, generator)
             accepted = 2.0 * generator.random(trained.size) < np.exp(paths.log_weight)
-            paths = paths.take(np.flatnonzero(accepted & paths.allow(mask[None])[0])[:lacking])
+            accepted &= paths.allow(mask[None])[0]
+            paths = paths.take(np.flatnonzero(accepted)[:lacking])
             if not (kept := paths.lengths.size):
                 continue
             masks = np.concatenate([np.tile(mask, (kept, 1, 1)), paths.masks], axis=1)

@@ -153,7 +153,8 @@ class NormalRegression(Regression):
         coefficients = np.zeros((len(masks), self.design.units.size, count))
         log_scale, log_weight = np.empty((2, len(masks), count))
         for fits in self._fits(masks):
-            (centre, root), models, lanes = fits.solved(), fits.models, fits.lanes
+            centre, root = fits.solved()
+            models, lanes = fits.models, fits.lanes
             shape, tilt = (self.information - fits.size) / 2.0, (fits.size + 1) / 4.0
             gamma = generator.gamma(
                 shape + tilt * (np.arange(count) % 2), size=(models.size, count)
@@ -177,7 +178,8 @@ class NormalRegression(Regression):
         log_scale = np.empty((len(masks), 2))
         levels = np.array([self._alpha / 2, 1.0 - self._alpha / 2])
         for fits in self._fits(masks):
-            (centre, root), df = fits.solved(), self.information - fits.size
+            centre, root = fits.solved()
+            df = self.information - fits.size
             errors = np.linalg.norm(root, axis=2) * fits.residual[:, None] / np.sqrt(df)
             by_fit = centre[..., None] + errors[..., None] * special.stdtrit(df, levels)
             ends[fits.lanes[:, None], fits.columns[fits.models]] = by_fit[fits.models]

@@ -170,9 +170,8 @@ class OneWaySampler(ModelSampler):
             2.0 * folded
         )
         # These paths are a quarter of all, where this node is a third of the groups' parents.
-        return np.where(paths.allow(_GROUPS[None])[0], logs + paths.log_weight, -np.inf) + np.log(
-            0.75
-        )
+        allowed = paths.allow(_GROUPS[None])[0]
+        return np.where(allowed, logs + paths.log_weight, -np.inf) + np.log(0.75)
 
     def _joint(
         self, parent: _Parent, log_scales: np.ndarray, generator: np.random.Generator

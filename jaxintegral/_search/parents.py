@@ -68,10 +68,8 @@ class PoolSampler:
         shares = np.where(trained, trained.mean(), 1.0 - trained.mean())
         log_weight = heads.log_weight + log_ratios + paths.log_weight - np.log(2.0 * shares)
         lost = ~np.isfinite(heads.coefficients.sum(axis=1) + heads.log_scale)
-        self._drawn, self._lost = (
-            self._drawn + lost.size,
-            self._lost + np.exp(log_weight[lost]).sum(),
-        )
+        self._drawn += lost.size
+        self._lost += np.exp(log_weight[lost]).sum()
         heads = heads._replace(log_weight=np.where(lost, -np.inf, log_weight))
         spans = (slice(start, start + POOL) for start in range(0, trained.size, POOL))
         return [ParentPool(heads.take(span), paths.take(span), masks[span]) for span in spans]

@@ -81,10 +81,8 @@ class Conditionals:
             middle = weights @ features
             table = np.column_stack([np.ones(len(masks)), features - middle])[possible]
             coefficients = _logistic(table, values[possible, term], effective * weights[possible])
-            intercepts[term], slopes[term, :term] = (
-                coefficients[0] - middle @ coefficients[1:],
-                coefficients[-1],
-            )
+            intercepts[term] = coefficients[0] - middle @ coefficients[1:]
+            slopes[term, :term] = coefficients[-1]
             slopes[term, chosen] += coefficients[1:-1]
         return Conditionals(space, intercepts, slopes)
 

@@ -106,7 +106,8 @@ class Rounds:
         if self._each_evidence:
             limits = self._limits(tally)
             room = np.maximum(limits**2 - tally.set_up**2, limits**2 / 4)
-            growth, most = np.maximum(growth, tally.noise**2 / room), np.full(most.size, _BUDGET)
+            growth = np.maximum(growth, tally.noise**2 / room)
+            most = np.full(most.size, _BUDGET)
         wanted = tally.draws * np.minimum(_MARGIN * growth, 2.0 * _MOST_GROWTH)
         return np.where(growth > 1.0, np.minimum(wanted, most), 0.0)
 
