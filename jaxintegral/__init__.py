@@ -18,12 +18,12 @@ from jaxintegral._inputs.training_sampler import TrainingSampler
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.saved import load
+from jaxintegral._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxintegral import plot as plot
     from jaxintegral import rivals as rivals
 
-__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -15,13 +15,12 @@ from jaxintegral._draws.explorer import warn_if_rough
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate
 from jaxintegral._evidence.rounds import Outcome
-from jaxintegral._inputs.options import Options
+from jaxintegral._inputs.options import Options, Seed
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.engine import (
     Draws,
     Engine,
     Kind,
-    Seed,
     SiteLayout,
     SiteValues,
     flatten_points,

@@ -10,9 +10,8 @@ from jaxintegral._analyses.selection import Selection, TermFindings
 from jaxintegral._analyses.traced import names_of
 from jaxintegral._errors import counted, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_count
-from jaxintegral._inputs.options import Options
+from jaxintegral._inputs.options import Options, Seed
 from jaxintegral._results import notes
-from jaxintegral._results.engine import Seed
 from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
 from jaxintegral._results.own_box import own_box_doubts
 from jaxintegral._results.report import as_probability

@@ -102,7 +102,8 @@ class OneTable:
         family = families[trained[0]]
         if (concentrations := family.category_concentrations()) is None:
             return None
-        counts = np.bincount(*family.kernel.law.trials(family.model.y), concentrations.size)
+        _, categories, trials = family.kernel.law.trials(family.model.y, None)
+        counts = np.bincount(categories.astype(int), trials, concentrations.size)
         tables = TrainingTables(concentrations, counts, family.kernel.size)
         return cls(problem, families, trained[0], tables)
 

@@ -30,7 +30,7 @@ def check_choice(name: str, value: object, *choices: str) -> None:
     require(isinstance(value, str) and value in choices, name, f"one of {choices}", value)
 
 
-def check_count(name: str, value: int, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
     require(is_integer(value) and value >= least, name, wanted, value)
     return int(value)

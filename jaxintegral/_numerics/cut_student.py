@@ -1,8 +1,8 @@
 """Exact draws of a spherical Student vector that is cut by a few linear constraints.
 
 The constrained combinations are drawn one after another from their conditional laws, the least
-probable first, and accepted with the product of the later ones' masses. A far first value widens the
-later laws, so the rate stays high however far the region lies.
+probable first, and accepted with the product of the later ones' masses. A far first value widens
+the later laws, so the rate stays high however far the region lies.
 """
 
 import jax.numpy as jnp

@@ -16,6 +16,7 @@ from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold, split, uniform
 
 Particle = TypeVar("Particle")
+_State = tuple[Particle, Array, Array, Array]  # the particle, its log weight, and the two results
 
 
 def pick_by_weight(key: Array, weights: Array) -> Array:
@@ -31,9 +32,8 @@ def resampled(
     `propose` gives a particle and its log weight. The change has mean zero after enough rounds.
     """
     propose = jax.jit(propose)  # traced once, for its shapes and for the loop
-    State = tuple[Particle, Array, Array, Array]
 
-    def one_round(number: Array, state: State) -> State:
+    def one_round(number: Array, state: _State[Particle]) -> _State[Particle]:
         round_key = fold(key, number)
         fresh = jax.vmap(propose)(split(fold(round_key, 0), count))
         options, log_weights = jax.tree.map(

@@ -73,10 +73,10 @@ def _flat_terms(
             rank = _joint_rank(design, group, loading)
             if (spare := rank - design.shape[1]) < rows:
                 raise UnidentifiedError(
-                    f"Model {predictor.model.name!r}: there are too few groups for the flat prior of "
-                    f"{predictor.label(index)}. It needs {rows} beyond those that the mean accounts "
-                    f"for, and the data have {counted(max(spare, 0), 'group')} to spare. Give it "
-                    "a proper prior, such as a half-normal."
+                    f"Model {predictor.model.name!r}: there are too few groups for the flat prior "
+                    f"of {predictor.label(index)}. It needs {rows} beyond those that the mean "
+                    f"accounts for, and the data have {counted(max(spare, 0), 'group')} to spare. "
+                    "Give it a proper prior, such as a half-normal."
                 )
             found.append(FlatTerm(Table(group), Table(loading), np.int32(rows), np.int32(rank)))
     return found

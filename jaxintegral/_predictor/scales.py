@@ -80,9 +80,9 @@ def find_scales(predictor: Predictor) -> Scales:
     in_effects = np.any(parts.factors[1:] != parts.factors[0], axis=1)
     if (unused := trained[~in_noise & ~in_effects]).size:
         raise UnidentifiedError(
-            f"Model {predictor.model.name!r}: neither the rows nor the spread of the effects depend "
-            f"directly on {predictor.label(unused[0])}, so no training sample can make its improper "
-            "prior proper. Remove it, or give it a proper prior."
+            f"Model {predictor.model.name!r}: neither the rows nor the spread of the effects "
+            f"depend directly on {predictor.label(unused[0])}, so no training sample can make its "
+            "improper prior proper. Remove it, or give it a proper prior."
         )
     if in_noise.sum() > 1:
         raise predictor.refusal("several improper sites govern its noise scale. " + OR_PROPER)
@@ -104,9 +104,9 @@ def find_scales(predictor: Predictor) -> Scales:
         needed = rows_needed(_power(predictor, base, direction, 1.0))
         if index in flat and not _power(predictor, base, direction, -1.0) > -1.0 + 1e-3:
             raise predictor.refusal(
-                f"the prior of {predictor.label(index)} is like 1/tau for a scale of latent effects, "
-                "which leaves the posterior improper on any data. Use `ji.Flat(low=0)` or a "
-                "proper prior, such as a half-normal."
+                f"the prior of {predictor.label(index)} is like 1/tau for a scale of latent "
+                "effects, which leaves the posterior improper on any data. Use `ji.Flat(low=0)` or "
+                "a proper prior, such as a half-normal."
             )
         rows.append(max(needed, _FEWEST_ROWS) if index in flat else needed)
     pivotal = not flat.size and (

@@ -64,7 +64,7 @@ class Predictor:
         self.place, self.coupling = law.predictor_place % probe.values.shape[1], _coupling(probe)
         self.link, self.linear = self._find_link()
         slopes = self.linear.slopes[:, self.place]
-        in_mean = slopes.any(axis=0)
+        in_mean = np.count_nonzero(slopes, axis=0) > 0
         fixed = [site for site in model.sites if not site.proper and in_mean[site.span].any()]
         self._check_coefficients(fixed)
         sites = [site for site in model.sites if site not in fixed]

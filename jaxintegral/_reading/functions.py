@@ -68,7 +68,7 @@ class Functions:
         ]
 
     def on_rows(self, c: Constants, x: Array, rows: Array | None) -> tuple[Law, Parameters]:
-        """The training law of some rows, or of all, and its parameters; a scalar serves each row."""
+        """The training law of some rows, or of all, and its parameters; a scalar serves all."""
         return self.law.on_rows(_At(self, c, x), rows)
 
     def parameters(self, c: Constants, x: Array, rows: Array | None = None) -> Parameters:

@@ -12,10 +12,10 @@ import pandas as pd
 
 from jaxintegral._errors import AccuracyWarning, listed, warn
 from jaxintegral._inputs.checks import check_choice, check_count
-from jaxintegral._inputs.options import Program
+from jaxintegral._inputs.options import Program, Seed
 from jaxintegral._results import container
 from jaxintegral._results import summary as _summary
-from jaxintegral._results.engine import Engine, Kind, Seed, SiteLayout, SiteValues, unknown_model
+from jaxintegral._results.engine import Engine, Kind, SiteLayout, SiteValues, unknown_model
 from jaxintegral._results.findings import Findings
 from jaxintegral._results.report import Report
 from jaxintegral._results.saved_engine import (

@@ -15,12 +15,11 @@ from jaxintegral._draws.explorer import Explorer
 from jaxintegral._errors import DataError, listed
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._evidence.tables import OneTable
-from jaxintegral._inputs.options import Options, Program
+from jaxintegral._inputs.options import Options, Program, Seed
 from jaxintegral._problem.problem import Problem, fingerprint, read_probes
 
 Kind = Literal["prior", "posterior"]
 Draws = dict[str, np.ndarray]  # by site, with one draw in each row
-Seed = int | np.integer | np.ndarray | jax.Array  # an integer or one JAX key
 SiteValues = Mapping[str, ArrayLike]
 
 

@@ -4,16 +4,8 @@ import copy
 from typing import NoReturn, cast
 
 from jaxintegral._errors import AccuracyWarning, listed, warn
-from jaxintegral._inputs.options import Options
-from jaxintegral._results.engine import (
-    Draws,
-    Engine,
-    Kind,
-    Seed,
-    SiteLayout,
-    SiteValues,
-    unknown_model,
-)
+from jaxintegral._inputs.options import Options, Seed
+from jaxintegral._results.engine import Draws, Engine, Kind, SiteLayout, SiteValues, unknown_model
 from jaxintegral._results.snapshot import Kept, KeptModel, Snapshot, Value
 
 RUN_AGAIN = "Run the comparison again; the attribute `options` holds its seed and other settings"

@@ -22,6 +22,7 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._results.container import is_plain
 from jaxintegral._results.engine import Draws, SiteLayout
 from jaxintegral._results.report import Cells, Report
+from jaxintegral._version import __version__
 
 Value = TypeVar("Value")
 KEPT_MODELS, KEPT_DRAWS = 5, 4000
@@ -153,8 +154,6 @@ def _plain_options(options: Options) -> dict[str, object]:
 
 
 def _versions() -> dict[str, str]:
-    from jaxintegral import __version__
-
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"jaxintegral": __version__, "python": platform.python_version()} | libraries
 

@@ -7,6 +7,7 @@ predictive.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,13 +51,15 @@ class _Tally:
         below: Marginals,
         sign: float,
     ) -> Estimate:
-        parts, name = [], self._models[slot].name
+        parts, failed, name = [], [], self._models[slot].name
         for _ in range(_MOST_ROUNDS):
             z, log_weights = propose()
             (upper, upper_error), (lower, lower_error) = above.of(z), below.of(z)
             with np.errstate(invalid="ignore"):
                 parts.append(np.where(np.isfinite(lower), log_weights + upper - lower, np.nan))
+            failed.append(np.mean(np.isnan(upper) | np.isnan(lower)))
             estimate = mean_of_weights(np.concatenate(parts))
+            estimate = replace(estimate, overflow=float(np.mean(failed)))
             if estimate.supported or estimate.overflow > _MOST_FAILURES:
                 break
         if estimate.overflow > _MOST_FAILURES:

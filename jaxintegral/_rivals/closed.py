@@ -17,7 +17,6 @@ class _WholeIntegrals:
     """A kernel's integrals with nothing left out."""
 
     kernel: Kernel
-    cost: int = 0
 
     def log_marginal(self, c: object, t: Array, z: Sample) -> Array:
         """log mN(z) less the log prior at t. Any t restores the factor that the kernel omits."""
@@ -48,19 +47,19 @@ def _whole(family: Family, size: int) -> _WholeIntegrals:
 
 
 def draw_posterior(family: Family, keys: np.ndarray) -> np.ndarray:
-    return batched(_whole(family, 1), "given_data", family.constants)(keys)[0]
+    return batched(_whole(family, 1).given_data, family.constants, 0)(keys)[0]
 
 
 def log_tempered(family: Family, power: float) -> float:
     """The log integral of the prior times a power of the likelihood; infinite if it diverges."""
     if (c := family.tempered(power)) is None:
         return np.inf
-    return float(batched(_whole(family, 1), "given_data", c)(np.zeros(1, np.uint64))[1][0])
+    return float(batched(_whole(family, 1).given_data, c, 0)(np.zeros(1, np.uint64))[1][0])
 
 
 def log_marginals(family: Family, centre: np.ndarray, z: Sample) -> np.ndarray:
     """log mN of each sample, and infinity where the model fits it exactly."""
-    method = batched(_whole(family, z.y.shape[1]), "log_marginal", family.constants)
+    method = batched(_whole(family, z.y.shape[1]).log_marginal, family.constants, 0)
     points = np.broadcast_to(centre, (len(z.y), centre.size))
     logs = method(points, z)
     if not family.model.functions.discrete:

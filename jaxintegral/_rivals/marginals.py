@@ -19,7 +19,7 @@ from jaxintegral._families.base import Family, Sample, Setting
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._problem.problem import Member, Problem
-from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._rivals import closed
 from jaxintegral._rivals.observations import ObservationRuns
@@ -44,7 +44,7 @@ class _Rows:
     functions: Functions
     cost: int = 0
 
-    def log_prob(self, c: object, x: Array, y: Array, rows: Array) -> Array:
+    def log_prob(self, c: Constants, x: Array, y: Array, rows: Array) -> Array:
         return self.functions.log_prob(c, x, y, rows)
 
 
@@ -174,7 +174,7 @@ class Marginals:
         """log f(z | x) for each pair of sites and sample."""
         pieces = "parameters", "log_prob"
         rows = _Rows(self.model.functions.only(*pieces))
-        terms = batched(rows, "log_prob", self.model.constants_for(*pieces))(
+        terms = batched(rows.log_prob, self.model.constants_for(*pieces), rows.cost)(
             x, z.y, self.distinct.first[z.rows]
         )
         return np.where(z.present, terms, 0.0).sum(axis=1)

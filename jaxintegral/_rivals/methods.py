@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxintegral._effects.reading import EffectsModel
 from jaxintegral._errors import listed
-from jaxintegral._inputs.options import Options, Program
+from jaxintegral._inputs.options import Options, Program, Seed
 from jaxintegral._problem.problem import build_problem
 from jaxintegral._results.comparison import Comparison
-from jaxintegral._results.engine import Seed
 from jaxintegral._rivals import base_priors, criteria, nesting, partial_factors
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.marginals import Marginals

@@ -8,7 +8,7 @@ from jax import Array
 from scipy import optimize
 
 from jaxintegral._numerics.axes import IDENTITY
-from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.model import Model
 from jaxintegral._rivals.marginals import Marginals
 from jaxintegral._staging.compiling import compiled
@@ -20,7 +20,7 @@ _Densities = Callable[[np.ndarray], np.ndarray]
 
 
 @compiled(0)
-def _log_prob(functions: Functions, constants: object, x: Array, y: Array, rows: Array) -> Array:
+def _log_prob(functions: Functions, constants: Constants, x: Array, y: Array, rows: Array) -> Array:
     return functions.log_prob(constants, x, y, rows)
 
 

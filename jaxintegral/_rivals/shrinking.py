@@ -36,7 +36,7 @@ def propose(
     """Samples, and log weights that make them stand for the model's posterior predictive."""
     law = base.model.law
     x, z = model.predict(rows)
-    if not isinstance(law, LocationScale) or not base.probe.slopes[:, 1, base.model.improper].any():
+    if not law.has_scale or not base.probe.slopes[:, 1, base.model.improper].any():
         return z, np.zeros(len(rows))
     with np.errstate(all="ignore"):
         values = np.log(z.y) if law.on_log_scale else z.y

@@ -8,10 +8,9 @@ import pandas as pd
 
 from jaxintegral._errors import listed, warn_of_doubts
 from jaxintegral._inputs.checks import check_count, is_share, require
-from jaxintegral._inputs.options import Program
+from jaxintegral._inputs.options import Program, Seed
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._results.comparison import Comparison
-from jaxintegral._results.engine import Seed
 from jaxintegral._results.report import Report, as_factor, as_probability, warning_lines
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.methods import NAMES, Methods

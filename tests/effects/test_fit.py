@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxintegral as ji
-from jaxintegral._effects import fit
 from jaxintegral._posterior.importance import Draws
+from jaxintegral._posterior.mixed import fit
 from jaxintegral._posterior.proposals import Student
 
 

@@ -17,11 +17,10 @@ from scipy import integrate, special, stats
 
 import jaxintegral as ji
 from jaxintegral._effects.reading import EffectsModel
-from jaxintegral._families.predictor.family import MixedPlan
-from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.mixed.linear import LinearLikelihood
-from jaxintegral._posterior.mixed.quadrature import CountLikelihood
+from jaxintegral._posterior.mixed.quadrature import QuadratureLikelihood
+from jaxintegral._predictor.plan import plan_with_effects
 from jaxintegral._problem.problem import read_probes
 
 RANDOM = np.random.default_rng(0)
@@ -37,7 +36,7 @@ def in_64_bits():
 
 def planned(program, data):
     (probe,), distinct = read_probes({"m": program}, data)
-    return MixedPlan(probe, distinct, Options())
+    return plan_with_effects(probe, distinct)
 
 
 def working(mixed, **sites):
@@ -58,7 +57,7 @@ def crossed(y, g, h, x):
 
 
 def test_crossed_effects_beside_a_proper_coefficient_and_known_weights():
-    mixed, d = planned(crossed, DATA)._mixed, DATA
+    mixed, d = planned(crossed, DATA).predictor, DATA
     t = working(mixed, sigma=0.8, g_share=0.3, a=0.5, tau=1.7, b=-0.4)
     covariance = 0.64 * (np.diag((1.0 + d["h"]) ** 2) + 3 / 7 * same(d["g"])) + 1.7**2 * same(
         d["h"]
@@ -83,14 +82,14 @@ def correlated(y, g, x):
 def test_correlated_slopes_in_the_centred_spelling(balanced):
     d = DATA | ({"g": np.arange(40) % 6, "x": np.arange(40.0) // 6} if balanced else {})
     plan = planned(correlated, d)
-    t = working(plan._mixed, tau=[0.7, 1.3], rho=-0.6, beta=[0.2, 0.1], sigma=0.9)
+    t = working(plan.predictor, tau=[0.7, 1.3], rho=-0.6, beta=[0.2, 0.1], sigma=0.9)
     z, inner = np.column_stack([np.ones(40), d["x"]]), np.array([[0.49, -0.546], [-0.546, 1.69]])
     law = stats.multivariate_normal(
         z @ [0.2, 0.1], 0.81 * np.eye(40) + z @ inner @ z.T * same(d["g"])
     )
     expected = law.logpdf(d["y"]) - d["y"].sum()
-    assert LinearLikelihood(plan._mixed).log_likelihood(t) == pytest.approx(expected, abs=1e-8)
-    assert plan.design.scheme.size == 2 + 2 * 2 + 1
+    assert LinearLikelihood(plan.predictor).log_likelihood(t) == pytest.approx(expected, abs=1e-8)
+    assert plan.scheme.size == 2 + 2 * 2 + 1
 
 
 @ji.jeffreys
@@ -104,9 +103,9 @@ def logistic(k, g, h, two):
 
 def test_binary_rows_are_integrated_group_by_group():
     d = DATA | {"k": (DATA["y"] > 1) * 1, "two": False}
-    mixed = planned(logistic, d)._mixed
+    mixed = planned(logistic, d).predictor
     likelihood, t = (
-        CountLikelihood(mixed, np.random.default_rng(0)),
+        QuadratureLikelihood(mixed, np.random.default_rng(0)),
         working(mixed, a=-0.3, tau=3.0),
     )
     likelihood.prepare(t)
@@ -120,9 +119,9 @@ def test_binary_rows_are_integrated_group_by_group():
 
 def test_crossed_binary_rows_get_an_unbiased_estimate():
     d, count = DATA | {"k": (DATA["y"] > 1) * 1, "two": True}, 2000
-    mixed = planned(logistic, d)._mixed
+    mixed = planned(logistic, d).predictor
     t = np.repeat(working(mixed, a=-0.3, tau=1.0, other=0.5), count, axis=0)
-    found = np.exp(CountLikelihood(mixed, np.random.default_rng(0)).log_likelihood(t))
+    found = np.exp(QuadratureLikelihood(mixed, np.random.default_rng(0)).log_likelihood(t))
     z = np.random.default_rng(1).normal(size=(100 * count, 10))
     logits = z[:, d["g"]] + 0.5 * z[:, 6 + d["h"]] - 0.3
     plain = np.exp(special.log_expit(logits * (2 * d["k"] - 1)).sum(axis=1))
@@ -160,7 +159,7 @@ def sample_law(cell, groups):
 )
 def test_training_rows_follow_the_definition(h):
     g, h, cell = np.array([0, 0, 0, 1, 1, 2, 2, 2]), np.array(h), np.array([0, 1, 2, 0, 1, 0, 2, 1])
-    design = planned(two_terms, {"y": DATA["y"][:8], "g": g, "h": h, "cell": cell}).design
+    design = planned(two_terms, {"y": DATA["y"][:8], "g": g, "h": h, "cell": cell})
     keys = np.random.default_rng(0).integers(2**64, size=40_000, dtype=np.uint64)
     draw = functools.partial(design.scheme.draw, select(stack([design.constants])))
     found = collections.Counter(map(tuple, np.asarray(jax.jit(jax.vmap(draw))(keys)).tolist()))
@@ -202,7 +201,7 @@ def test_refusals(settings, message, remedy):
     with pytest.raises(ValueError, match=message):
         ji.compare({"m": program(data)[0], "pooled": pooled}, program(data)[1])
     if remedy:
-        assert planned(*program(data | remedy)).design.scheme.size >= 2
+        assert planned(*program(data | remedy)).scheme.size >= 2
 
 
 def test_counts_need_jeffreys_prior_and_a_proper_scale():
@@ -218,7 +217,7 @@ def test_counts_need_jeffreys_prior_and_a_proper_scale():
         planned(proper, data)
     with pytest.raises(ji.ModelError, match=r"tau.*proper prior"):
         planned(ji.jeffreys(flat), data)
-    assert planned(ji.jeffreys(proper), data).design.scheme.size == 1
+    assert planned(ji.jeffreys(proper), data).scheme.size == 1
 
 
 def test_ordinary_vector_priors_are_not_effects():

@@ -1,5 +1,6 @@
 """Refuse a model of counts whose training posterior can be improper."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,7 +17,7 @@ from jaxintegral._staging.compiling import interpreted
 
 @interpreted(0)
 def _some_rows(scheme: Scheme, stacked: object) -> Array:
-    return scheme.draw(select(stacked), np.uint64(0))
+    return scheme.draw(select(stacked), jnp.uint64(0))
 
 
 def check_training_is_proper(setting: Setting, family: Family, origin: np.ndarray) -> None:

@@ -1,9 +1,9 @@
 """Training under any law, in the rows' own predictors.
 
 Given v and fresh effects, the predictors of as many rows as there are coefficients are independent,
-and the law has a guide for each. Taking off all else leaves equations for the coefficients. One more
-row ties the predictors by one linear constraint. Where the law is conjugate one such particle is an
-exact draw; otherwise particles are resampled.
+and the law has a guide for each. Taking off all else leaves equations for the coefficients. One
+more row ties the predictors by a linear constraint. Where the law is conjugate one such particle is
+an exact draw; otherwise particles are resampled.
 
 Every density leaves out the determinant of the design in Jeffreys' prior.
 """
@@ -102,7 +102,7 @@ class _Training:
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     def _tied(self, key: Array, guide: Guide, free: Array, offsets: Array) -> tuple[Array, Array]:
-        """Predictors that meet the spare row's constraint, and what it adds to their log density."""
+        """Predictors that meet the spare row's constraint, and its term in their log density."""
         # It fixes one of them: most often one that is loosely known.
         shares = jnp.abs(self.normal) * jnp.sqrt(guide.moments()[1])
         shares = shares / shares.sum()
@@ -185,7 +185,7 @@ class GuidedKernel(PredictorKernel):
         masses = jnp.zeros(1) if self.gridded is None else self._histogram(c, training)
 
         def propose(key: Array) -> tuple[_Particle, Array]:
-            v, log_chance = c.base, 0.0
+            v, log_chance = c.base, jnp.zeros(())
             if self.gridded is not None:
                 shares = (1.0 - _DEFENSIVE_SHARE) * masses + _DEFENSIVE_SHARE / masses.size
                 cell, knots = pick_by_weight(fold(key, 0), shares), c.proposal["knots"]

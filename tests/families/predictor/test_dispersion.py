@@ -10,12 +10,12 @@ import numpyro.distributions as dist
 import pytest
 from cases import assert_same
 from dispersed_models import beta, food, gamma, negative_binomial, nested, quine, trees
-from jaxintegral._families.dispersion.family import recognise
 from scipy import special, stats
 from stages import setting_of
 
 import jaxintegral as ji
 from jaxintegral._families.base import Sample
+from jaxintegral._families.predictor.family import recognise
 from jaxintegral._numerics.batches import batched
 
 slow = pytest.mark.slow
