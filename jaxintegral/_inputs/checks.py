@@ -33,4 +33,5 @@ def check_choice(name: str, value: object, *choices: str) -> None:
 def check_count(name: str, value: object, least: int = 1) -> int:
     wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
     require(is_integer(value) and value >= least, name, wanted, value)
+    assert is_integer(value)
     return int(value)

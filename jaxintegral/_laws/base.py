@@ -167,7 +167,7 @@ class Law:
         return tuple(changed)
 
     def typical(self, y: Array, parameters: Parameters) -> Array:
-        """The link: roughly the predictor under which a response is typical. It is finite."""
+        """The link: roughly the predictor under which a response is typical."""
         raise NotImplementedError
 
     def usable(self, y: Array) -> Array:

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxintegral._numerics.streams import fold, uniform
 
-_PLACES = np.sinh(np.linspace(-4.5, 4.5, 28))  # in spreads from the centre
-_REFINEMENTS = 3
+_ROUGH, _FINE = (np.sinh(np.linspace(-4.2, 4.2, n)) for n in (16, 48))  # in spreads from the centre
+_REFINEMENTS = 4
 _DEEPEST = 60.0  # below the highest node; lower ones are raised, so that the law has no holes
 
 
@@ -41,18 +41,18 @@ class Tabulated(NamedTuple):
     @classmethod
     def around(cls, log_density: Callable[[Array], Array], start: Array) -> "Tabulated":
         """Each table says where to lay the nodes of the next."""
-        places = _PLACES.reshape((-1,) + (1,) * start.ndim)
 
-        def table(centre: Array, spread: Array) -> Tabulated:
-            nodes = centre + spread * places
+        def table(centre: Array, spread: Array, places: np.ndarray) -> Tabulated:
+            nodes = centre + spread * places.reshape((-1,) + (1,) * start.ndim)
             return cls.of(nodes, jax.vmap(log_density)(nodes))
 
-        def refine(_: int, rough: Tabulated) -> Tabulated:
+        def refine(_: int, guess: tuple[Array, Array]) -> tuple[Array, Array]:
+            rough = table(*guess, _ROUGH)
             middles, masses = rough.cells()
             centre = jnp.sum(masses * middles, axis=0)
-            return table(centre, jnp.sum(masses * jnp.abs(middles - centre), axis=0) + rough.grain)
+            return centre, jnp.sum(masses * jnp.abs(middles - centre), axis=0) + rough.grain
 
-        return lax.fori_loop(0, _REFINEMENTS, refine, table(start, jnp.ones_like(start)))
+        return table(*lax.fori_loop(0, _REFINEMENTS, refine, (start, jnp.ones_like(start))), _FINE)
 
     def cells(self) -> tuple[Array, Array]:
         """Their middles and their masses."""

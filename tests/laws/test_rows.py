@@ -32,7 +32,7 @@ def test_densities(law, y, expected):
         found = jax.jit(law.log_row_density, static_argnums=2)(
             y, (SHAPES, PREDICTORS), law.discrete
         )
-    np.testing.assert_allclose(found - log_prior, expected(y), rtol=1e-8, atol=1e-6)
+    np.testing.assert_allclose(np.asarray(found) - log_prior, expected(y), rtol=1e-8, atol=1e-6)
 
 
 @pytest.mark.parametrize(("precision", "logit"), [(0.4, 1.0), (9.0, -2.0), (3e6, 0.5)])

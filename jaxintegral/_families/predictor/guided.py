@@ -201,7 +201,8 @@ class GuidedKernel(PredictorKernel):
             return Trained(training.working(propose(key)[0]))
         last, log_mean, drift = resampled(key, propose, _PARTICLES, c.rounds)
         # A response that was rounded onto a bound is an overflow, and no fault of this run.
-        usable = jnp.all(self.law.usable(training.y))
+        typical = self.law.typical(training.y, self.shapes(training.rows, self.parts(c, c.base)))
+        usable = jnp.all(self.law.usable(training.y) & jnp.isfinite(typical))
         worked = usable & jnp.isfinite(log_mean)
         endless = last.leaks | (jnp.maximum(masses[0], masses[-1]) > _PILED_UP)
         return Trained(

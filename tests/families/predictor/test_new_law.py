@@ -1,4 +1,4 @@
-"""A law that registers itself gets the general trainer. Its -log y is exponential, which checks it."""
+"""A law that registers itself gets the general trainer. Its -log y is exponential: a check."""
 
 import functools
 from pathlib import Path
