@@ -39,7 +39,7 @@ class SavedEngine(Engine):
 
     def __getattr__(self, name: str) -> Options:
         if name == "options":
-            return Options(seed=self._snapshot.options["seed"])
+            return Options(seed=cast(Seed, self._snapshot.options["seed"]))
         raise needs_programs("This")
 
     def _model(self, name: str) -> KeptModel:
