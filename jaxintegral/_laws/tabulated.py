@@ -52,7 +52,8 @@ class Tabulated(NamedTuple):
             centre = jnp.sum(masses * middles, axis=0)
             return centre, jnp.sum(masses * jnp.abs(middles - centre), axis=0) + rough.grain
 
-        return table(*lax.fori_loop(0, _REFINEMENTS, refine, (start, jnp.ones_like(start))), _FINE)
+        centre, spread = lax.fori_loop(0, _REFINEMENTS, refine, (start, jnp.ones_like(start)))
+        return table(centre, spread, _FINE)
 
     def cells(self) -> tuple[Array, Array]:
         """Their middles and their masses."""
