@@ -36,9 +36,9 @@ def _scaled_rows(experiment: Experiment, latent: Latent) -> np.ndarray | None:
         return point | {name: value + log_factor if unbounded else value * np.exp(log_factor)}
 
     usual = experiment.roles(point)
-    found = [experiment.roles(scaled(point, factor)) for factor in _LOG_FACTORS]
+    rescaled = [experiment.roles(scaled(point, factor)) for factor in _LOG_FACTORS]
     powers = (
-        np.stack([roles.log_scale - usual.log_scale for roles in found]) / _LOG_FACTORS[:, None]
+        np.stack([roles.log_scale - usual.log_scale for roles in rescaled]) / _LOG_FACTORS[:, None]
     )
     rows = moved(powers[0], usual.log_scale)
     if not rows.any() or not np.allclose(powers[:, rows], powers[0, rows][0], rtol=1e-8, atol=0):
@@ -52,11 +52,11 @@ def _scaled_rows(experiment: Experiment, latent: Latent) -> np.ndarray | None:
     before, after = (experiment.roles(at).location for at in (origin, scaled(origin, 1.0)))
     if (
         moved(after - before, before).any()
-        or moved(found[0].shape - usual.shape, usual.shape).any()
+        or moved(rescaled[0].shape - usual.shape, usual.shape).any()
     ):
         return None
     # Under a law with no location, an unbounded site is a coefficient of the linear predictor.
-    if unbounded and moved(found[0].predictor - usual.predictor, usual.predictor).any():
+    if unbounded and moved(rescaled[0].predictor - usual.predictor, usual.predictor).any():
         return None
     return rows
 
@@ -156,7 +156,7 @@ def choose(experiment: Experiment, keep: Collection[str]) -> Choice:
     """The linear sites and the noise scales, less those in `keep` or already improper."""
     latents = experiment.latents
     several = [name for name, x in latents.items() if x.size > 1 and not x.looped]
-    spread_by = {name: found for name in several if (found := experiment.spread_parents(name))}
+    spread_by = {name: parents for name in several if (parents := experiment.spread_parents(name))}
     noise = _noise_scales(experiment, spread_by)
     effects = _effects(experiment, spread_by, noise)
     rest = [name for name in latents if name not in noise + effects]

@@ -70,8 +70,10 @@ class Experiment:
         values = [point[name] for name in self._given]
         if self._drawn is not None:
             values = self._drawn.evaluate(np.zeros(2, np.uint32), *values)
-        found, count = self._roles.evaluate(*values), len(Roles._fields)
-        return Roles(*(np.concatenate([v.ravel() for v in found[k::count]]) for k in range(count)))
+        by_site, count = self._roles.evaluate(*values), len(Roles._fields)
+        return Roles(
+            *(np.concatenate([v.ravel() for v in by_site[k::count]]) for k in range(count))
+        )
 
     def step(self, name: str) -> np.ndarray:
         """A generic change of a site that keeps it valid and saturates no link."""
@@ -104,4 +106,4 @@ class Experiment:
 
         usual = gap(self.point)
         gaps = {parent: gap(self.point | {parent: self.other[parent]}) for parent in parents}
-        return {parent for parent, found in gaps.items() if moved(found - usual, usual).any()}
+        return {parent for parent, changed in gaps.items() if moved(changed - usual, usual).any()}

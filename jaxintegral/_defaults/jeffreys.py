@@ -117,7 +117,7 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
         def parameters_at(x: Any) -> Any:
             return jnp.stack([per_row(value) for value in _parameters(law_at(x))], axis=1)
 
-        roots = jax.vmap(lambda own: family.root_information(tuple(own)))(parameters_at(x))
+        roots = jax.vmap(lambda row: family.root_information(tuple(row)))(parameters_at(x))
         return roots @ jax.jacfwd(parameters_at)(x)
 
     moments = (law.mean, jnp.sqrt(law.variance), *supports.ends(law))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxintegral._design.scale_priors import rows_needed, scale_power
-from jaxintegral._design.schemes import Groups, Partition, RankRule, Scales, Scheme, Scores
+from jaxintegral._design.schemes import Groups, Partition, RankRule, ScaleRows, Scheme, Scores
 from jaxintegral._errors import ModelError, UnidentifiedError, counted
 from jaxintegral._numerics.axes import LOGIT
 from jaxintegral._numerics.slots import Table
@@ -40,16 +40,16 @@ class _NoDerivedSize(ModelError):
     """The rank rule gives no training size, though the user may know one."""
 
 
-def _partition(own: np.ndarray, needs: np.ndarray, extra: int, size: int | None) -> Design:
+def _partition(row_class: np.ndarray, needs: np.ndarray, extra: int, size: int | None) -> Design:
     """`needs[k]` rows from class k, then rows from anywhere."""
     derived = int(needs.sum()) + extra
     total = derived if size is None else size
-    groups, classes = Groups.of(own), np.repeat(np.arange(needs.size), needs)
+    groups, classes = Groups.of(row_class), np.repeat(np.arange(needs.size), needs)
     free = np.zeros(total - classes.size, np.int32)
     constants = Groups(
         groups.members,
         np.concatenate([groups.start[classes], free]),
-        np.concatenate([groups.count[classes], free + own.size]),
+        np.concatenate([groups.count[classes], free + row_class.size]),
     )
     return Design(Partition(total), constants, total, total == derived)
 
@@ -95,10 +95,10 @@ def _refuse_latent_effects(probe: Probe) -> None:
         # Non-centred effects: stretching them all is the same as changing their scale.
         stretch = block @ probe.point[effects.span]
         for site in model.sites:
-            own = scores[:, site.span]
-            if site is effects or own.shape[1] != 1 or not stretch.any():
+            site_scores = scores[:, site.span]
+            if site is effects or site_scores.shape[1] != 1 or not stretch.any():
                 continue
-            if len(spanned(np.column_stack([stretch, own]))[1]):
+            if len(spanned(np.column_stack([stretch, site_scores]))[1]):
                 raise ModelError(
                     f"Model {model.name!r}: {site.name} governs the latent effects "
                     f"{effects.name!r}, but {_SUPPORTED_EFFECTS}"
@@ -160,14 +160,14 @@ def added_rows(probe: Probe) -> np.ndarray:
     gains = probe.slopes[:, 1] * np.exp(axes.log_slopes(axes.working(probe.point)))
     only_in_scale = gains.any(axis=0) & ~probe.slopes[:, 0].any(axis=0)
     for index in np.flatnonzero(model.improper & only_in_scale & (axes.kind != LOGIT)):
-        own = gains[:, index] != 0
-        if np.allclose(gains[own, index], gain := gains[own, index][0]):
+        reached = gains[:, index] != 0
+        if np.allclose(gains[reached, index], gain := gains[reached, index][0]):
             more = rows_needed(scale_power(model, probe.point, int(index), gain)) - 1
-            added[own] = np.maximum(added[own], more)
+            added[reached] = np.maximum(added[reached], more)
     return added
 
 
-def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
+def _derive(probe: Probe, row_class: np.ndarray, size: int | None) -> Design:
     model = probe.model
     scored, raw = _scored(probe), probe.slopes
     if model.law.has_trials:
@@ -197,33 +197,35 @@ def _derive(probe: Probe, own: np.ndarray, size: int | None) -> Design:
         needs = np.sum(np.linalg.svd(slopes, compute_uv=False) > 1e-9, axis=1)
         if needs.sum() == width or scales == classes:
             checked(needs.sum())
-            return _partition(own, needs + added * (scales == classes), shared, size)
+            return _partition(row_class, needs + added * (scales == classes), shared, size)
         if model.law.has_scale and classes + 1 == width and np.all(needs == 2):
             means = spanned(probe.slopes[:, 0, scored])[0].shape[1]
             # One mean for each class and one scale: by symmetry the repeated class is uniform.
-            if means == classes and groups is None and np.ptp(np.bincount(own)) == 0:
+            if means == classes and groups is None and np.ptp(np.bincount(row_class)) == 0:
                 checked(width)
-                return _partition(own, np.ones(classes, int), 1 + shared, size)
+                return _partition(row_class, np.ones(classes, int), 1 + shared, size)
 
     checked(width)
     most, several = width, None
     if groups is not None:
         means = probe.slopes[:, 0, scored] @ whitening
         most = scales + sum(spanned(means[groups == g])[0].shape[1] for g in np.unique(groups))
-        several = Scales(Groups.of(groups[own]), Table(groups[own]), Table(means[own]), scales)
+        several = ScaleRows(
+            Groups.of(groups[row_class]), Table(groups[row_class]), Table(means[row_class]), scales
+        )
     least = size or width + shared
-    counts = np.array([own.size, width, least], np.int32)
-    constants = Scores(Table(slopes[own]), counts[0], counts[1], counts[2], several)
+    counts = np.array([row_class.size, width, least], np.int32)
+    constants = Scores(Table(slopes[row_class]), counts[0], counts[1], counts[2], several)
     scheme = RankRule(max(most, least), groups is not None)
     return Design(scheme, constants, least, size in (None, width))
 
 
 def plan_design(probe: Probe, distinct: RowClasses, size: int | None = None) -> Design:
     """The design for one model, among the distinct rows of the whole comparison."""
-    own = probe.classes.of(distinct.first)
+    row_class = probe.classes.of(distinct.first)
     try:
-        return replace(_derive(probe, own, size), informs=_scored(probe))
+        return replace(_derive(probe, row_class, size), informs=_scored(probe))
     except _NoDerivedSize as error:
         if size is None:
             raise ModelError(str(error)) from None
-    return _partition(own, np.zeros(0, int), 0, size)
+    return _partition(row_class, np.zeros(0, int), 0, size)

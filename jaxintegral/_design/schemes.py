@@ -40,7 +40,7 @@ class Groups:
 
 
 @record
-class Scales:
+class ScaleRows:
     """The rows of each unknown scale, where there are several."""
 
     groups: Groups
@@ -55,7 +55,7 @@ class Scores:
     distinct: Numbers
     rank: Numbers
     least: Numbers  # rows from anywhere are added up to this many
-    scales: Scales | None
+    scales: ScaleRows | None
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,10 @@ class RankRule:
 
         def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
             attempt, rank, outside, rows = state
-            own = fold(fold(key, 0), attempt)
-            row = index_below(fold(own, 0), c.distinct)
+            attempt_key = fold(fold(key, 0), attempt)
+            row = index_below(fold(attempt_key, 0), c.distinct)
             slopes = c.slopes[row]
-            mixture = uniform(split(fold(own, 1), len(slopes))) - 0.5
+            mixture = uniform(split(fold(attempt_key, 1), len(slopes))) - 0.5
             outside, new = extend(outside, jnp.sum(mixture[:, None] * slopes, axis=0))
             return attempt + 1, rank + new, outside, self._put(rows, rank, row, new)
 
@@ -126,7 +126,7 @@ class RankRule:
     def _put(self, rows: Array, place: Any, row: Array, wanted: Any) -> Array:
         return jnp.where(wanted & (np.arange(self.size) == place), row, rows)
 
-    def _feed(self, scales: Scales, key: Array, group: Array, rows: Array) -> Array:
+    def _feed(self, scales: ScaleRows, key: Array, group: Array, rows: Array) -> Array:
         """Add rows of one scale until they outnumber the rank of their mean design."""
         width = scales.means[0].shape[0]
 

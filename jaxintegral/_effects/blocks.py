@@ -51,20 +51,21 @@ def blocks_of(elements: np.ndarray, weights: np.ndarray, keys: np.ndarray) -> li
     place = _places(owner, np.argsort(owner, kind="stable"))
     sizes = np.column_stack([np.bincount(block), np.bincount(owner, minlength=block.max() + 1)])
     kinds = np.unique(_size_class(sizes), axis=0, return_inverse=True)[1].ravel()
-    slot, found = _places(kinds, np.argsort(kinds, kind="stable")), []
+    slot = _places(kinds, np.argsort(kinds, kind="stable"))
+    batches = []
     for kind in range(kinds.max() + 1):
         count, (length, width) = np.sum(kinds == kind), sizes[kinds == kind].max(axis=0)
-        own = Blocks(
+        batch = Blocks(
             np.full((count, length), -1),
             np.full((count, max(width, 1)), -1),
             np.zeros((weights.shape[2], count, length, max(width, 1))),
         )
         here = np.flatnonzero(kinds[block] == kind)
-        own.rows[slot[block[here]], row_place[here]] = here
+        batch.rows[slot[block[here]], row_place[here]] = here
         here = kinds[owner] == kind
-        own.elements[slot[owner[here]], place[here]] = used[here]
+        batch.elements[slot[owner[here]], place[here]] = used[here]
         here = kinds[block[rows]] == kind
         cells = slot[block[rows[here]]], row_place[rows[here]], place[number[here]]
-        own.weights[:, *cells] = weights[rows[here], terms[here]].T
-        found.append(own)
-    return found
+        batch.weights[:, *cells] = weights[rows[here], terms[here]].T
+        batches.append(batch)
+    return batches

@@ -69,10 +69,10 @@ class Effects:
         values = self.rest | {name: sites[name] for name in self.governing}
 
         def loading(row: int, term: Term) -> Any:
-            def predictor(own: Any) -> Any:
-                piece, inputs = self.parameters, (values | {term.site: own}).values()
-                found = piece.function.on_rows(jnp.array([row]), piece.constants, *inputs)
-                return found[self.predictor].reshape(())
+            def predictor(standard: Any) -> Any:
+                piece, inputs = self.parameters, (values | {term.site: standard}).values()
+                parameters = piece.function.on_rows(jnp.array([row]), piece.constants, *inputs)
+                return parameters[self.predictor].reshape(())
 
             whole = jnp.ones(term.chosen.shape)
             along = whole if term.chosen.all() else whole * term.chosen
@@ -90,20 +90,20 @@ def _changes(response: Response, direction: np.ndarray, varied: Collection[str])
 
 def latent_effects(response: Response, candidates: Collection[str]) -> list[str]:
     """The candidates that enter linearly, reach only some rows each, and have a governed spread."""
-    found, generator = [], np.random.default_rng(3)
+    effects, generator = [], np.random.default_rng(3)
     for name in candidates:
         size = response.spans[name].stop - response.spans[name].start
         direction = response.direction(name, generator.uniform(0.5, 1.5, size))
-        own = _changes(response, direction, [name])[0]
+        itself = _changes(response, direction, [name])[0]
         others, log_noise, _ = _changes(response, direction, set(response.spans) - {name})
         first = response(
             response.generic([], generator), response.direction(name, np.arange(size) == 0)
         )
         # A spread that only follows the noise scale is an ordinary prior, as in a g-prior.
         governed = differ(*others) and differ(*(others * np.exp(-log_noise)))
-        if governed and not differ(*own) and not np.all(first[0]):
-            found.append(name)
-    return found
+        if governed and not differ(*itself) and not np.all(first[0]):
+            effects.append(name)
+    return effects
 
 
 def _partitions(name: str, shape: tuple[int, ...]) -> Iterator[list[Term]]:
@@ -122,11 +122,11 @@ def _elements(response: Response, point: np.ndarray, term: Term) -> np.ndarray |
     directions = [response.direction(term.site, term.chosen * x) for x in (1.0, numbers, marks)]
     loadings, numbered, marked = response(point, np.stack(directions))[0]
     used = loadings != 0
-    found = np.rint(numbered / np.where(used, loadings, 1.0))
-    if not np.all((found >= 0) & (found < numbers.size)):
+    elements = np.rint(numbered / np.where(used, loadings, 1.0))
+    if not np.all((elements >= 0) & (elements < numbers.size)):
         return None
-    found = np.where(used, found, -1).astype(int)
-    return None if differ(marked, loadings * marks.ravel()[found]) else found
+    elements = np.where(used, elements, -1).astype(int)
+    return None if differ(marked, loadings * marks.ravel()[elements]) else elements
 
 
 def _refusal(trace: Trace, problem: str) -> ModelError:
@@ -142,15 +142,15 @@ def _terms(
     terms, columns, start = [], [], 0
     for name, shape in shapes.items():
         for partition in _partitions(name, shape):
-            found = [_elements(response, point, term) for term in partition]
-            if all(own is not None for own in found):
+            by_term = [_elements(response, point, term) for term in partition]
+            if all(elements is not None for elements in by_term):
                 break
         else:
             raise _refusal(trace, f"a row uses several of the effects {name!r} in one term")
-        for term, own in zip(partition, found, strict=True):
-            if own is not None and np.any(own >= 0):
+        for term, elements in zip(partition, by_term, strict=True):
+            if elements is not None and np.any(elements >= 0):
                 terms.append(term)
-                columns.append(np.where(own >= 0, own + start, -1))
+                columns.append(np.where(elements >= 0, elements + start, -1))
         start += math.prod(shape)
     return terms, np.column_stack(columns)
 
@@ -220,10 +220,10 @@ def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> E
 
     loadings = table[-1].reshape(elements.shape)
     point = response.moved_in(points[-1], shapes, generator, 1.0 / np.abs(loadings).max())
-    found, _, in_noise = response(point, along)[:, 0]
+    actual, _, in_noise = response(point, along)[:, 0]
     standard = np.concatenate([along[response.spans[name]] for name in shapes])
     expected = np.sum(loadings * standard[elements], axis=1)
-    if np.any(in_noise) or not np.allclose(found, expected, 0.0, 1e-6 * np.abs(expected).max()):
+    if np.any(in_noise) or not np.allclose(actual, expected, 0.0, 1e-6 * np.abs(expected).max()):
         raise _refusal(trace, "its effects do not enter linearly")
     rest = response.generic([], generator)
     chosen = [(int(pivot) // len(terms), terms[pivot % len(terms)]) for pivot in pivots]

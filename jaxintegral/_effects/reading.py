@@ -62,8 +62,8 @@ def _standardised(
         return reader, trace, {name: name for name in names}
     program = Standardised(reader.program, names)
     rewritten = Reader(reader.name, program, reader.arguments)
-    found = rewritten.first_trace()
-    return rewritten, found, {standard: name for name, standard in program.standard.items()}
+    retraced = rewritten.first_trace()
+    return rewritten, retraced, {standard: name for name, standard in program.standard.items()}
 
 
 def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, Any]) -> Model:
@@ -74,10 +74,10 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
         return assemble(first, as_written)
     reader, trace, written = _standardised(first, as_written, candidates, built_in)
     response = Response(trace, written) if written else None
-    if response is None or not (found := latent_effects(response, written)):
+    if response is None or not (latent := latent_effects(response, written)):
         return assemble(first, as_written)
-    if len(found) < len(written):
-        names = [written[standard] for standard in found]
+    if len(latent) < len(written):
+        names = [written[standard] for standard in latent]
         reader, trace, written = _standardised(first, as_written, names, built_in)
         response = Response(trace, written)
     if not built_in:
@@ -95,7 +95,7 @@ def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, A
     if not built_in:
         whole()  # which holds the trace that gave the loadings against NumPyro
     return EffectsModel(
-        **{own.name: getattr(model, own.name) for own in fields(model)},
+        **{member.name: getattr(model, member.name) for member in fields(model)},
         effects=effects,
         written=written,
         whole=whole,

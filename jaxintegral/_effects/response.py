@@ -74,17 +74,19 @@ class Response:
         piece, names = trace.piece(trace.keys("parameter")), list(self.spans)
         sites = dict(zip(names, arguments, strict=False))
 
-        def parameters(*own: Any) -> list[Any]:
-            changed = dict(zip((name for name in names if name in moved), own, strict=True))
+        def parameters(*moved_values: Any) -> list[Any]:
+            changed = dict(
+                zip((name for name in names if name in moved), moved_values, strict=True)
+            )
             return piece.function(piece.constants, *(sites | changed).values())
 
         start = tuple(sites[name] for name in names if name in moved)
         values, slopes = jax.jvp(parameters, start, tuple(arguments[len(names) :]))
-        found = [
+        outputs = [
             slopes[trace.law.predictor_place],
             *((values[1], slopes[1]) if trace.law.has_scale else (0.0, 0.0)),
         ]
-        return [jnp.broadcast_to(part, self.rows) for part in found]
+        return [jnp.broadcast_to(part, self.rows) for part in outputs]
 
     def __call__(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The predictor's derivative, the log noise scale and its derivative: (3, lane, row)."""

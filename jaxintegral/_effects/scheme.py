@@ -80,8 +80,8 @@ class SpreadOrClose:
         first: tuple[Any, ...] = jnp.int32(0), jnp.array(np.inf), jnp.int32(-1)
         return lax.while_loop(lambda state: state[0] < count, weigh, first)[2]
 
-    def _raising(self, c: Grouping, key: Array, raises: Any, found: Array) -> Array:
-        """A uniform row among those that raise a rank, unless one is `found` already."""
+    def _raising(self, c: Grouping, key: Array, raises: Any, chosen: Array) -> Array:
+        """A uniform row among those that raise a rank, unless one is `chosen` already."""
 
         def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
             row = index_below(fold(key, state[0]), c.distinct)
@@ -90,18 +90,20 @@ class SpreadOrClose:
         def lacking(state: tuple[Array, Array]) -> Array:
             return (state[1] < 0) & (state[0] < MOST_PROPOSALS)
 
-        return lax.while_loop(lacking, propose, (jnp.int32(0), found))[1]
+        return lax.while_loop(lacking, propose, (jnp.int32(0), chosen))[1]
 
     def _for_the_mean(self, c: Grouping, key: Array) -> Array:
         close, width = uniform(fold(key, 0)) < 0.5, c.design[0].shape[0]
 
         def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
             place, rows, outside = state
-            own, wanted = fold(fold(key, 1), place), place < c.rank
+            place_key, wanted = fold(fold(key, 1), place), place < c.rank
             row = jnp.where(
-                wanted, self._closest(c, fold(own, 0), rows, outside, close & wanted), 0
+                wanted, self._closest(c, fold(place_key, 0), rows, outside, close & wanted), 0
             )
-            row = self._raising(c, fold(own, 1), lambda r: extend(outside, c.design[r])[1], row)
+            row = self._raising(
+                c, fold(place_key, 1), lambda r: extend(outside, c.design[r])[1], row
+            )
             return place + 1, self._add(rows, row), extend(outside, c.design[row])[0]
 
         start: tuple[Any, ...] = jnp.int32(0), jnp.full(self.size, -1, "int32"), jnp.eye(width)

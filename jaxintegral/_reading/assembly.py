@@ -25,8 +25,8 @@ def read_sites(trace: Trace) -> tuple[list[Site], np.ndarray, np.ndarray]:
     sites: list[Site] = []
     ends, start = ([np.zeros(0)], [np.zeros(0)]), 0
     for latent, in_factor in zip(trace.latents, touched, strict=True):
-        for bound, found in zip(latent.ends, ends, strict=True):
-            found.append(np.full(latent.shape, bound, float).ravel())
+        for bound, side in zip(latent.ends, ends, strict=True):
+            side.append(np.full(latent.shape, bound, float).ravel())
         stop = start + latent.size
         proper = not (latent.improper or in_factor)
         used = trace.uses([("prior", latent.name)]) if proper else []
@@ -127,8 +127,8 @@ def _recorded(
             check_complete(values, subject)
         parts.append((values, widths))
     y, widths = (np.concatenate(part, dtype=np.float64) for part in zip(*parts, strict=True))
-    found = censoring.Censoring(flags, widths)
-    return y, found if found.rows.any() else None
+    censored = censoring.Censoring(flags, widths)
+    return y, censored if censored.rows.any() else None
 
 
 def _check_support(model: Model) -> None:

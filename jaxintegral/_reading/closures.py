@@ -87,7 +87,7 @@ class _Refresher:
         """Each module or class, an attribute's name, and its old and its fresh value."""
         while True:
             seen = len(self._seen)
-            found = [
+            exchanges = [
                 (owner, name, old, new)
                 for owner in list(self._owners)
                 for name, old in list(vars(owner).items())
@@ -95,7 +95,7 @@ class _Refresher:
                 and (new := self.fresh(old)) is not old
             ]
             if len(self._seen) == seen:
-                return found
+                return exchanges
 
     def fresh(self, value: Any) -> Any:
         if id(value) not in self._seen:

@@ -92,9 +92,9 @@ def _unobserved(first: _Whole, second: _Whole) -> str | None:
     if not (first.seen.hidden or second.seen.hidden):
         return None
     if first.entries and second.entries:  # closed-over data cannot be followed
-        own = first.responses or first.entries
-        if not own & second.entries:
-            return f"the data in {listed(sorted(own))}"
+        needed = first.responses or first.entries
+        if not needed & second.entries:
+            return f"the data in {listed(sorted(needed))}"
     return None
 
 

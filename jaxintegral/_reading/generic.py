@@ -37,23 +37,23 @@ def _transformed(support: _Support, free: Any) -> Any:
 def onto_support(constraint: Any, free: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Values of a site whose elements are tied, from the first coordinates of each point."""
     inner = biject_to(constraint).inverse_shape(shape)
-    own = free[..., : math.prod(inner)].reshape(*free.shape[:-1], *inner)
-    return np.asarray(_transformed(_Support(repr(constraint), constraint), own))
+    leading = free[..., : math.prod(inner)].reshape(*free.shape[:-1], *inner)
+    return np.asarray(_transformed(_Support(repr(constraint), constraint), leading))
 
 
 def sites_at(latents: Sequence[Latent], free: np.ndarray) -> list[np.ndarray]:
     """For each site, values inside its support, from (point, coordinate) on the whole line."""
     values, start = [], 0
     for latent in latents:
-        own = free[:, start : start + latent.size]
+        block = free[:, start : start + latent.size]
         start += latent.size
         low, high = (np.broadcast_to(end, latent.shape).ravel() for end in latent.ends)
         whole_line = np.isinf(low) & np.isinf(high) & (latent.joint_support is None)
-        own = np.where(whole_line, own, np.clip(own, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
+        block = np.where(whole_line, block, np.clip(block, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
         if latent.joint_support is None:
-            value = Axes.unbounded(low, high).declared(own)
+            value = Axes.unbounded(low, high).declared(block)
         else:
-            value = onto_support(latent.joint_support, own, latent.shape)
+            value = onto_support(latent.joint_support, block, latent.shape)
         values.append(np.asarray(value).reshape(len(free), *latent.shape))
     return values
 
@@ -69,8 +69,8 @@ def generic_sites(latents: Sequence[Latent]) -> list[np.ndarray]:
 def at_points(piece: Piece, sites: list[np.ndarray], *shared: Any) -> list[np.ndarray]:
     """The outputs of a piece at each of many points; further inputs are the same for all."""
     count = np.zeros(len(sites[0]) if sites else 1)
-    found = _at_points(piece.function, piece.constants, sites, shared, count)
-    return [np.asarray(output) for output in found]
+    outputs = _at_points(piece.function, piece.constants, sites, shared, count)
+    return [np.asarray(output) for output in outputs]
 
 
 @interpreted(0)

@@ -94,9 +94,9 @@ class _Comparer:
         at = np.zeros(1)
         if not self.trace.law.has_parameters:
             at = np.quantile(self.y, [0.1, 0.5, 0.9], method="lower")
-        found = [out for y in at for out in at_points(law, self._sites, np.float64(y))]
+        outputs = [out for y in at for out in at_points(law, self._sites, np.float64(y))]
         rows = [
-            np.broadcast_to(out.reshape(len(out), -1), (len(out), self.y.size)) for out in found
+            np.broadcast_to(out.reshape(len(out), -1), (len(out), self.y.size)) for out in outputs
         ]
         return np.concatenate(rows)
 

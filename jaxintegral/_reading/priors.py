@@ -58,8 +58,8 @@ class ImproperPrior(Distribution):
 
     @validate_sample
     def log_prob(self, value: Any) -> Any:
-        own_shape = np.shape(value)[: np.ndim(value) - len(self.event_shape)]
-        shape = np.broadcast_shapes(own_shape, self.batch_shape)
+        leading_shape = np.shape(value)[: np.ndim(value) - len(self.event_shape)]
+        shape = np.broadcast_shapes(leading_shape, self.batch_shape)
         return jnp.broadcast_to(self._log_density(value), shape)
 
     def _log_density(self, value: Any) -> Any:

@@ -160,11 +160,11 @@ class Probe:
         for start in range(0, len(pairs), batch):
             count = min(batch, len(pairs) - start)
             padded = pairs[start + np.arange(batch) % count]
-            found = _parameters(self._functions, constants, padded, chosen)
+            linearised = _parameters(self._functions, constants, padded, chosen)
             table = np.empty(
-                (2, count, self.model.y.size if rows is None else rows.size, len(found[0]))
+                (2, count, self.model.y.size if rows is None else rows.size, len(linearised[0]))
             )
-            for kind, parameters in enumerate(found):
+            for kind, parameters in enumerate(linearised):
                 for index, parameter in enumerate(parameters):
                     value = np.asarray(parameter)[:count].reshape(count, -1)
                     whole = rows is None or value.shape[1] == 1
@@ -196,8 +196,10 @@ class Probe:
         direction = np.random.default_rng(1).uniform(0.5, 1.5, x.size) / np.where(
             units > 0, units, 1.0
         )
-        found = _parameters(self._functions, self._constants, np.stack([x, direction])[None], None)
-        columns = [np.asarray(column)[0] for column in jax.tree.leaves(found)]
+        linearised = _parameters(
+            self._functions, self._constants, np.stack([x, direction])[None], None
+        )
+        columns = [np.asarray(column)[0] for column in jax.tree.leaves(linearised)]
         return RowClasses.from_equal([column for column in columns if column.ndim], size)
 
     def _look_named(self, x: np.ndarray) -> Any:

@@ -32,72 +32,72 @@ def _record_latent(trace: Trace, recorder: Recorder, site: Site, placeholder: An
     joint_support = support if support.event_dim else None
     improper, looped = distributions.is_improper(law), name in (recorder.run.looped or ())
     trace.latents.append(Latent(name, placeholder.shape, improper, joint_support, looped))
-    found: Found = {("site", name): placeholder}
+    outputs: Found = {("site", name): placeholder}
     if trace.with_priors:
         if isinstance(inner, dist.MaskedDistribution) and not _masks_all(inner):
             raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
-        found["low", name], found["high", name] = _ends(recorder, site)
-        found["prior", name] = _total_log_prob(law, site["value"])
-    return found
+        outputs["low", name], outputs["high", name] = _ends(recorder, site)
+        outputs["prior", name] = _total_log_prob(law, site["value"])
+    return outputs
 
 
 def _record_rows(trace: Trace, recorder: Recorder, sites: list[Site], y: Any, key: Any) -> Found:
-    found: Found = {}
+    outputs: Found = {}
     observed = []
     for site in sites:
         name, law, inner = site["name"], site["fn"], distributions.unwrap(site["fn"])
         if isinstance(inner, dist.MaskedDistribution):
             raise recorder.refuse(site, "masks are not supported. Remove the masked rows instead.")
         if isinstance(inner, dist.Unit):
-            found["factor", name] = _total_log_prob(law, site["value"])
+            outputs["factor", name] = _total_log_prob(law, site["value"])
             continue
         _ends(recorder, site)
-        block, found["observed", name] = read_block(trace.name, name, law, site["value"])
+        block, outputs["observed", name] = read_block(trace.name, name, law, site["value"])
         trace.blocks.append(block)
         observed.append(inner)
         if recorder.run.describe is not None:
             for number, value in enumerate(recorder.run.describe(inner)):
-                found["described", name, number] = value
+                outputs["described", name, number] = value
     if not observed:
         raise ModelError(
             f"Model {trace.name!r} has no observed site. A likelihood written as a `factor` "
             "cannot simulate training samples: use `numpyro.sample(..., obs=y)`."
         )
-    values = [found["observed", block.name] for block in trace.blocks]
+    values = [outputs["observed", block.name] for block in trace.blocks]
     trace.law, staged = stage_responses(trace.blocks, observed, values, y, key)
-    return found | staged
+    return outputs | staged
 
 
 def _record_whole(trace: Trace, recorder: Recorder, sites: list[Site]) -> Found:
     """Every observed site and every factor is a term of the likelihood."""
-    found: Found = {}
+    outputs: Found = {}
     for site in sites:
         name, law, value = site["name"], site["fn"], site["value"]
         if not isinstance(distributions.unmask(law)[0], dist.Unit):
             _ends(recorder, site)
             block, facts = read_any_block(trace.name, name, law, value)
             trace.blocks.append(block)
-            found |= facts
+            outputs |= facts
             value = jnp.asarray(facts["observed", name])
         weight = 1.0 if site["scale"] is None else site["scale"]
-        found["term", name] = jnp.ravel(weight * law.log_prob(value))
-    terms = [found["term", site["name"]] for site in sites]
-    return found | {("row_log_likelihood",): jnp.concatenate(terms, dtype=jnp.float64)}
+        outputs["term", name] = jnp.ravel(weight * law.log_prob(value))
+    terms = [outputs["term", site["name"]] for site in sites]
+    return outputs | {("row_log_likelihood",): jnp.concatenate(terms, dtype=jnp.float64)}
 
 
 def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: Any) -> Found:
     """Sort the sites by their meaning, and return every quantity that may be needed later."""
-    found: Found = {("y",): y, ("key",): key}
+    outputs: Found = {("y",): y, ("key",): key}
     observed, checks_arguments = [], trace.with_priors and validates()
     for name, site in recorder.sites.items():
         if site["type"] == "deterministic":
             if isinstance(site["value"], jax.Array | np.ndarray | np.number | float | int):
-                found["deterministic", name] = site["value"]
+                outputs["deterministic", name] = site["value"]
             continue
         if checks_arguments:
-            found |= _argument_checks(name, site["fn"])
+            outputs |= _argument_checks(name, site["fn"])
         if name in placeholders:
-            found |= _record_latent(trace, recorder, site, placeholders[name])
+            outputs |= _record_latent(trace, recorder, site, placeholders[name])
         elif site["is_observed"]:  # else `handlers.substitute` has fixed it
             observed.append(site)
     if not observed:
@@ -106,8 +106,8 @@ def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: An
             "and use `numpyro.sample(..., obs=y)`."
         )
     if recorder.run.whole:
-        return found | _record_whole(trace, recorder, observed)
-    return found | _record_rows(trace, recorder, observed, y, key)
+        return outputs | _record_whole(trace, recorder, observed)
+    return outputs | _record_rows(trace, recorder, observed, y, key)
 
 
 def _total_log_prob(law: Any, value: Any) -> Any:
@@ -130,16 +130,16 @@ def _ends(recorder: Recorder, site: dict[str, Any]) -> tuple[Any, Any]:
 
 def _argument_checks(site: str, law: Any) -> dict[Any, Any]:
     """For each argument that NumPyro could not validate, its verdict, or a simplex's total."""
-    found = {}
+    checks = {}
     for part in distributions.parts(law):
         for argument, constraint in part.arg_constraints.items():
             value = vars(part).get(argument)
             if isinstance(value, jax.core.Tracer) and not constraints.is_dependent(constraint):
                 where = site, type(part).__name__, argument
                 if isinstance(constraint, type(constraints.simplex)):
-                    found["total", *where] = jnp.sum(value, axis=-1)
-                found["valid", *where] = jnp.all(constraint(value))
-    return found
+                    checks["total", *where] = jnp.sum(value, axis=-1)
+                checks["valid", *where] = jnp.all(constraint(value))
+    return checks
 
 
 def _masks_all(masked: Any) -> bool:

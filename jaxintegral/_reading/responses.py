@@ -65,7 +65,7 @@ def read_any_block(model: str, name: str, distribution: Any, value: Any) -> tupl
     value = _checked(subject, law, value)
     if value.shape == (*shape, 1):
         value = value[..., 0]
-    if not all(own in (1, given) for own, given in _aligned(shape, value.shape)):
+    if not all(declared in (1, given) for declared, given in _aligned(shape, value.shape)):
         raise ModelError(
             f"{subject}: the distribution has shape {shape}, but the response has shape "
             f"{value.shape}. Give each value one distribution."
@@ -153,27 +153,29 @@ def stage_responses(
     censored, as_observed = any(map(censoring.is_censored, observed)), observed
     observed = [censoring.training_law(d) for d in observed]
     ends = zip(*map(supports.ends, observed), strict=True)
-    found: dict[Any, Any] = {
+    outputs: dict[Any, Any] = {
         (side,): _join(blocks, parts)
         for side, parts in zip(("floor", "ceiling"), ends, strict=True)
     }
     named = [law for law in map(named_law, observed) if law is not None]
     law = _common_law([law for law, _ in named]) if len(named) == len(observed) else None
     if censored:
-        found["censored",] = _join(blocks, [censoring.flags(d) for d in as_observed])
+        outputs["censored",] = _join(blocks, [censoring.flags(d) for d in as_observed])
     if censored or law is None or any(block.gated for block in blocks):
         terms = list(map(_log_likelihood, as_observed, values))
-        found["row_log_likelihood",] = _join(blocks, terms)
+        outputs["row_log_likelihood",] = _join(blocks, terms)
     if law is not None:
         for index, parts in enumerate(zip(*(parameters for _, parameters in named), strict=True)):
-            found["parameter", index] = _join(blocks, parts)
-        return law, found
+            outputs["parameter", index] = _join(blocks, parts)
+        return law, outputs
 
     if all(map(distributions.is_truncated_normal, observed)):
         for part in ("loc", "scale"):
-            found["truncated", part] = _join(blocks, [getattr(d.base_dist, part) for d in observed])
+            outputs["truncated", part] = _join(
+                blocks, [getattr(d.base_dist, part) for d in observed]
+            )
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    found["log_prob",] = _join(blocks, [_log_prob(d, y) for d in observed])
+    outputs["log_prob",] = _join(blocks, [_log_prob(d, y) for d in observed])
     methods = {
         "sample": lambda d: d.sample(key),
         "cdf": lambda d: d.cdf(y),
@@ -184,27 +186,27 @@ def stage_responses(
     for label, method in methods.items():
         # Each is optional in NumPyro; whoever needs a missing one says so.
         with contextlib.suppress(NotImplementedError, AttributeError, ImportError):
-            found[label,] = _join(blocks, [method(d) for d in observed])
-    return opaque(blocks[0].law_name, blocks[0].discrete), found
+            outputs[label,] = _join(blocks, [method(d) for d in observed])
+    return opaque(blocks[0].law_name, blocks[0].discrete), outputs
 
 
 def _stage_categories(
     law: Categorical, blocks: Sequence[Block], observed: list[Any], values: list[Any]
 ) -> dict[Any, Any]:
-    found: dict[Any, Any] = {
+    outputs: dict[Any, Any] = {
         ("floor",): np.zeros(()),
         ("ceiling",): np.array(np.inf if law.counted else law.categories - 1.0),
     }
     by_site = [categories.parameters(law, distribution) for distribution in observed]
     for index, parts in enumerate(zip(*by_site, strict=True)):
-        found["parameter", index] = _join(blocks, parts)
+        outputs["parameter", index] = _join(blocks, parts)
     if law.counted:
         sites = list(zip(observed, values, strict=True))
         terms = [categories.cell_log_likelihoods(law, *site) for site in sites]
-        found["row_log_likelihood",] = _join(blocks, terms)
+        outputs["row_log_likelihood",] = _join(blocks, terms)
         for block, site in zip(blocks, sites, strict=True):
-            found["miscounted", block.name] = categories.miscounted(law, *site)
-    return found
+            outputs["miscounted", block.name] = categories.miscounted(law, *site)
+    return outputs
 
 
 def _common_law(named: list[Law]) -> Law | None:

@@ -77,8 +77,8 @@ class Linear:
         """Whether the program gives the same parameters at these declared points."""
         law = self.probe.model.law
         t, start = self.axes.working(points), 0
-        for found in self.probe.values_at(points):
-            part, start = t[start : start + len(found)], start + len(found)
+        for actual in self.probe.values_at(points):
+            part, start = t[start : start + len(actual)], start + len(actual)
             expected = self.offset + np.tensordot(part, self.slopes, (1, 2))
             size = np.abs(self.offset) + np.tensordot(np.abs(part) + 1, np.abs(self.slopes), (1, 2))
             allowed = 1e-9 * size + 1e-12
@@ -86,11 +86,11 @@ class Linear:
             extent = np.abs(expected[..., logged])
             with np.errstate(all="ignore"):
                 if law.is_logit:  # it may come from a probability
-                    allowed[..., -1] += 1e-14 * np.exp(np.abs(found[..., -1]))
-                    beyond = (np.abs(found[..., -1]) > _SATURATED) & (extent > 3.0)
+                    allowed[..., -1] += 1e-14 * np.exp(np.abs(actual[..., -1]))
+                    beyond = (np.abs(actual[..., -1]) > _SATURATED) & (extent > 3.0)
                 else:
                     beyond = extent > 300.0  # the program's own arithmetic overflows
-                agrees = np.abs(self.view.values(found) - expected) <= allowed
+                agrees = np.abs(self.view.values(actual) - expected) <= allowed
             agrees[..., logged] |= beyond
             if law.on_log_scale:  # the location may be a log too
                 agrees[..., 0] |= np.abs(expected[..., 0]) > 300.0
@@ -174,17 +174,19 @@ class PriorForm:
     coefficients: np.ndarray
     constant: float
 
-    def holds_at(self, points: np.ndarray, found: np.ndarray | None = None) -> bool:
+    def holds_at(self, points: np.ndarray, log_prior: np.ndarray | None = None) -> bool:
         t = self.axes.working(points)
-        found = self.model.log_prior(points) if found is None else found
+        log_prior = self.model.log_prior(points) if log_prior is None else log_prior
         with np.errstate(all="ignore"):
             statistics = self.statistics(t)
             terms = np.where(self.coefficients == 0, 0.0, statistics * self.coefficients)
             expected = self.constant + terms.sum(axis=1) - self.axes.log_slopes(t).sum(axis=1)
-            agrees = np.abs(found - expected) <= 1e-6 + 1e-8 * np.abs(terms).sum(axis=1)
+            agrees = np.abs(log_prior - expected) <= 1e-6 + 1e-8 * np.abs(terms).sum(axis=1)
         # Where a program's own arithmetic has overflowed it says nothing.
-        overflowed = ~np.isfinite(found) & (np.abs(t).max(axis=1) > 30.0) & ~(expected > -1e3)
-        return bool(np.all(agrees | overflowed | (np.isnan(found) & (np.abs(t).max(axis=1) > 30))))
+        far_out = np.abs(t).max(axis=1) > 30.0
+        overflowed = ~np.isfinite(log_prior) & far_out & ~(expected > -1e3)
+        undefined = np.isnan(log_prior) & far_out
+        return bool(np.all(agrees | overflowed | undefined))
 
 
 def fit_prior(
@@ -196,9 +198,9 @@ def fit_prior(
     """
     count = 2 * statistics(np.zeros((1, model.size))).shape[1] + 32
     points = spread_points(model, *_trial_places(count, logged.tobytes()))
-    found, t = model.log_prior(points), axes.working(points)
+    log_prior, t = model.log_prior(points), axes.working(points)
     with np.errstate(all="ignore"):
-        target = found + axes.log_slopes(t).sum(axis=1)
+        target = log_prior + axes.log_slopes(t).sum(axis=1)
         table = np.column_stack([statistics(t), np.ones(len(t))])
     usable = np.isfinite(target) & (np.abs(table) < 1e100).all(axis=1)
     if not usable[:count].all():
@@ -216,7 +218,7 @@ def fit_prior(
         rest = target[rows] - table[rows, :-1] @ fit[:-1]
         constant = float(np.average(rest, weights=sizes**-2.0))
         form = PriorForm(model, axes, statistics, fit[:-1], constant)
-        if form.holds_at(points, found):
+        if form.holds_at(points, log_prior):
             return form
     return None
 

@@ -36,23 +36,23 @@ def _observations(trace: Trace) -> Observations:
     hidden = [key[1] for key in trace.keys("term") if key[1] not in _observed_sites(trace)]
     for block in trace.blocks:
         subject = f"Model {trace.name!r}, site {block.name!r}: the response"
-        found, shown, censored, inside = (
+        observed, shown, censored, inside = (
             trace.fixed((kind, block.name)) for kind in ("observed", "shown", "flags", "inside")
         )
-        if found is None or shown is None or censored is None:
+        if observed is None or shown is None or censored is None:
             hidden.append(block.name)
             continue
-        found, shown, censored = np.broadcast_arrays(np.atleast_1d(found), shown, censored)
+        observed, shown, censored = np.broadcast_arrays(np.atleast_1d(observed), shown, censored)
         if not block.intervals:
-            check_complete(np.where(shown, found, 0), subject)
+            check_complete(np.where(shown, observed, 0), subject)
         if inside is not None and (outside := shown & ~inside).any():
             raise DataError(
                 f"{subject} lies outside the support of {block.law_name} in "
                 f"{name_rows(outside.reshape(len(outside), -1).any(axis=1))}. Mend the data or "
                 "choose a law that allows them."
             )
-        values.append(found[shown])
-        atoms = block.discrete | (censored != 0) | (block.hurdle & (found == 0))
+        values.append(observed[shown])
+        atoms = block.discrete | (censored != 0) | (block.hurdle & (observed == 0))
         densities.append(~atoms[shown])
     return Observations(np.concatenate(values, dtype=float), np.concatenate(densities), (*hidden,))
 
