@@ -161,7 +161,8 @@ def added_rows(probe: Probe) -> np.ndarray:
     only_in_scale = gains.any(axis=0) & ~probe.slopes[:, 0].any(axis=0)
     for index in np.flatnonzero(model.improper & only_in_scale & (axes.kind != LOGIT)):
         reached = gains[:, index] != 0
-        if np.allclose(gains[reached, index], gain := gains[reached, index][0]):
+        gain = gains[reached, index][0]
+        if np.allclose(gains[reached, index], gain):
             more = rows_needed(scale_power(model, probe.point, int(index), gain)) - 1
             added[reached] = np.maximum(added[reached], more)
     return added

@@ -113,10 +113,8 @@ class Response:
         by: float = 1.0,
     ) -> np.ndarray:
         """The point with fresh values in some sites."""
-        fresh, point = (
-            self.axes.declared(by * generator.uniform(-1.0, 1.0, self.size)),
-            point.copy(),
-        )
+        fresh = self.axes.declared(by * generator.uniform(-1.0, 1.0, self.size))
+        point = point.copy()
         for name in varied:
             point[self.spans[name]] = fresh[self.spans[name]]
         return point

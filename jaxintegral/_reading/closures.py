@@ -155,7 +155,8 @@ class _Refresher:
 
     def _owner(self, value: Any) -> Any:
         if isinstance(value, types.ModuleType):
-            self._owners += [value] * (_package(value.__name__) not in _WITHOUT_DATA)
+            if _package(value.__name__) not in _WITHOUT_DATA:
+                self._owners.append(value)
         elif _package(value.__module__) not in _WITHOUT_DATA:
             self._owners.append(value)
             self.fresh(value.__bases__)
@@ -175,7 +176,9 @@ class _Refresher:
             twin = copy.copy(value)
         except (TypeError, copy.Error):
             return value
-        for name, new in changes.items() if twin is not value else ():
+        if twin is value:
+            return value
+        for name, new in changes.items():
             if name in getattr(twin, "__dict__", ()):
                 vars(twin)[name] = new
             else:

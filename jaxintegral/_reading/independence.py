@@ -38,7 +38,9 @@ class _Holder:
 
 def _law(trace: Trace) -> Piece:
     # Trials may be written as successes + failures, so `_Comparer` judges them.
-    parameters = trace.keys("parameter")[1 if trace.law.has_trials else 0 :]
+    parameters = trace.keys("parameter")
+    if trace.law.has_trials:
+        parameters = parameters[1:]
     return trace.piece(parameters + trace.keys("log_prob"), "y")
 
 

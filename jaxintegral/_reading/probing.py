@@ -1,7 +1,7 @@
 """What a model does at a generic parameter: which rows are alike, and what each row informs."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -76,6 +76,29 @@ def inside_support(model: Model, free: np.ndarray) -> np.ndarray:
     return x
 
 
+class _Scores(NamedTuple):
+    """The classes of rows at one point, with their values and slopes as in `Probe`."""
+
+    classes: RowClasses
+    values: np.ndarray
+    slopes: np.ndarray
+
+
+class _Merit(NamedTuple):
+    """How generic a point is. The rank counts first."""
+
+    rank: int  # of the scores of the improper coordinates
+    moderate: bool  # whether no link is near saturation
+
+
+class _Candidate(NamedTuple):
+    """A point at which the law of the rows is valid."""
+
+    point: np.ndarray
+    scores: _Scores
+    merit: _Merit
+
+
 class Probe:
     """A model at a generic point.
 
@@ -97,30 +120,33 @@ class Probe:
             self._constants = jax.device_put(self._constants)
         generator = np.random.default_rng(0)
         direction = generator.uniform(0.2, 0.9, model.size) * generator.choice([-1, 1], model.size)
-        best: Any = None
+        ideal = _Merit(rank=model.improper.sum(), moderate=True)
+        best: _Candidate | None = None
         for magnitude in _MAGNITUDES:
-            found = self._look(inside_support(model, magnitude * direction))
-            if found is not None and (best is None or found[0] > best[0]):
-                best = found
-            if best is not None and best[0] == (model.improper.sum(), True):
+            candidate = self._look(inside_support(model, magnitude * direction))
+            if candidate is not None and (best is None or candidate.merit > best.merit):
+                best = candidate
+            if best is not None and best.merit == ideal:
                 break
         if best is None:  # a proper prior may keep a site positive without saying so
             best = self._look(inside_support(model, np.abs(direction)))
         if best is None:  # a truncation far from zero underflows unless the scale is as large
-            unit, free = 1.0 + np.abs(model.y).max(), np.isinf(model.low) & np.isinf(model.high)
+            unit = 1.0 + np.abs(model.y).max()
+            free = np.isinf(model.low) & np.isinf(model.high)
             sized = np.where(free, unit * direction, np.log(unit) + direction)
             best = self._look(inside_support(model, sized))
-        if best is None or not self._valid_when_mirrored(best[1], best[2], best[4]):
+        if best is None or not self._valid_when_mirrored(best.point, best.scores):
             raise ModelError(
                 f"Model {model.name!r}: the distribution of the rows is not valid (NaN) at "
                 "ordinary values of the parameters. Check the supports: a scale or a rate needs "
                 "`ji.LogFlat()` or `ji.Flat(low=0)`. Check too that no covariate is missing, and "
                 "that known scales and exposures are positive."
             )
-        _, self.point, self.classes, self.values, self.slopes = best
+        self.point = best.point
+        self.classes, self.values, self.slopes = best.scores
         self._constants = model.constants_for(*pieces)  # frees the device's copy
 
-    def _valid_when_mirrored(self, x: np.ndarray, classes: RowClasses, slopes: np.ndarray) -> bool:
+    def _valid_when_mirrored(self, x: np.ndarray, scores: _Scores) -> bool:
         """A scale, rate or probability may have been valid only by the luck of its sign."""
         model = self.model
         free = model.improper & np.isinf(model.low) & np.isinf(model.high)
@@ -128,26 +154,28 @@ class Probe:
             site.joint_support is not None for site in model.sites
         ):
             return True
-        free &= slopes[:, model.law.dispersion :].any(axis=(0, 1))
+        free &= scores.slopes[:, model.law.dispersion :].any(axis=(0, 1))
+        if not free.any():
+            return True
         mirrored = np.where(free, -x, x)[None]
-        return not (
-            free.any() and np.isnan(next(self._evaluate(mirrored, 0.0, classes.first))[0]).any()
-        )
+        values, _ = next(self._evaluate(mirrored, 0.0, scores.classes.first))
+        return not np.isnan(values).any()
 
-    def _look(self, x: np.ndarray) -> Any:
+    def _look(self, x: np.ndarray) -> _Candidate | None:
         law = self.model.law
         if not self.model.has_rows:
-            found = self._look_whole(x)
+            scores = self._look_whole(x)
         else:
-            found = self._look_named(x) if law.has_parameters else self._look_opaque(x)
-        if found is None:
+            scores = self._look_named(x) if law.has_parameters else self._look_opaque(x)
+        if scores is None:
             return None
-        classes, values, slopes = found
+        values, slopes = scores.values, scores.slopes
         logarithms = values[:, law.logged] if law.has_parameters else values
         improper = self.model.improper
-        scores = slopes[..., improper].reshape(slopes.shape[0] * slopes.shape[1], -1)
-        merit = spanned(scores)[0].shape[1], bool(np.all(np.abs(logarithms) < _MODERATE))
-        return merit, x, classes, values, slopes
+        vectors = slopes[..., improper].reshape(slopes.shape[0] * slopes.shape[1], -1)
+        whitening, _ = spanned(vectors)
+        moderate = bool(np.all(np.abs(logarithms) < _MODERATE))
+        return _Candidate(x, scores, _Merit(whitening.shape[1], moderate))
 
     def _evaluate(self, points: np.ndarray, directions: Any, rows: Any) -> Iterator[np.ndarray]:
         """Parameters and their derivatives on `rows`, in parts of (2, point, row, parameter)."""
@@ -161,9 +189,8 @@ class Probe:
             count = min(batch, len(pairs) - start)
             padded = pairs[start + np.arange(batch) % count]
             linearised = _parameters(self._functions, constants, padded, chosen)
-            table = np.empty(
-                (2, count, self.model.y.size if rows is None else rows.size, len(linearised[0]))
-            )
+            size = self.model.y.size if rows is None else rows.size
+            table = np.empty((2, count, size, len(linearised[0])))
             for kind, parameters in enumerate(linearised):
                 for index, parameter in enumerate(parameters):
                     value = np.asarray(parameter)[:count].reshape(count, -1)
@@ -193,31 +220,30 @@ class Probe:
             return RowClasses.from_codes(None if alike else np.arange(size), size)
         some = np.linspace(0, size - 1, _CHOSEN_ROWS).astype(int)
         units = np.abs(self._linearised(x, some)[1]).max(axis=(0, 1))
-        direction = np.random.default_rng(1).uniform(0.5, 1.5, x.size) / np.where(
-            units > 0, units, 1.0
-        )
+        units = np.where(units > 0, units, 1.0)
+        direction = np.random.default_rng(1).uniform(0.5, 1.5, x.size) / units
         linearised = _parameters(
             self._functions, self._constants, np.stack([x, direction])[None], None
         )
         columns = [np.asarray(column)[0] for column in jax.tree.leaves(linearised)]
         return RowClasses.from_equal([column for column in columns if column.ndim], size)
 
-    def _look_named(self, x: np.ndarray) -> Any:
+    def _look_named(self, x: np.ndarray) -> _Scores | None:
         coarse = self._coarse_classes(x)
         values, slopes = self._linearised(x, coarse.first)
         if np.isnan(values).any() or not np.isfinite(slopes).all():
             return None
         table = np.column_stack([np.clip(values, -1e300, 1e300), slopes.reshape(len(slopes), -1)])
         merged = classes_of(table)
-        return coarse.merged_by(merged), values[merged.first], slopes[merged.first]
+        return _Scores(coarse.merged_by(merged), values[merged.first], slopes[merged.first])
 
-    def _look_whole(self, x: np.ndarray) -> Any:
+    def _look_whole(self, x: np.ndarray) -> _Scores | None:
         if np.isnan(_log_likelihood(self._functions, self._constants, x)):
             return None
         one_class = RowClasses.from_codes(None, self.model.y.size)
-        return one_class, np.zeros((1, 0)), np.zeros((1, 1, x.size))
+        return _Scores(one_class, np.zeros((1, 0)), np.zeros((1, 1, x.size)))
 
-    def _look_opaque(self, x: np.ndarray) -> Any:
+    def _look_opaque(self, x: np.ndarray) -> _Scores | None:
         model, y = self.model, self.model.y
         responses = np.quantile(y, [0.1, 0.5, 0.9], method="lower")
         columns = [
@@ -235,7 +261,9 @@ class Probe:
             count = min(model.size, 6) + (12 if model.functions.discrete else 2)
             arguments = self._functions, self._constants, x, classes.first
             slopes = np.stack([_fresh_scores(*arguments, k) for k in range(count)], axis=1)
-        return (classes, np.zeros((len(slopes), 0)), slopes) if np.isfinite(slopes).all() else None
+        if not np.isfinite(slopes).all():
+            return None
+        return _Scores(classes, np.zeros((len(slopes), 0)), slopes)
 
     def values_at(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """The parameters of a named law, in parts of (point, class, parameter)."""

@@ -220,7 +220,8 @@ def log_densities(run: Run, values: Mapping[str, Any]) -> list[Any]:
         if isinstance(distributions.unwrap(law), dist.CategoricalProbs | dist.CategoricalLogits):
             value = value.astype(int)
         terms = law.log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
-        totals[name not in values] += jnp.stack([jnp.sum(terms), jnp.sum(jnp.abs(terms))])
+        side = 0 if name in values else 1
+        totals[side] += jnp.stack([jnp.sum(terms), jnp.sum(jnp.abs(terms))])
     return totals
 
 
