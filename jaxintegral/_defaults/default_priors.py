@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,9 @@ from jaxintegral._defaults.roles import roles_of
 from jaxintegral._defaults.wrapping import check_is_program, named_after
 from jaxintegral._errors import ModelError, UnobservedError, listed
 from jaxintegral._inputs.data import name_of
+from jaxintegral._inputs.options import Program
 from jaxintegral._reading.closures import fresh_arrays
+from jaxintegral._reading.distributions import Message
 from jaxintegral._reading.priors import Flat, LogFlat
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.running import conditions_around, current_trace
@@ -24,7 +25,7 @@ from jaxintegral._reading.running import conditions_around, current_trace
 _MOST_LISTED = 12
 
 
-def default_priors(model: Callable[..., Any], *, keep: Iterable[str] = ()) -> Callable[..., Any]:
+def default_priors(model: Program, *, keep: Iterable[str] = ()) -> Program:
     """Give default priors to a model that was written with ordinary ones.
 
     Unbounded sites that enter the mean or the linear predictor linearly become flat, or get
@@ -58,7 +59,7 @@ def default_priors(model: Callable[..., Any], *, keep: Iterable[str] = ()) -> Ca
         raise ModelError(f"keep must hold the names of sites, but is {keep!r}.")
     latest: list[Choice] = []
 
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         program = functools.partial(model, *args, **kwargs)
         trace = current_trace.get(None)
         if trace is None:
@@ -87,12 +88,13 @@ def _as_seen(program: functools.partial) -> functools.partial:
 class _Replace(Messenger):
     """Swaps the chosen sites' priors, and keeps their shapes."""
 
-    def __init__(self, program: Callable[[], Any], choice: Choice) -> None:
+    def __init__(self, program: Callable[[], object], choice: Choice) -> None:
         super().__init__(program)
-        self.priors: dict[str, Any] = dict.fromkeys(choice.coefficients + choice.log_scales, Flat)
+        self.priors: dict[str, type[Flat | LogFlat]]
+        self.priors = dict.fromkeys(choice.coefficients + choice.log_scales, Flat)
         self.priors |= dict.fromkeys(choice.scales, LogFlat)
 
-    def process_message(self, message: dict[str, Any]) -> None:
+    def process_message(self, message: Message) -> None:
         if message["type"] == "sample" and message["name"] in self.priors:
             written, prior = message["fn"], self.priors[message["name"]]()
             message["fn"] = prior.expand(written.shape()).to_event(written.event_dim)

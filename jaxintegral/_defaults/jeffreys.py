@@ -1,29 +1,32 @@
 """Jeffreys' prior for the flat sites of a NumPyro program."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from numpyro import handlers
 
 from jaxintegral._defaults.wrapping import check_is_program, named_after
+from jaxintegral._inputs.options import Program
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.registry import named_law
 from jaxintegral._numerics.expectation import count_nodes, interval_nodes, with_moments
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.censoring import training_law
+from jaxintegral._reading.distributions import Message
 from jaxintegral._reading.functions import log_root_determinant
 from jaxintegral._reading.isolation import isolated, validation
 from jaxintegral._reading.running import current_trace
 from jaxintegral._staging.staged import inputs_used
 
 
-def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
+def jeffreys(model: Program) -> Program:
     """Give the flat sites of a model their joint Jeffreys prior.
 
     The density is the square root of the determinant of the Fisher information, found by automatic
@@ -48,7 +51,7 @@ def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
     """
     check_is_program("jeffreys", model)
 
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         trace = current_trace.get(None)
         if trace is not None:  # the engine takes the information on whichever rows it needs
             trace.jeffreys = True
@@ -61,11 +64,11 @@ def jeffreys(model: Callable[..., Any]) -> Callable[..., Any]:
     return named_after(model, wrapped)
 
 
-def _is_factor(site: dict[str, Any]) -> bool:
+def _is_factor(site: Message) -> bool:
     return isinstance(distributions.unwrap(site["fn"]), dist.Unit)
 
 
-def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
+def _log_density(program: Callable[[], object], trace: dict[str, Message]) -> ArrayLike:
     """The prior on all rows, for NumPyro's own inference."""
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     values = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
@@ -73,11 +76,11 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
         name for name, site in sites.items() if site["is_observed"] and not _is_factor(site)
     ]
 
-    def rerun(changed: dict[str, Any]) -> dict[str, Any]:
+    def rerun(changed: dict[str, Array]) -> dict[str, Message]:
         with isolated(validate=False):
             return handlers.trace(handlers.substitute(program, values | changed)).get_trace()
 
-    def prior_terms(*latent: Any) -> list[Any]:
+    def prior_terms(*latent: Array) -> list[Array]:
         again = rerun(dict(zip(values, latent, strict=True)))
         again = {name: site for name, site in again.items() if site["type"] == "sample"}
         terms = [site for name, site in again.items() if name in improper or _is_factor(site)]
@@ -93,8 +96,8 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
         return 0.0
     x, unravel = ravel_pytree(flat)
 
-    def roots_for(name: str) -> Any:
-        def law_at(x: Any) -> Any:
+    def roots_for(name: str) -> Array:
+        def law_at(x: Array) -> dist.Distribution:
             return training_law(distributions.unwrap(rerun(unravel(x))[name]["fn"]))
 
         return _row_roots(law_at, x, jnp.size(sites[name]["value"]))
@@ -103,8 +106,8 @@ def _log_density(program: Callable[[], Any], trace: dict[str, Any]) -> Any:
     return log_root_determinant(roots[None], jnp.ones(1))
 
 
-def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
-    def per_row(value: Any) -> Any:
+def _row_roots(law_at: Callable[[Array], dist.Distribution], x: Array, size: int) -> Array:
+    def per_row(value: ArrayLike) -> Array:
         return jnp.broadcast_to(jnp.ravel(jnp.asarray(value, x.dtype)), (size,))
 
     law = law_at(x)
@@ -114,7 +117,7 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
             lambda place: any(inputs_used(lambda x: _parameters(law_at(x))[place], x))
         )
 
-        def parameters_at(x: Any) -> Any:
+        def parameters_at(x: Array) -> Array:
             return jnp.stack([per_row(value) for value in _parameters(law_at(x))], axis=1)
 
         roots = jax.vmap(lambda row: family.root_information(tuple(row)))(parameters_at(x))
@@ -135,7 +138,7 @@ def _row_roots(law_at: Callable[[Any], Any], x: Any, size: int) -> Any:
     return weights[..., None] * jax.jacfwd(lambda x: law_at(x).log_prob(nodes))(x)
 
 
-def _parameters(distribution: Any) -> Parameters:
+def _parameters(distribution: dist.Distribution) -> Parameters:
     named = named_law(distribution)
     assert named is not None
     return named[1]

@@ -1,7 +1,5 @@
 """Find the roles in any of NumPyro's distributions."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
@@ -17,7 +15,7 @@ from jaxintegral._laws.roles import (
 from jaxintegral._reading import categories, distributions
 
 
-def roles_of(distribution: Any) -> Roles:
+def roles_of(distribution: dist.Distribution) -> Roles:
     """The roles in an observed site's law. Censoring, truncation and inflation change none."""
     law = distributions.unwrap(distribution)
     if (named := named_law(law)) is not None:
@@ -41,7 +39,7 @@ def roles_of(distribution: Any) -> Roles:
     return roles_of(law.base_dist) if hasattr(law, "base_dist") else Roles()
 
 
-def _of_transformed(law: Any) -> Roles:
+def _of_transformed(law: dist.Distribution) -> Roles:
     """Those of the base law, shifted and scaled by the affine maps that come first."""
     roles = roles_of(law.base_dist)
     for transform in law.transforms:

@@ -106,7 +106,7 @@ class RankRule:
         def short(state: tuple[Array, ...]) -> Array:
             return (state[1] < c.rank) & (state[0] < MOST_PROPOSALS)
 
-        start: tuple[Any, ...] = (
+        start: tuple[Array, ...] = (
             jnp.int32(0),
             jnp.int32(0),
             jnp.eye(width),
@@ -123,7 +123,7 @@ class RankRule:
         extra = index_below(split(fold(key, 2), self.size), c.distinct)
         return jnp.where((rows < 0) & (np.arange(self.size) < c.least), extra, rows)
 
-    def _put(self, rows: Array, place: Any, row: Array, wanted: Any) -> Array:
+    def _put(self, rows: Array, place: Array, row: Array, wanted: Array) -> Array:
         return jnp.where(wanted & (np.arange(self.size) == place), row, rows)
 
     def _feed(self, scales: ScaleRows, key: Array, group: Array, rows: Array) -> Array:
@@ -140,5 +140,5 @@ class RankRule:
             outside, new = extend(outside, mine * scales.means[rows[place]])
             return place + 1, outside, rows, mine & ~new
 
-        start: tuple[Any, ...] = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)
+        start: tuple[Array, ...] = jnp.int32(0), jnp.eye(width), rows, jnp.bool_(False)
         return lax.while_loop(lambda state: ~state[3] & (state[0] < self.size), step, start)[2]

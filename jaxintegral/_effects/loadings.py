@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import linalg
 
 from jaxintegral._effects.response import Response, differ
@@ -64,12 +64,12 @@ class Effects:
         groups = RowClasses.from_equal(list(self.elements.T), len(self.elements))
         return groups.refined_by(classes_of(self.weights.reshape(len(self.weights), -1)))
 
-    def factors(self, sites: Mapping[str, Any]) -> Any:
+    def factors(self, sites: Mapping[str, Array]) -> Array:
         """Traceable, from the values of the governing sites."""
         values = self.rest | {name: sites[name] for name in self.governing}
 
-        def loading(row: int, term: Term) -> Any:
-            def predictor(standard: Any) -> Any:
+        def loading(row: int, term: Term) -> Array:
+            def predictor(standard: Array) -> Array:
                 piece, inputs = self.parameters, (values | {term.site: standard}).values()
                 parameters = piece.function.on_rows(jnp.array([row]), piece.constants, *inputs)
                 return parameters[self.predictor].reshape(())

@@ -12,6 +12,7 @@ from numpyro import handlers
 from jaxintegral._effects.loadings import Effects, find_loadings, latent_effects
 from jaxintegral._effects.response import Response
 from jaxintegral._effects.standard import Standardised
+from jaxintegral._inputs.options import Program
 from jaxintegral._reading.assembly import assemble
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model
@@ -66,7 +67,7 @@ def _standardised(
     return rewritten, retraced, {standard: name for name, standard in program.standard.items()}
 
 
-def read_model(name: str, program: Callable[..., Any], arguments: Mapping[str, Any]) -> Model:
+def read_model(name: str, program: Program, arguments: Mapping[str, object]) -> Model:
     """The program cut into pure functions. It is an `EffectsModel` if it is trained and has any."""
     first = Reader(name, program, arguments)
     as_written, built_in = first.first_trace(), getattr(program, "_built_in", False)

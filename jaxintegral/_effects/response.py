@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.batches import in_batches
@@ -23,7 +23,7 @@ _NEARLY_ZERO = 1e-9  # saturates no link, yet lets a product show that it depend
 _ROUNDING = 1e-6
 
 
-def _split(flat: Any, shapes: Shapes) -> list[Any]:
+def _split(flat: Array, shapes: Shapes) -> list[Array]:
     ends = np.cumsum([0, *map(math.prod, shapes)])
     return [
         flat[start:stop].reshape(s) for start, stop, s in zip(ends, ends[1:], shapes, strict=False)
@@ -36,7 +36,7 @@ def _bounds(trace: Trace, side: str) -> np.ndarray:
 
 
 @interpreted(0, 1)
-def _evaluate(function: Staged, shapes: Shapes, constants: Any, inputs: Any) -> Any:
+def _evaluate(function: Staged, shapes: Shapes, constants: Sequence[Array], inputs: Array) -> Array:
     return jax.vmap(lambda flat: jnp.stack(function(constants, *_split(flat, shapes))))(inputs)
 
 
@@ -70,11 +70,13 @@ class Response:
         self.read = [x.name for x in itertools.compress(latents, kept)]
         self._moved = [latent.name for latent in chosen]
 
-    def _along(self, trace: Trace, moved: Collection[str], arguments: Sequence[Any]) -> list[Any]:
+    def _along(
+        self, trace: Trace, moved: Collection[str], arguments: Sequence[Array]
+    ) -> list[Array]:
         piece, names = trace.piece(trace.keys("parameter")), list(self.spans)
         sites = dict(zip(names, arguments, strict=False))
 
-        def parameters(*moved_values: Any) -> list[Any]:
+        def parameters(*moved_values: Array) -> list[Array]:
             changed = dict(
                 zip((name for name in names if name in moved), moved_values, strict=True)
             )
@@ -95,7 +97,7 @@ class Response:
         inputs = np.hstack(columns + [directions[:, self.spans[name]] for name in self._moved])
         piece = self._piece
 
-        def evaluate(batch: np.ndarray) -> Any:
+        def evaluate(batch: np.ndarray) -> Array:
             return _evaluate(piece.function, self._shapes, piece.constants, batch)
 
         return in_batches(evaluate, inputs, _LANES).swapaxes(0, 1)
@@ -119,7 +121,7 @@ class Response:
             point[self.spans[name]] = fresh[self.spans[name]]
         return point
 
-    def direction(self, name: str, values: Any) -> np.ndarray:
+    def direction(self, name: str, values: ArrayLike) -> np.ndarray:
         direction = np.zeros(self.size)
         direction[self.spans[name]] = np.ravel(values)
         return direction

@@ -1,7 +1,7 @@
 """Draw the training rows of a model with effects: spread over the groups, or close together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +48,7 @@ class SpreadOrClose:
     terms: int  # these two keep apart the schemes whose constants cannot be stacked
     flat_terms: int
 
-    def _add(self, rows: Array, row: Array, wanted: Any = True) -> Array:
+    def _add(self, rows: Array, row: Array, wanted: Array | bool = True) -> Array:
         return jnp.where(wanted & (np.arange(self.size) == jnp.sum(rows >= 0)), row, rows)
 
     def _closest(
@@ -77,10 +77,12 @@ class SpreadOrClose:
             best = jnp.where(scores.min() < least, near[jnp.argmin(scores)], best)
             return done + _AT_ONCE, jnp.minimum(scores.min(), least), best
 
-        first: tuple[Any, ...] = jnp.int32(0), jnp.array(np.inf), jnp.int32(-1)
+        first: tuple[Array, ...] = jnp.int32(0), jnp.array(np.inf), jnp.int32(-1)
         return lax.while_loop(lambda state: state[0] < count, weigh, first)[2]
 
-    def _raising(self, c: Grouping, key: Array, raises: Any, chosen: Array) -> Array:
+    def _raising(
+        self, c: Grouping, key: Array, raises: Callable[[Array], Array], chosen: Array
+    ) -> Array:
         """A uniform row among those that raise a rank, unless one is `chosen` already."""
 
         def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -106,7 +108,7 @@ class SpreadOrClose:
             )
             return place + 1, self._add(rows, row), extend(outside, c.design[row])[0]
 
-        start: tuple[Any, ...] = jnp.int32(0), jnp.full(self.size, -1, "int32"), jnp.eye(width)
+        start: tuple[Array, ...] = jnp.int32(0), jnp.full(self.size, -1, "int32"), jnp.eye(width)
         return lax.while_loop(lambda state: state[0] < c.rank, add, start)[1] if width else start[1]
 
     def _for_a_scale(self, c: Grouping, term: FlatTerm, key: Array, rows: Array) -> Array:
@@ -116,7 +118,7 @@ class SpreadOrClose:
             column = np.arange(self.size) == jnp.argmax(same)
             return jnp.append(c.design[row], column * term.loading[row])
 
-        def span(place: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def span(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             outside, new = extend(state[0], (rows[place] >= 0) * vector(rows[place], rows))
             return outside, state[1] + new
 
@@ -133,7 +135,7 @@ class SpreadOrClose:
         empty = jnp.eye(c.design[0].shape[0] + self.size), jnp.int32(0)
         outside, rank = lax.fori_loop(0, self.size, span, empty)
         wanted = jnp.minimum(rank + term.rows, term.rank)
-        start: tuple[Any, ...] = rank, rows, outside
+        start: tuple[Array, ...] = rank, rows, outside
         return lax.while_loop(lambda state: state[0] < wanted, add, start)[1]
 
     def draw(self, c: Grouping, key: Array) -> Array:

@@ -1,22 +1,23 @@
 """Rewrite normal sites as functions of standard normal ones, so that all spellings read alike."""
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from jaxintegral._reading.distributions import unwrap
+from jaxintegral._inputs.options import Program
+from jaxintegral._reading.distributions import Message, unwrap
 
 _NAME = "jaxintegral: name"
 
 
-def _from_standard(law: Any) -> Callable[[Any], Any] | None:
+def _from_standard(law: dist.Distribution) -> Callable[[Array], Array] | None:
     """The map that takes standard normal draws to draws of `law`, if it is normal at heart."""
     law = unwrap(law)
     if type(law) is dist.Normal:
@@ -29,7 +30,7 @@ def _from_standard(law: Any) -> Callable[[Any], Any] | None:
     return None
 
 
-def _is_standard(law: Any) -> bool:
+def _is_standard(law: dist.Distribution) -> bool:
     law = unwrap(law)
     if type(law) is not dist.Normal or any(
         isinstance(value, jax.core.Tracer) for value in (law.loc, law.scale)
@@ -41,7 +42,7 @@ def _is_standard(law: Any) -> bool:
 class _KeepsNames(Messenger):
     """A site that is added inside `handlers.scope` would get its prefix a second time."""
 
-    def process_message(self, message: dict[str, Any]) -> None:
+    def process_message(self, message: Message) -> None:
         if name := message.get("infer", {}).get(_NAME):
             message["name"] = name
 
@@ -53,15 +54,15 @@ class Standardised:
         standard: After a run, the name of the standard normal site behind each of those.
     """
 
-    def __init__(self, program: Callable[..., Any], names: Collection[str]) -> None:
+    def __init__(self, program: Program, names: Collection[str]) -> None:
         self._program, self._names = program, names
         self.standard: dict[str, str] = {}
 
-    def __call__(self, **arguments: Any) -> Any:
+    def __call__(self, **arguments: object) -> object:
         with _KeepsNames():
             return handlers.reparam(self._program, self._rewriting)(**arguments)
 
-    def _rewriting(self, site: dict[str, Any]) -> Any:
+    def _rewriting(self, site: Message) -> Callable[..., tuple[None, Array]] | None:
         name, law = site["name"], site["fn"]
         if name not in self._names or (rescale := _from_standard(law)) is None:
             return None

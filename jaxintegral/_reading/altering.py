@@ -37,7 +37,7 @@ def with_all_altered(values: np.ndarray) -> np.ndarray:
     return with_one_altered(altered, int(np.argmax(altered)))
 
 
-def arrays_in(value: Any, path: Path = ()) -> Iterator[tuple[Path, np.ndarray]]:
+def arrays_in(value: object, path: Path = ()) -> Iterator[tuple[Path, np.ndarray]]:
     """Every numeric array among the arguments, also inside mappings, lists and frames."""
     if isinstance(value, pd.Series):
         value = value.to_numpy()

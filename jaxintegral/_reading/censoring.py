@@ -1,11 +1,11 @@
 """Censored and gated rows. Only the real data are so: training uses the base law."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from jaxintegral._errors import DataError, name_rows
@@ -20,34 +20,34 @@ _CENSORED = (
 )
 
 
-def is_censored(distribution: Any) -> bool:
+def is_censored(distribution: dist.Distribution) -> bool:
     return type(distribution) in _CENSORED
 
 
-def has_intervals(distribution: Any) -> bool:
+def has_intervals(distribution: dist.Distribution) -> bool:
     """Whether each row is observed as a pair of bounds."""
     return type(distribution) is dist.IntervalCensoredDistribution
 
 
-def base_law(distribution: Any) -> Any:
+def base_law(distribution: dist.Distribution) -> dist.Distribution:
     """The law of a row before any censoring."""
     return unwrap(distribution.base_dist) if is_censored(distribution) else distribution
 
 
-def is_gated(distribution: Any) -> bool:
+def is_gated(distribution: dist.Distribution) -> bool:
     """Whether it is NumPyro's law of counts with extra zeros or a hurdle."""
     gated = isinstance(distribution, ZeroInflatedProbs | dist.HurdleProbs)
     numpyros = type(distribution).__module__.startswith("numpyro.")  # a subclass may be anything
     return gated and numpyros and bool(distribution.support.is_discrete)
 
 
-def training_law(distribution: Any) -> Any:
+def training_law(distribution: dist.Distribution) -> dist.Distribution:
     """The law under which a training row is simulated and scored."""
     law = base_law(distribution)
     return unwrap(law.base_dist) if is_gated(law) else law
 
 
-def flags(distribution: Any) -> Any:
+def flags(distribution: dist.Distribution) -> ArrayLike:
     """Each row's sum of LEFT and RIGHT."""
     if has_intervals(distribution):
         return LEFT * distribution.left_censored + RIGHT * distribution.right_censored

@@ -9,7 +9,7 @@ import copy
 import functools
 import sys
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,8 @@ import numpy as np
 from jaxintegral._reading.isolation import alone
 
 Programs = TypeVar("Programs")
+_Value = TypeVar("_Value")
+_Key = TypeVar("_Key")
 _LIBRARIES = ("builtins", "jax", "jaxlib", "numpy", "pandas", "polars", "pyarrow", "scipy")
 _WITHOUT_DATA = frozenset([*_LIBRARIES, "jaxintegral", "numpyro", *sys.stdlib_module_names])
 _DEEPEST = 24
@@ -50,7 +52,7 @@ def _names_in(code: types.CodeType) -> set[str]:
     return texts.union(code.co_names, *inner)
 
 
-def _fields(instance: Any) -> dict[str, Any]:
+def _fields(instance: object) -> dict[str, object]:
     """Those in its dictionary and those in its slots."""
     slots = (
         name
@@ -62,14 +64,14 @@ def _fields(instance: Any) -> dict[str, Any]:
     return filled | dict(getattr(instance, "__dict__", {}))
 
 
-def _contents(cell: types.CellType) -> Any:
+def _contents(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # not assigned yet
         return None
 
 
-def _described_as(original: Any, twin: Any) -> Any:
+def _described_as(original: object, twin: _Value) -> _Value:
     """The twin with the original's attributes, from which its signature may be read."""
     vars(twin).update(vars(original))
     return twin
@@ -78,12 +80,12 @@ def _described_as(original: Any, twin: Any) -> Any:
 class _Refresher:
     def __init__(self) -> None:
         # Each original is held beside its twin, so that its id stays its own.
-        self._seen: dict[int, tuple[Any, Any]] = {}
+        self._seen: dict[int, tuple[object, Any]] = {}
         self._depth = 0
-        self._owners: list[Any] = []  # the modules and classes that were met
+        self._owners: list[type | types.ModuleType] = []  # the modules and classes that were met
         self._names: set[str] = set()  # that any function mentions
 
-    def attributes(self) -> list[tuple[Any, str, Any, Any]]:
+    def attributes(self) -> Sequence[tuple[object, str, object, object]]:
         """Each module or class, an attribute's name, and its old and its fresh value."""
         while True:
             seen = len(self._seen)
@@ -97,7 +99,7 @@ class _Refresher:
             if len(self._seen) == seen:
                 return exchanges
 
-    def fresh(self, value: Any) -> Any:
+    def fresh(self, value: _Value) -> _Value:
         if id(value) not in self._seen:
             if self._depth == _DEEPEST:
                 return value
@@ -107,10 +109,10 @@ class _Refresher:
             self._depth -= 1
         return self._seen[id(value)][1]
 
-    def _changes(self, parts: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    def _changes(self, parts: Iterable[tuple[_Key, _Value]]) -> dict[_Key, _Value]:
         return {key: new for key, part in parts if (new := self.fresh(part)) is not part}
 
-    def _copy(self, value: Any) -> Any:
+    def _copy(self, value: object) -> object:
         if isinstance(value, np.ndarray):
             return value.copy("K")
         if isinstance(value, type | types.ModuleType):
@@ -128,32 +130,34 @@ class _Refresher:
             return value if (new := self.fresh(parts)) is parts else types.MethodType(*new)
         if isinstance(value, functools.partial):
             bound = value.func, value.args, value.keywords
-            new = self.fresh(bound)
-            if new is bound:
+            if (rebound := self.fresh(bound)) is bound:
                 return value
-            return _described_as(value, functools.partial(new[0], *new[1], **new[2]))
+            function, args, keywords = rebound
+            return _described_as(value, functools.partial(function, *args, **keywords))
         if _package(type(value).__module__) not in _LIBRARIES:
             return self._instance(value)
         if _package(type(value).__module__) == "jaxlib" and hasattr(value, "__wrapped__"):
             inner = value.__wrapped__  # a jitted helper has a cache of its own, so it runs plain
-            return value if (new := self.fresh(inner)) is inner else new
+            return value if (twin := self.fresh(inner)) is inner else twin
         return value
 
-    def _sequence(self, value: Any) -> Any:
+    def _sequence(self, value: Any) -> object:
         if len(value) > _LONGEST or not self._changes(enumerate(value)):
             return value
         if hasattr(value, "_make"):  # a named tuple
             return value._make(map(self.fresh, value))
         return type(value)(map(self.fresh, value)) if type(value) in (list, tuple) else value
 
-    def _mapping(self, value: dict[Any, Any], changes: dict[Any, Any]) -> dict[Any, Any]:
+    def _mapping(
+        self, value: dict[_Key, object], changes: dict[_Key, object]
+    ) -> dict[_Key, object]:
         with contextlib.suppress(TypeError, copy.Error):  # a subclass may be frozen
             if (twin := copy.copy(value)) is not value:
                 twin.update(changes)
                 return twin
         return value
 
-    def _owner(self, value: Any) -> Any:
+    def _owner(self, value: type | types.ModuleType) -> object:
         if isinstance(value, types.ModuleType):
             if _package(value.__name__) not in _WITHOUT_DATA:
                 self._owners.append(value)
@@ -162,13 +166,13 @@ class _Refresher:
             self.fresh(value.__bases__)
         return value
 
-    def _member(self, value: Any) -> Any:
-        function = value.fget if isinstance(value, property) else value.__func__
+    def _member(self, value: Any) -> object:
+        function: Any = value.fget if isinstance(value, property) else value.__func__
         if (new := self.fresh(function)) is function:
             return value
         return value.getter(new) if isinstance(value, property) else type(value)(new)
 
-    def _instance(self, value: Any) -> Any:
+    def _instance(self, value: object) -> object:
         self.fresh(type(value))
         if not (changes := self._changes(_fields(value).items())):
             return value
@@ -185,7 +189,7 @@ class _Refresher:
                 object.__setattr__(twin, name, new)
         return twin
 
-    def _function(self, function: types.FunctionType) -> Any:
+    def _function(self, function: types.FunctionType) -> types.FunctionType:
         scope, cells = function.__globals__, function.__closure__ or ()
         package = _package(scope.get("__name__"))
         if package in (*_LIBRARIES, "numpyro"):

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, listed, name_rows
 from jaxintegral._inputs.data import Data
+from jaxintegral._inputs.options import Program
 from jaxintegral._reading.censoring import differing_rows
 from jaxintegral._reading.closures import fresh_arrays
 from jaxintegral._reading.model import Model
@@ -19,7 +19,7 @@ from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.trace import Trace
 from jaxintegral._reading.whole import Observations, assemble_whole, entries_read, has_likelihood
 
-Programs = Mapping[str, Callable[..., Any]]
+Programs = Mapping[str, Program]
 _LOGARITHMS = "To model log(y), observe y under a law such as LogNormal."
 
 
@@ -118,7 +118,7 @@ def _check_same_data(wholes: list[_Whole]) -> None:
                 )
 
 
-def _trace_whole(name: str, program: Callable[..., Any], entries: Data) -> tuple[Reader, Trace]:
+def _trace_whole(name: str, program: Program, entries: Data) -> tuple[Reader, Trace]:
     """Missing values are an error only if they reach the likelihood, which a mask may prevent."""
     reader = Reader(name, program, entries.arguments(name, program, complete=False), whole=True)
     try:
@@ -144,7 +144,7 @@ def _read_whole(programs: Programs, entries: Data) -> list[Model] | None:
     return [whole.model for whole in wholes]
 
 
-def read_models(programs: Programs, data: Any, read_model: Callable[..., Model]) -> list[Model]:
+def read_models(programs: Programs, data: object, read_model: Callable[..., Model]) -> list[Model]:
     """The models as rows, or else, if all are proper, each as one likelihood."""
     users = {k: program for k, program in programs.items() if not hasattr(program, "_built_in")}
     with fresh_arrays(users) as twins:

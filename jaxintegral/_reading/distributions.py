@@ -7,19 +7,24 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from numpyro.distributions import constraints
 
 from jaxintegral._reading.priors import ImproperPrior
 
+Message = dict[str, Any]  # what NumPyro's handlers pass along, and what a trace keeps of a site
+Bound = float | np.ndarray | Array
+Ends = tuple[Bound, Bound]  # the lower bound and the upper
 
-def unwrap(distribution: Any) -> Any:
+
+def unwrap(distribution: dist.Distribution) -> dist.Distribution:
     """The distribution inside plates and `to_event`, which change no row's law."""
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
         distribution = distribution.base_dist
     return distribution
 
 
-def unmask(distribution: Any) -> tuple[Any, Any]:
+def unmask(distribution: dist.Distribution) -> tuple[dist.Distribution, np.bool_ | Array]:
     """The distribution inside any masks, and which elements of a value they leave in."""
     law, shown = unwrap(distribution), np.True_
     while isinstance(law, dist.MaskedDistribution):
@@ -31,7 +36,7 @@ def unmask(distribution: Any) -> tuple[Any, Any]:
     return law, shown
 
 
-def parts(distribution: Any) -> Iterator[Any]:
+def parts(distribution: dist.Distribution) -> Iterator[dist.Distribution]:
     """The distribution, and all from which it is built."""
     yield distribution
     for value in list(vars(distribution).values()):
@@ -40,7 +45,7 @@ def parts(distribution: Any) -> Iterator[Any]:
                 yield from parts(part)
 
 
-def is_improper(distribution: Any) -> bool:
+def is_improper(distribution: dist.Distribution) -> bool:
     """Whether the site is declared without a normalised density."""
     if isinstance(distribution, ImproperPrior | dist.ImproperUniform | dist.MaskedDistribution):
         return True
@@ -48,14 +53,14 @@ def is_improper(distribution: Any) -> bool:
     return inner is not None and is_improper(inner)
 
 
-def base_support(support: Any) -> Any:
+def base_support(support: constraints.Constraint) -> constraints.Constraint:
     """The constraint on one element, or on one vector where elements are tied together."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
 
 
-def bounds(support: Any) -> tuple[Any, Any]:
+def bounds(support: constraints.Constraint) -> Ends:
     """Bounds that every element obeys; they are the whole constraint if its event_dim is 0."""
     if isinstance(support, type(constraints.boolean) | type(constraints.simplex)):
         return 0.0, 1.0
@@ -64,14 +69,14 @@ def bounds(support: Any) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
-def is_ordered(support: Any) -> bool:
+def is_ordered(support: constraints.Constraint) -> bool:
     """Whether the constraint is a cone with full dimension, on which a box makes sense."""
     return isinstance(
         support, type(constraints.ordered_vector) | type(constraints.positive_ordered_vector)
     )
 
 
-def is_truncated_normal(distribution: Any) -> bool:
+def is_truncated_normal(distribution: dist.Distribution) -> bool:
     truncations = (
         dist.LeftTruncatedDistribution,
         dist.RightTruncatedDistribution,

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._numerics.axes import Axes
@@ -26,15 +28,15 @@ class _Support:
     """A constraint as a key of the cache."""
 
     text: str
-    constraint: Any = field(compare=False)
+    constraint: Constraint = field(compare=False)
 
 
 @interpreted(0)
-def _transformed(support: _Support, free: Any) -> Any:
+def _transformed(support: _Support, free: Array) -> Array:
     return biject_to(support.constraint)(free)
 
 
-def onto_support(constraint: Any, free: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def onto_support(constraint: Constraint, free: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Values of a site whose elements are tied, from the first coordinates of each point."""
     inner = biject_to(constraint).inverse_shape(shape)
     leading = free[..., : math.prod(inner)].reshape(*free.shape[:-1], *inner)
@@ -66,7 +68,7 @@ def generic_sites(latents: Sequence[Latent]) -> list[np.ndarray]:
     return sites_at(latents, _MAGNITUDES[:, None] * signs * generator.uniform(0.2, 0.9, shape))
 
 
-def at_points(piece: Piece, sites: list[np.ndarray], *shared: Any) -> list[np.ndarray]:
+def at_points(piece: Piece, sites: list[np.ndarray], *shared: ArrayLike) -> list[np.ndarray]:
     """The outputs of a piece at each of many points; further inputs are the same for all."""
     count = np.zeros(len(sites[0]) if sites else 1)
     outputs = _at_points(piece.function, piece.constants, sites, shared, count)
@@ -74,8 +76,14 @@ def at_points(piece: Piece, sites: list[np.ndarray], *shared: Any) -> list[np.nd
 
 
 @interpreted(0)
-def _at_points(function: Staged, constants: Any, sites: Any, shared: Any, count: Any) -> Any:
-    def at(point: Any, _: Any) -> Any:
+def _at_points(
+    function: Staged,
+    constants: Sequence[Array],
+    sites: list[Array],
+    shared: Sequence[ArrayLike],
+    count: Array,
+) -> list[Array]:
+    def at(point: list[Array], _: Array) -> list[Array]:
         return function(constants, *point, *shared)
 
     cost = max((constant.size for constant in constants), default=1)

@@ -1,14 +1,12 @@
 """Hold a model, as it was cut, cached and interpreted, against NumPyro's own log density."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxintegral._errors import AccuracyWarning, ModelError, warn
-from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, generic_sites
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
@@ -23,7 +21,7 @@ _ROWS = 5
 _COARSE = 1e-4  # rounding, as a share of the range of an array
 
 
-def _on_single_rows(functions: Functions, c: Any, x: Array, rows: Array) -> Array:
+def _on_single_rows(functions: Functions, c: Constants, x: Array, rows: Array) -> Array:
     """What the chain computes for a few rows alone, above the same taken from all rows."""
     named = functions.law.has_parameters
     piece, extra = ("parameters", ()) if named else ("log_prob", (c["y"][0],))
@@ -34,7 +32,9 @@ def _on_single_rows(functions: Functions, c: Any, x: Array, rows: Array) -> Arra
 
 
 @interpreted(0)
-def _as_read(functions: Functions, c: Any, points: Array, rows: Array | None) -> Any:
+def _as_read(
+    functions: Functions, c: Constants, points: Array, rows: Array | None
+) -> tuple[Array, Array | None]:
     def at(x: Array) -> tuple[Array, Array | None]:
         terms, count = functions.call("prior", c, *functions.sites(x)), len(functions.shapes)
         rest = functions.row_log_likelihood(c, x).sum() + sum(terms[count:])

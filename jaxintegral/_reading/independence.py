@@ -6,9 +6,8 @@ then one at a time.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from jaxintegral._errors import AccuracyWarning, ModelError, warn
 from jaxintegral._reading.altering import Path, arrays_in, columns_of, rerun, with_one_altered
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, at_points, generic_sites
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.trace import Trace
+from jaxintegral._reading.trace import Key, Trace
 from jaxintegral._staging.staged import Piece
 
 _LEADS = (0, 1, 2)
@@ -77,7 +76,7 @@ class _Comparer:
     def _sites(self) -> list[np.ndarray]:
         return [site[[ORDINARY, MIRRORED, SMALL]] for site in generic_sites(self.trace.latents)]
 
-    def _value(self, trace: Trace, key: Any) -> np.ndarray:
+    def _value(self, trace: Trace, key: Key) -> np.ndarray:
         fixed = trace.fixed(key)
         return at_points(trace.piece([key]), self._sites)[0][0] if fixed is None else fixed
 
@@ -142,7 +141,7 @@ def _candidates(reader: Reader, observed: list[np.ndarray]) -> tuple[list[_Holde
         return any(np.shares_memory(value, response) for response in observed)
 
     arrays = sorted(arrays_in(reader.arguments), key=lambda array: array[1].ndim)
-    sharing: dict[Any, _Holder] = {}
+    sharing: dict[Hashable, _Holder] = {}
     for array in (array for array in arrays if is_observed(array[1])):
         for path, column in columns_of(*array):
             if is_observed(column):
@@ -263,7 +262,9 @@ def _check_hidden_responses(reader: Reader, trace: Trace, observed: list[np.ndar
             )
 
 
-def check_independence(reader: Reader, trace: Trace, observed: list[Any], y: np.ndarray) -> None:
+def check_independence(
+    reader: Reader, trace: Trace, observed: list[np.ndarray], y: np.ndarray
+) -> None:
     """Raise a ModelError if a row reads its own or a later response, or a factor reads any."""
     comparer = _Comparer(trace, y)
     check_constants(trace, y)

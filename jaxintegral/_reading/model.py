@@ -2,17 +2,19 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions.constraints import Constraint
 
 from jaxintegral._errors import warn
 from jaxintegral._laws.base import Law
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._reading.censoring import Censoring
-from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.responses import Block
 from jaxintegral._reading.rows import RowClasses
 from jaxintegral._staging.compiling import compiled, interpreted
@@ -36,7 +38,7 @@ class Site:
     shape: tuple[int, ...]
     span: slice
     proper: bool
-    joint_support: Any  # the constraint, where it ties elements together, as an order does
+    joint_support: Constraint | None  # where it ties elements together, as an order does
     parents: frozenset[str]  # the other sites from which a proper prior is computed, at any remove
 
     def labels(self) -> list[str]:
@@ -177,7 +179,7 @@ class Model:
         return shapes.get(name)
 
 
-def _log_prior(functions: Functions, constants: Any, points: Any) -> Any:
+def _log_prior(functions: Functions, constants: Constants, points: Array) -> Array:
     log_prior = functools.partial(functions.log_prior, constants)
     if functions.jeffreys and len(constants["distinct_rows"]) > _ROWS_AT_ONCE:
         return jax.lax.map(log_prior, points)
@@ -186,12 +188,12 @@ def _log_prior(functions: Functions, constants: Any, points: Any) -> Any:
 
 @interpreted(0, 1)
 def _log_prior_terms(
-    functions: Functions, sites: tuple[int, ...], constants: Any, points: Any
-) -> Any:
+    functions: Functions, sites: tuple[int, ...], constants: Constants, points: Array
+) -> ArrayLike:
     terms = jax.vmap(lambda x: functions.call("prior", constants, *functions.sites(x)))(points)
     return sum(terms[site] for site in sites)
 
 
 @interpreted(0, 1)
-def _deterministic(functions: Functions, piece: str, constants: Any, points: Any) -> Any:
+def _deterministic(functions: Functions, piece: str, constants: Constants, points: Array) -> Array:
     return jax.vmap(lambda x: functions.call(piece, constants, *functions.sites(x))[0])(points)

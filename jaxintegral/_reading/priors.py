@@ -1,18 +1,22 @@
 """Improper priors, as NumPyro distributions."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxintegral._errors import ModelError
 
+_OptionalBound = float | Sequence[float] | np.ndarray | Array | None
 
-def _interval(name: str, low: Any, high: Any) -> constraints.Constraint:
+
+def _interval(name: str, low: _OptionalBound, high: _OptionalBound) -> constraints.Constraint:
     """The constraint for two optional bounds; an infinite bound is the same as none."""
     low, high = (np.asarray(b, float) if isinstance(b, list | tuple) else b for b in (low, high))
     if low is None and high is None:
@@ -31,7 +35,7 @@ def _interval(name: str, low: Any, high: Any) -> constraints.Constraint:
 class ImproperPrior(Distribution):
     """A density that is known only up to a constant, and so cannot be sampled."""
 
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     pytree_data_fields = ("_support",)
 
     def __init__(
@@ -49,7 +53,7 @@ class ImproperPrior(Distribution):
     def support(self) -> constraints.Constraint:
         return self._support
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> NoReturn:
         # NumPyro's initialisation strategies rely on this very exception.
         raise NotImplementedError(
             f"{type(self).__name__} is an improper prior and cannot be sampled. "
@@ -57,12 +61,12 @@ class ImproperPrior(Distribution):
         )
 
     @validate_sample
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Array) -> Array:
         leading_shape = np.shape(value)[: np.ndim(value) - len(self.event_shape)]
         shape = np.broadcast_shapes(leading_shape, self.batch_shape)
         return jnp.broadcast_to(self._log_density(value), shape)
 
-    def _log_density(self, value: Any) -> Any:
+    def _log_density(self, value: Array) -> ArrayLike:
         raise NotImplementedError
 
 
@@ -78,10 +82,10 @@ class Flat(ImproperPrior):
         0.0
     """
 
-    def __init__(self, low: Any = None, high: Any = None) -> None:
+    def __init__(self, low: _OptionalBound = None, high: _OptionalBound = None) -> None:
         super().__init__(_interval("Flat", low, high))
 
-    def _log_density(self, value: Any) -> Any:
+    def _log_density(self, value: Array) -> ArrayLike:
         return 0.0
 
 
@@ -97,13 +101,13 @@ class LogFlat(ImproperPrior):
         -0.693
     """
 
-    def __init__(self, low: Any = None, high: Any = None) -> None:
+    def __init__(self, low: _OptionalBound = None, high: _OptionalBound = None) -> None:
         low = 0.0 if low is None else low
         if not isinstance(low, jax.core.Tracer) and np.any(np.less(low, 0)):
             raise ModelError(f"LogFlat lives on the positive numbers, but got low={low}.")
         super().__init__(_interval("LogFlat", low, high))
 
-    def _log_density(self, value: Any) -> Any:
+    def _log_density(self, value: Array) -> ArrayLike:
         return -jnp.log(value)
 
 
@@ -127,7 +131,7 @@ class Improper(ImproperPrior):
     def __init__(
         self,
         support: constraints.Constraint,
-        log_density: Callable[[Any], Any],
+        log_density: Callable[[Array], ArrayLike],
         *,
         event_shape: tuple[int, ...] = (),
     ) -> None:
@@ -145,7 +149,7 @@ class Improper(ImproperPrior):
         self.log_density = log_density
         super().__init__(support, event_shape=tuple(event_shape))
 
-    def _log_density(self, value: Any) -> Any:
+    def _log_density(self, value: Array) -> ArrayLike:
         density = self.log_density(value)
         if self.event_shape and jnp.shape(density) == jnp.shape(value):
             return jnp.sum(density, axis=tuple(range(-len(self.event_shape), 0)))

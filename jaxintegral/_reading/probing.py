@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxintegral._errors import ModelError
+from jaxintegral._laws.base import Parameters
 from jaxintegral._numerics.streams import fold
 from jaxintegral._reading.distributions import is_ordered
-from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.generic import onto_support
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.rows import RowClasses, classes_of
@@ -37,27 +39,31 @@ def spanned(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @interpreted(0)
-def _parameters(functions: Functions, constants: Any, pairs: Any, rows: Any) -> Any:
+def _parameters(
+    functions: Functions, constants: Constants, pairs: Array, rows: Array | None
+) -> tuple[Parameters, Parameters]:
     """For each point and direction, the law's parameters and their derivatives, as one table."""
 
-    def along(pair: Any) -> Any:
+    def along(pair: Array) -> tuple[Parameters, Parameters]:
         return jax.jvp(lambda x: functions.parameters(constants, x, rows), (pair[0],), (pair[1],))
 
     return jax.vmap(along)(pairs)
 
 
 @interpreted(0)
-def _log_density(functions: Functions, constants: Any, x: Any, y: Any) -> Any:
+def _log_density(functions: Functions, constants: Constants, x: Array, y: Array) -> Array:
     return functions.call("log_prob", constants, *functions.sites(x), y)[0]
 
 
 @interpreted(0)
-def _log_likelihood(functions: Functions, constants: Any, x: Any) -> Any:
+def _log_likelihood(functions: Functions, constants: Constants, x: Array) -> Array:
     return functions.row_log_likelihood(constants, x).sum()
 
 
 @interpreted(0)
-def _fresh_scores(functions: Functions, constants: Any, x: Any, rows: Any, number: Any) -> Any:
+def _fresh_scores(
+    functions: Functions, constants: Constants, x: Array, rows: Array, number: Array
+) -> Array:
     y = functions.simulate(constants, fold(np.uint64(1), number), x, rows)
     return jax.jacfwd(lambda x: functions.log_prob(constants, x, y, rows))(x)
 
@@ -108,6 +114,8 @@ class Probe:
         values: The parameters of a named law, as (class, parameter).
         slopes: (class, k, coordinate). A row's score is a generic combination over k.
     """
+
+    slopes: Any  # a NumPy array, whose stubs would make `slopes.any(axis=0)` a possible scalar
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -177,7 +185,9 @@ class Probe:
         moderate = bool(np.all(np.abs(logarithms) < _MODERATE))
         return _Candidate(x, scores, _Merit(whitening.shape[1], moderate))
 
-    def _evaluate(self, points: np.ndarray, directions: Any, rows: Any) -> Iterator[np.ndarray]:
+    def _evaluate(
+        self, points: np.ndarray, directions: np.ndarray | float, rows: np.ndarray | None
+    ) -> Iterator[np.ndarray]:
         """Parameters and their derivatives on `rows`, in parts of (2, point, row, parameter)."""
         pairs = np.stack(np.broadcast_arrays(points, directions), axis=1)
         batch, chosen, constants = _BATCH, None, self._constants

@@ -3,18 +3,20 @@
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro import handlers
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import as_matrix, check_complete, protected, refuse_text, text_entries
 from jaxintegral._inputs.frames import as_frame
+from jaxintegral._inputs.options import Program
 from jaxintegral._reading.isolation import isolated
 from jaxintegral._reading.recording import trace_once
 from jaxintegral._reading.running import (
@@ -39,7 +41,7 @@ _NEEDS_VALUES = (
 )
 
 
-def _to_jax(value: Any) -> Any:
+def _to_jax(value: object) -> object:
     numeric = isinstance(value, np.ndarray) and value.dtype.kind in "bif"
     return jnp.asarray(value) if numeric else value
 
@@ -50,7 +52,7 @@ class Reader:
     def __init__(
         self,
         name: str,
-        program: Callable[..., Any],
+        program: Program,
         arguments: Mapping[str, Any],
         whole: bool = False,
         describe: Describe | None = None,
@@ -116,13 +118,13 @@ class Reader:
         self.arguments = given
         raise self._explain(errors[0])
 
-    def _run(self, replaced: Mapping[str, Any]) -> Run:
+    def _run(self, replaced: Mapping[str, object]) -> Run:
         arguments = protected(self.arguments | dict(replaced), writable=self._edits)
         if self._as_jax:
             arguments = jax.tree.map(_to_jax, arguments)
         return replace(self._how, program=functools.partial(self.program, **arguments))
 
-    def trace(self, replaced: Mapping[str, Any], with_priors: bool = False) -> Trace:
+    def trace(self, replaced: Mapping[str, object], with_priors: bool = False) -> Trace:
         """The program on its arguments, with some of them replaced."""
         # Validation checks constant arguments, and masks each density outside its support.
         with isolated(validate=not self.built_in):
@@ -134,7 +136,7 @@ class Reader:
             self._edits = True
             return self._trace_with_loops(replaced, with_priors)
 
-    def _trace_with_loops(self, replaced: Mapping[str, Any], with_priors: bool) -> Trace:
+    def _trace_with_loops(self, replaced: Mapping[str, object], with_priors: bool) -> Trace:
         try:
             return trace_once(self._run(replaced), with_priors)
         except HasLoops:
@@ -153,7 +155,7 @@ class Reader:
             ) from error
         return with_bounded_loops(sampler)
 
-    def numpyro_terms(self, values: Mapping[str, Any]) -> list[Any]:
+    def numpyro_terms(self, values: Mapping[str, Array]) -> list[Array]:
         """NumPyro's own log densities at some values of the sites. It can be traced."""
         with isolated(validate=True):
             return log_densities(self._run({}), values)

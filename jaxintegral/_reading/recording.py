@@ -1,38 +1,37 @@
 """Trace a program once, with abstract parameters and the real data."""
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import constraints
 
 from jaxintegral._errors import ModelError, UnobservedError
 from jaxintegral._reading import distributions, supports
+from jaxintegral._reading.distributions import Ends, Message
 from jaxintegral._reading.isolation import validates, validation
 from jaxintegral._reading.priors import Flat, ImproperPrior
 from jaxintegral._reading.responses import read_any_block, read_block, stage_responses
 from jaxintegral._reading.running import Recorder, Run, execute, site_shape
-from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
+from jaxintegral._reading.trace import KEY_WORDS, Latent, Outputs, Trace
 from jaxintegral._staging.labelled import Labelled
 from jaxintegral._staging.staged import inputs_used
 
 _OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling", "shown", "flags")
 
-Site = dict[str, Any]  # NumPyro's message
-Found = dict[Any, Any]  # outputs of the trace, by meaning
 
-
-def _record_latent(trace: Trace, recorder: Recorder, site: Site, placeholder: Any) -> Found:
+def _record_latent(trace: Trace, recorder: Recorder, site: Message, placeholder: Array) -> Outputs:
     name, law = site["name"], site["fn"]
     inner, support = distributions.unwrap(law), distributions.base_support(law.support)
     joint_support = support if support.event_dim else None
     improper, looped = distributions.is_improper(law), name in (recorder.run.looped or ())
     trace.latents.append(Latent(name, placeholder.shape, improper, joint_support, looped))
-    outputs: Found = {("site", name): placeholder}
+    outputs: Outputs = {("site", name): placeholder}
     if trace.with_priors:
         if isinstance(inner, dist.MaskedDistribution) and not _masks_all(inner):
             raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
@@ -41,8 +40,10 @@ def _record_latent(trace: Trace, recorder: Recorder, site: Site, placeholder: An
     return outputs
 
 
-def _record_rows(trace: Trace, recorder: Recorder, sites: list[Site], y: Any, key: Any) -> Found:
-    outputs: Found = {}
+def _record_rows(
+    trace: Trace, recorder: Recorder, sites: list[Message], y: Array, key: Array
+) -> Outputs:
+    outputs: Outputs = {}
     observed = []
     for site in sites:
         name, law, inner = site["name"], site["fn"], distributions.unwrap(site["fn"])
@@ -68,9 +69,9 @@ def _record_rows(trace: Trace, recorder: Recorder, sites: list[Site], y: Any, ke
     return outputs | staged
 
 
-def _record_whole(trace: Trace, recorder: Recorder, sites: list[Site]) -> Found:
+def _record_whole(trace: Trace, recorder: Recorder, sites: list[Message]) -> Outputs:
     """Every observed site and every factor is a term of the likelihood."""
-    outputs: Found = {}
+    outputs: Outputs = {}
     for site in sites:
         name, law, value = site["name"], site["fn"], site["value"]
         if not isinstance(distributions.unmask(law)[0], dist.Unit):
@@ -85,9 +86,11 @@ def _record_whole(trace: Trace, recorder: Recorder, sites: list[Site]) -> Found:
     return outputs | {("row_log_likelihood",): jnp.concatenate(terms, dtype=jnp.float64)}
 
 
-def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: Any) -> Found:
+def _record(
+    trace: Trace, recorder: Recorder, placeholders: dict[str, Array], y: Array, key: Array
+) -> Outputs:
     """Sort the sites by their meaning, and return every quantity that may be needed later."""
-    outputs: Found = {("y",): y, ("key",): key}
+    outputs: Outputs = {("y",): y, ("key",): key}
     observed, checks_arguments = [], trace.with_priors and validates()
     for name, site in recorder.sites.items():
         if site["type"] == "deterministic":
@@ -110,7 +113,7 @@ def _record(trace: Trace, recorder: Recorder, placeholders: Any, y: Any, key: An
     return outputs | _record_rows(trace, recorder, observed, y, key)
 
 
-def _total_log_prob(law: Any, value: Any) -> Any:
+def _total_log_prob(law: dist.Distribution, value: ArrayLike) -> ArrayLike:
     inner = distributions.unwrap(law)
     if type(inner) in (Flat, dist.ImproperUniform):
         return 0.0
@@ -121,16 +124,16 @@ def _total_log_prob(law: Any, value: Any) -> Any:
     return jnp.sum(terms) if jnp.ndim(terms) else terms
 
 
-def _ends(recorder: Recorder, site: dict[str, Any]) -> tuple[Any, Any]:
+def _ends(recorder: Recorder, site: Message) -> Ends:
     try:
         return supports.ends(site["fn"])
     except ModelError as error:
         raise recorder.refuse(site, str(error)) from None
 
 
-def _argument_checks(site: str, law: Any) -> dict[Any, Any]:
+def _argument_checks(site: str, law: dist.Distribution) -> Outputs:
     """For each argument that NumPyro could not validate, its verdict, or a simplex's total."""
-    checks = {}
+    checks: Outputs = {}
     for part in distributions.parts(law):
         for argument, constraint in part.arg_constraints.items():
             value = vars(part).get(argument)
@@ -142,7 +145,7 @@ def _argument_checks(site: str, law: Any) -> dict[Any, Any]:
     return checks
 
 
-def _masks_all(masked: Any) -> bool:
+def _masks_all(masked: dist.Distribution) -> bool:
     """`.mask(False)` has no public flag, but alone gives a log density that ignores its value."""
     example = jax.ShapeDtypeStruct(masked.shape(), jnp.float64)
     return not any(inputs_used(masked.log_prob, example))
@@ -151,10 +154,10 @@ def _masks_all(masked: Any) -> bool:
 def trace_once(run: Run, with_priors: bool) -> Trace:
     trace = Trace(run.name, with_priors=with_priors)
 
-    def record(origin: Any, y: Any, key: Any) -> Found:
-        placeholders: dict[str, Any] = {}
+    def record(origin: Array, y: Array, key: Array) -> Outputs:
+        placeholders: dict[str, Array] = {}
 
-        def placeholder(name: str, shape: tuple[int, ...]) -> Any:
+        def placeholder(name: str, shape: tuple[int, ...]) -> Array:
             # A fresh variable, at which the trace is later cut.
             value = jax.lax.broadcast(origin, shape) if shape else jax.lax.neg(origin)
             return placeholders.setdefault(name, value)

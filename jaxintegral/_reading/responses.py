@@ -4,12 +4,15 @@ import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import refuse_text
@@ -17,7 +20,13 @@ from jaxintegral._laws.base import Law
 from jaxintegral._laws.categorical import Categorical
 from jaxintegral._laws.opaque import opaque
 from jaxintegral._laws.registry import named_law
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._reading import categories, censoring, distributions, supports
+
+if TYPE_CHECKING:  # a trace holds blocks, so its module imports this one
+    from jaxintegral._reading.trace import Outputs
+
+_Observed = np.ndarray | Array  # a JAX array only where it is computed in the trace
 
 
 @dataclass(frozen=True)
@@ -33,11 +42,11 @@ class Block:
     gated: bool = False  # whether counts have extra zeros or a hurdle, which training leaves out
 
 
-def _has_hurdle(law: Any) -> bool:
+def _has_hurdle(law: dist.Distribution) -> bool:
     return isinstance(law, dist.HurdleProbs) and not law.support.is_discrete
 
 
-def _checked(subject: str, law: Any, value: Any) -> Any:
+def _checked(subject: str, law: dist.Distribution, value: Any) -> _Observed:
     """The observed values as an array, if they and their law can make a likelihood at all."""
     if not isinstance(value, jax.core.Tracer):
         value = np.asarray(value)
@@ -58,7 +67,9 @@ def _checked(subject: str, law: Any, value: Any) -> Any:
     return value
 
 
-def read_any_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, dict]:
+def read_any_block(
+    model: str, name: str, distribution: dist.Distribution, value: Any
+) -> tuple[Block, "Outputs"]:
     """An observed site of any shape, and for each of its values what a comparison must know."""
     subject, shape = f"Model {model!r}, site {name!r}", distribution.shape()
     law, shown = distributions.unmask(distribution)
@@ -91,7 +102,9 @@ def _aligned(first: tuple[int, ...], second: tuple[int, ...]) -> Iterator[tuple[
     return itertools.zip_longest(reversed(first), reversed(second), fillvalue=1)
 
 
-def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Block, Any]:
+def read_block(
+    model: str, name: str, distribution: dist.Distribution, value: Any
+) -> tuple[Block, _Observed]:
     """Check that an observed site is a vector of independent rows; return it and its values."""
     subject = f"Model {model!r}, site {name!r}"
     inner = distributions.unwrap(distribution)
@@ -125,14 +138,14 @@ def read_block(model: str, name: str, distribution: Any, value: Any) -> tuple[Bl
     return block, whole.reshape(-1)
 
 
-def _flat(value: Any, xp: Any) -> Any:
+def _flat(value: Numbers, xp: ModuleType) -> Numbers:
     if getattr(value, "dtype", None) != np.float64 or getattr(value, "weak_type", False):
         value = xp.asarray(value, dtype=np.float64)
     shape = () if value.size == 1 else (value.size,)
     return value if value.shape == shape else value.reshape(shape)
 
 
-def _join(blocks: Sequence[Block], values: Sequence[Any]) -> Any:
+def _join(blocks: Sequence[Block], values: Sequence[Numbers]) -> Numbers:
     """One value for each row, or a scalar that stands for them all."""
     xp = jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
     values = [_flat(value, xp) for value in values]
@@ -143,8 +156,12 @@ def _join(blocks: Sequence[Block], values: Sequence[Any]) -> Any:
 
 
 def stage_responses(
-    blocks: Sequence[Block], observed: list[Any], values: list[Any], y: Any, words: Any
-) -> tuple[Law, dict[Any, Any]]:
+    blocks: Sequence[Block],
+    observed: list[dist.Distribution],
+    values: list[_Observed],
+    y: Array,
+    words: Array,
+) -> tuple[Law, "Outputs"]:
     """The law of every row: by its parameters if it has a name, else by NumPyro's own methods."""
     if (categorical := categories.common_law(observed)) is not None:
         return categorical, _stage_categories(categorical, blocks, observed, values)
@@ -153,7 +170,7 @@ def stage_responses(
     censored, as_observed = any(map(censoring.is_censored, observed)), observed
     observed = [censoring.training_law(d) for d in observed]
     ends = zip(*map(supports.ends, observed), strict=True)
-    outputs: dict[Any, Any] = {
+    outputs: Outputs = {
         (side,): _join(blocks, parts)
         for side, parts in zip(("floor", "ceiling"), ends, strict=True)
     }
@@ -191,9 +208,12 @@ def stage_responses(
 
 
 def _stage_categories(
-    law: Categorical, blocks: Sequence[Block], observed: list[Any], values: list[Any]
-) -> dict[Any, Any]:
-    outputs: dict[Any, Any] = {
+    law: Categorical,
+    blocks: Sequence[Block],
+    observed: list[dist.Distribution],
+    values: list[_Observed],
+) -> "Outputs":
+    outputs: Outputs = {
         ("floor",): np.zeros(()),
         ("ceiling",): np.array(np.inf if law.counted else law.categories - 1.0),
     }
@@ -216,7 +236,7 @@ def _common_law(named: list[Law]) -> Law | None:
     return common
 
 
-def _log_likelihood(distribution: Any, values: Any) -> Any:
+def _log_likelihood(distribution: dist.Distribution, values: _Observed) -> Array:
     """Each row's term, from the flattened values of an observed site."""
     if censoring.has_intervals(distribution):
         return distribution.log_prob(jnp.asarray(values, jnp.float64).reshape(-1, 2))
@@ -224,7 +244,7 @@ def _log_likelihood(distribution: Any, values: Any) -> Any:
     return _log_prob(distribution, values.reshape(shape) if np.prod(shape) > 1 else values)
 
 
-def _log_prob(distribution: Any, value: Any) -> Any:
+def _log_prob(distribution: dist.Distribution, value: ArrayLike) -> Array:
     """Masked here too, since a law may have been built without validation."""
     value = jnp.asarray(value, jnp.float64)
     inside = distribution.support(value)

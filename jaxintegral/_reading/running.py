@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions.discrete import ZeroInflatedProbs
 from numpyro.distributions.transforms import biject_to
@@ -22,6 +24,7 @@ from numpyro.primitives import Messenger, apply_stack
 
 from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions, supports
+from jaxintegral._reading.distributions import Message
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
 from jaxintegral._staging.staged import Piece, stage
 
@@ -32,7 +35,8 @@ current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("
 _ONLY_ASKS = "jaxintegral: only asks"
 _WITH_ATOMS = (dist.Delta, dist.HurdleProbs, ZeroInflatedProbs)
 
-Describe = Callable[[Any], Sequence[Any]]
+_Condition = Mapping[str, ArrayLike] | Callable[[Message], ArrayLike | None]
+Describe = Callable[[dist.Distribution], Sequence[ArrayLike]]
 
 
 class HasLoops(Exception):
@@ -44,7 +48,7 @@ class Run:
     """A program with its arguments, and how to run it."""
 
     name: str
-    program: Callable[[], Any]
+    program: Callable[[], object]
     eager: bool  # whether JAX computes at once whatever depends on no site
     looped: Mapping[str, tuple[int, ...]] | None  # the shapes of sites inside `scan` or `cond`
     whole: bool  # whether to read one likelihood, and no rows
@@ -55,15 +59,15 @@ class Run:
 class Recorder(Messenger):
     """Gives each latent site a value, refuses what cannot be compared, and keeps the sites."""
 
-    def __init__(self, run: Run, value_for: Callable[[dict[str, Any]], Any]) -> None:
+    def __init__(self, run: Run, value_for: Callable[[Message], Array]) -> None:
         super().__init__()
         self.run, self.value_for = run, value_for
-        self.sites: dict[str, dict[str, Any]] = {}
+        self.sites: dict[str, Message] = {}
 
-    def refuse(self, message: dict[str, Any], problem: str) -> ModelError:
+    def refuse(self, message: Message, problem: str) -> ModelError:
         return ModelError(f"Model {self.run.name!r}, site {message.get('name')!r}: {problem}")
 
-    def process_message(self, message: dict[str, Any]) -> None:
+    def process_message(self, message: Message) -> None:
         kind = message["type"]
         if kind in ("param", "mutable"):
             raise self.refuse(message, f"a `{kind}` has no prior. Use `numpyro.sample`.")
@@ -86,7 +90,7 @@ class Recorder(Messenger):
                 message["fn"] = masked.base_dist.expand(message["fn"].batch_shape)
             message["value"] = self.value_for(message)
 
-    def _check_has_coordinates(self, message: dict[str, Any]) -> None:
+    def _check_has_coordinates(self, message: Message) -> None:
         support = distributions.base_support(message["fn"].support)
         try:
             if support.event_dim:
@@ -103,18 +107,18 @@ class Recorder(Messenger):
         """Whether the site is the missing part that `obs_mask` adds."""
         return name.endswith("_unobserved") and name.replace("_unobs", "_obs") in self.sites
 
-    def postprocess_message(self, message: dict[str, Any]) -> None:
+    def postprocess_message(self, message: Message) -> None:
         if message["type"] in ("sample", "deterministic"):
             if message["name"] in self.sites:
                 raise self.refuse(message, "two sites have this name.")
             self.sites[message["name"]] = message.copy()
 
 
-def _is_one(value: Any) -> bool:
+def _is_one(value: ArrayLike) -> bool:
     return not isinstance(value, jax.core.Tracer) and bool(np.all(np.equal(value, 1)))
 
 
-def _refuse_discrete(model: str, message: dict[str, Any]) -> None:
+def _refuse_discrete(model: str, message: Message) -> None:
     if isinstance(distributions.unwrap(message["fn"]), dist.Delta):
         raise ModelError(
             f"Model {model!r}, site {message['name']!r}: a `Delta` has no density. Use the value "
@@ -134,19 +138,19 @@ def _refuse_discrete(model: str, message: dict[str, Any]) -> None:
         )
 
 
-def conditions_around() -> list[Mapping[str, Any] | Callable[..., Any]]:
+def conditions_around() -> list[_Condition]:
     """The data or the function of each enclosing `handlers.condition`, the innermost first.
 
     They announce themselves to NumPyro's control flow, so this asks as `scan` does.
     """
-    announced: list[tuple[str, Any]] = []
+    announced: list[tuple[str, _Condition]] = []
     keywords = {"rng_key": 0, "substitute_stack": announced}
     message = {"type": "control_flow", "args": (), "kwargs": keywords, "value": ()}
     apply_stack(message | {"fn": None, _ONLY_ASKS: True})
     return [given for handler, given in announced if handler == "condition"]
 
 
-def execute(run: Run, trace: Trace, *outer_first: Any) -> None:
+def execute(run: Run, trace: Trace, *outer_first: Messenger) -> None:
     """Run the program under some handlers."""
     trace.decided = run.decided
     token = current_trace.set(trace)
@@ -165,10 +169,10 @@ def find_looped_sites(run: Run) -> dict[str, tuple[int, ...]]:
     """The shape, over all steps, of each latent site that is sampled inside `scan` or `cond`."""
     shapes: dict[str, tuple[int, ...]] = {}
 
-    def look(origin: Any) -> None:
+    def look(origin: Array) -> None:
         inside, sites = set(), handlers.trace()
 
-        def any_value(message: dict[str, Any], looped: bool) -> Any:
+        def any_value(message: Message, looped: bool) -> Array | None:
             if message["type"] != "sample" or message["value"] is not None:
                 return None
             _refuse_discrete(run.name, message)
@@ -189,20 +193,20 @@ def find_looped_sites(run: Run) -> dict[str, tuple[int, ...]]:
 class _OutsideLoops(Messenger):
     """Substitutes as `handlers.substitute` does, but is not carried into `scan` or `cond`."""
 
-    def __init__(self, value_for: Callable[[dict[str, Any]], Any]) -> None:
+    def __init__(self, value_for: Callable[[Message], Array | None]) -> None:
         super().__init__()
         self.value_for = value_for
 
-    def process_message(self, message: dict[str, Any]) -> None:
+    def process_message(self, message: Message) -> None:
         if (value := self.value_for(message)) is not None:
             message["value"] = value
 
 
-def site_shape(message: dict[str, Any]) -> tuple[int, ...]:
+def site_shape(message: Message) -> tuple[int, ...]:
     return message["fn"].shape(message["kwargs"].get("sample_shape", ()))
 
 
-def log_densities(run: Run, values: Mapping[str, Any]) -> list[Any]:
+def log_densities(run: Run, values: Mapping[str, Array]) -> list[Array]:
     """The log density of the sites in `values`, and that of the observations and factors.
 
     Each is a pair: the sum of NumPyro's terms, and the sum of their sizes.
@@ -229,11 +233,11 @@ def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[s
     """Every site as a function of the two words of a key, then of the sites in `given`."""
     shapes = {latent.name: latent.shape for latent in latents if latent.name in given}
 
-    def draw_all(words: Any, *values: Any) -> list[Any]:
+    def draw_all(words: Array, *values: Array) -> list[Array]:
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         drawn = dict(zip(shapes, values, strict=True))
 
-        def draw(message: dict[str, Any]) -> Any:
+        def draw(message: Message) -> Array:
             if message["name"] not in drawn:
                 shape = message["kwargs"].get("sample_shape", ())
                 value = message["fn"].sample(jax.random.fold_in(key, len(drawn)), shape)

@@ -4,28 +4,26 @@ The trace alone cannot say: a bound at 0 times a scale is computed from a site, 
 of a `scan`.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions
 from jaxintegral._reading.generic import at_points, generic_sites
-from jaxintegral._reading.trace import Latent, Trace
+from jaxintegral._reading.trace import Key, Latent, Trace
 from jaxintegral._reading.unconstrained import Unconstrained
 
 _SUM_TOLERANCE = 1e-6
 _OF_RESPONSES = ("observed", "floor", "ceiling", "censored", "shown", "flags", "inside")
 
 
-def _values(trace: Trace, key: Any) -> np.ndarray:
+def _values(trace: Trace, key: Key) -> np.ndarray:
     """An output at generic points, along the first axis."""
     if (fixed := trace.fixed(key)) is not None:
         return fixed[None]
     return at_points(trace.piece([key]), generic_sites(trace.latents))[0]
 
 
-def _settle(trace: Trace, key: Any) -> np.ndarray:
+def _settle(trace: Trace, key: Key) -> np.ndarray:
     """The output at generic points. If it is the same at all, `trace.fixed` gives it from now."""
     values = _values(trace, key)
     if len(values) > 1:
@@ -85,7 +83,7 @@ def settle_responses(trace: Trace) -> None:
 def check_arguments(trace: Trace) -> None:
     """Finish NumPyro's validation, which skips every argument that is computed by JAX."""
 
-    def refusal(key: Any, fault: str) -> ModelError:
+    def refusal(key: Key, fault: str) -> ModelError:
         _, site, law, argument = key
         return ModelError(
             f"Model {trace.name!r}, site {site!r}: the `{argument}` of {law} {fault}."

@@ -1,7 +1,6 @@
 """The true support of a law, which NumPyro does not carry through a transform."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +10,23 @@ from numpyro.distributions import constraints, transforms
 
 from jaxintegral._errors import ModelError
 from jaxintegral._reading.censoring import is_censored
-from jaxintegral._reading.distributions import base_support, bounds, unwrap
+from jaxintegral._reading.distributions import Bound, Ends, base_support, bounds, unwrap
 
 
-def _union(mixture: dist.MixtureGeneral) -> tuple[Any, Any]:
+def _union(mixture: dist.MixtureGeneral) -> Ends:
     lows, highs = zip(*map(ends, mixture.component_distributions), strict=True)
     xp = jnp if any(isinstance(end, jax.core.Tracer) for end in lows + highs) else np
     return functools.reduce(xp.minimum, lows), functools.reduce(xp.maximum, highs)
 
 
-def _has_bounds(mixture: Any) -> bool:
+def _has_bounds(mixture: dist.Distribution) -> bool:
     """Whether it is a mixture of single numbers whose declared support may leave some out."""
     if type(mixture) is not dist.MixtureGeneral or mixture.event_shape:
         return False
     return any(hasattr(mixture.support, side) for side in ("lower_bound", "upper_bound"))
 
 
-def with_whole_mixture(law: Any) -> Any:
+def with_whole_mixture(law: dist.Distribution) -> dist.Distribution:
     """The same law, but a mixture gets the support of all its components, not of the first."""
     if not _has_bounds(unwrap(law)):
         return law
@@ -53,7 +52,7 @@ def _check_is_whole(mixture: dist.MixtureGeneral) -> None:
         )
 
 
-def ends(distribution: Any) -> tuple[Any, Any]:
+def ends(distribution: dist.Distribution) -> Ends:
     """Bounds that every element of a value obeys."""
     law = unwrap(distribution)
     if isinstance(law, dist.MaskedDistribution) or is_censored(law):
@@ -79,7 +78,7 @@ def ends(distribution: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _image(transform: Any, low: Any, high: Any) -> tuple[Any, Any]:
+def _image(transform: transforms.Transform, low: Bound, high: Bound) -> Ends:
     """The image of an interval. A transform of single numbers is monotone."""
     if isinstance(transform, transforms.ComposeTransform):
         for part in transform.parts:

@@ -8,16 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions.constraints import Constraint
 
 from jaxintegral._laws.base import Law
 from jaxintegral._laws.opaque import Opaque
 from jaxintegral._numerics.slots import Numbers
+from jaxintegral._reading.distributions import Ends
 from jaxintegral._reading.responses import Block
 from jaxintegral._staging.labelled import Labelled
 from jaxintegral._staging.staged import Piece
 
 KEY_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
 Key = tuple[Any, ...]  # a kind of value, then a site or a place, as in ("prior", "mu")
+Outputs = dict[Key, Numbers]
 
 
 @dataclass
@@ -27,9 +30,9 @@ class Latent:
     name: str
     shape: tuple[int, ...]
     improper: bool
-    joint_support: Any  # the constraint, where it ties elements together
+    joint_support: Constraint | None  # the constraint, where it ties elements together
     looped: bool  # whether it is sampled inside `scan` or `cond`
-    ends: tuple[Any, Any] = (-np.inf, np.inf)  # set once the trace is settled
+    ends: Ends = (-np.inf, np.inf)  # set once the trace is settled
 
     @property
     def size(self) -> int:
@@ -47,7 +50,7 @@ class Trace:
     jeffreys: bool = False
     notes: tuple[str, ...] = ()
     with_priors: bool = True  # False where only the rows and the factors will be looked at
-    concrete: dict[Key, Numbers] = field(default_factory=dict)
+    concrete: Outputs = field(default_factory=dict)
     outputs: Labelled[Key] = field(init=False)
     decided: dict[str, Any] = field(default_factory=dict)  # see `Run`
 

@@ -5,15 +5,15 @@ another. The site `w` becomes a deterministic function of a real site `w_base`, 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import StickBreakingTransform, biject_to
+from numpyro.distributions.transforms import StickBreakingTransform, Transform, biject_to
 from numpyro.infer.reparam import Reparam
 
 from jaxintegral._reading import supports
@@ -30,7 +30,7 @@ class _StickBreaking(StickBreakingTransform):
     def _offsets(count: int) -> np.ndarray:
         return np.log(count - np.arange(count))
 
-    def _logarithms(self, x: Any) -> tuple[Any, Any]:
+    def _logarithms(self, x: Array) -> tuple[Array, Array]:
         """Of every cell, and of the share that each break leaves."""
         x = x - self._offsets(x.shape[-1])
         taken, left = jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)
@@ -38,15 +38,15 @@ class _StickBreaking(StickBreakingTransform):
         lengths = jnp.concatenate([whole, jnp.cumsum(left, axis=-1)], axis=-1)
         return lengths + jnp.concatenate([taken, whole], axis=-1), left
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         return jnp.exp(self._logarithms(x)[0])
 
-    def _inverse(self, y: Any) -> Any:
+    def _inverse(self, y: Array) -> Array:
         y = jnp.maximum(y, np.finfo(float).tiny)
         later = jnp.cumsum(y[..., :0:-1], axis=-1)[..., ::-1]
         return jnp.log(y[..., :-1]) - jnp.log(later) + self._offsets(later.shape[-1])
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         cells, left = self._logarithms(x)
         return jnp.sum(cells[..., :-1] + left, axis=-1)
 
@@ -56,19 +56,19 @@ class _Preimage(dist.Distribution):
 
     pytree_data_fields = ("base_dist", "transform")
 
-    def __init__(self, base_dist: Any, transform: Any) -> None:
+    def __init__(self, base_dist: dist.Distribution, transform: Transform) -> None:
         self.base_dist, self.transform = base_dist, transform
         shape, batch = transform.inverse_shape(base_dist.shape()), len(base_dist.batch_shape)
         super().__init__(shape[:batch], shape[batch:])
 
     @property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, self.event_dim)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.transform.inv(self.base_dist.sample(key, sample_shape))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         image = self.transform(value)
         log_slopes = self.transform.log_abs_det_jacobian(value, image)
         within_event = range(self.transform.domain.event_dim - self.event_dim, 0)
@@ -83,7 +83,7 @@ class Unconstrained(Reparam):
     above: bool = False
     jeffreys: bool = False  # that prior is the same in any coordinates, so the site stays flat
 
-    def _support(self, law: Any) -> Any:
+    def _support(self, law: dist.Distribution) -> constraints.Constraint:
         if not (self.below or self.above):
             return base_support(law.support)
         low, high = supports.ends(law)
@@ -91,7 +91,9 @@ class Unconstrained(Reparam):
             return constraints.interval(low, high)
         return constraints.greater_than(low) if self.below else constraints.less_than(high)
 
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[Any, Any]:
+    def __call__(
+        self, name: str, fn: dist.Distribution, obs: Array | None
+    ) -> tuple[dist.Distribution | None, Array]:
         if obs is not None:  # inside `scan` the value is already in use
             return fn, obs
         support = self._support(fn)
