@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._families.base import Sample, Trained
-from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, TrainingRows
+from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.guides import Guide, meeting
 from jaxintegral._numerics import linalg
@@ -46,7 +46,7 @@ class _Training:
         self.jeffreys = kernel.jeffreys != "none"
         # An absent row repeats the first, so that its masked terms are finite.
         rows = jnp.where(z.present, z.rows, z.rows[0])
-        self.y, tables = jnp.where(z.present, z.y, z.y[0]), TrainingRows.of(c, rows)
+        self.y, tables = jnp.where(z.present, z.y, z.y[0]), RowTables.of(c, rows)
         self.rows = tables._replace(design=tables.design * z.present[:, None])
         if kernel.spare_row:  # the unit vector to which every column of the design is orthogonal
             units = jnp.diag(1.0 * z.present)

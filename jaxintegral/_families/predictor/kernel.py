@@ -47,7 +47,7 @@ class PredictorConstants:
     pool: PosteriorPool | None = None  # its log prior is the improper part alone
 
 
-class TrainingRows(NamedTuple):
+class RowTables(NamedTuple):
     """The tables on a few rows. An absent row has no design and no effects."""
 
     offset: Array
@@ -59,7 +59,7 @@ class TrainingRows(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, c: PredictorConstants, rows: Array) -> "TrainingRows":
+    def of(cls, c: PredictorConstants, rows: Array) -> "RowTables":
         present = (rows >= 0)[:, None]
         return cls(
             c.offset[rows],
@@ -128,26 +128,26 @@ class PredictorKernel(Kernel[PredictorConstants]):
         words = jax.random.key_data(as_jax_key(key))
         return self.functions.call("draw", c.program, words, v)[0] if v.size else v
 
-    def shapes(self, rows: TrainingRows, parts: Parts) -> Parameters:
+    def shapes(self, rows: RowTables, parts: Parts) -> Parameters:
         """The law's parameters, of which the predictor is yet to be set."""
         columns = list(rows.shape_offset.T)
         for number, place in enumerate(self.moving):
             columns[place] += rows.shape_gain[:, place] * parts.shapes[number]
         return tuple(columns)
 
-    def at(self, rows: TrainingRows, parts: Parts, predictor: Array) -> Parameters:
+    def at(self, rows: RowTables, parts: Parts, predictor: Array) -> Parameters:
         return self.law.with_predictor(self.shapes(rows, parts), self.link.parameter(predictor))
 
     def parameters(self, c: PredictorConstants, t: Array, rows: Array) -> Parameters:
         """With the effects at zero."""
-        (v, beta), tables = self.separate(t), TrainingRows.of(c, rows)
+        (v, beta), tables = self.separate(t), RowTables.of(c, rows)
         parts = self.parts(c, v)
         return self.at(tables, parts, tables.mean(parts, beta))
 
     def simulate(
         self, c: PredictorConstants, key: Array, t: Array, rows: Array, window: Window | None = None
     ) -> Array:
-        (v, beta), tables = self.separate(t), TrainingRows.of(c, rows)
+        (v, beta), tables = self.separate(t), RowTables.of(c, rows)
         parts, keys = self.parts(c, v), split(fold(key, 1), rows.size)
         predictor = tables.mean(parts, beta) + tables.effects(fold(key, 0), parts.factors)
         return self.law.simulate(keys, self.at(tables, parts, predictor), window)

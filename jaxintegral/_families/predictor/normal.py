@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxintegral._families.base import Sample, Trained
 from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI
-from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, TrainingRows
+from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
 from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import linalg, variates
 from jaxintegral._numerics.resampling import resampled
@@ -29,7 +29,7 @@ class _NormalKernel(PredictorKernel):
         return jnp.where(z.present, self.law.straighten(z.y)[0], 0.0)
 
     def whitened(
-        self, rows: TrainingRows, parts: Parts, z: Sample, table: Array
+        self, rows: RowTables, parts: Parts, z: Sample, table: Array
     ) -> tuple[Array, Array]:
         """A table with the rows' covariance taken out, and the log constant of their density."""
         noise = jnp.where(
@@ -40,7 +40,7 @@ class _NormalKernel(PredictorKernel):
         return white, -log_determinant - HALF_LOG_TWO_PI * jnp.sum(z.present)
 
     def log_pooled_density(self, c: PredictorConstants, key: Array, t: Array, z: Sample) -> Array:
-        (v, beta), rows = self.separate(t), TrainingRows.of(c, z.rows)
+        (v, beta), rows = self.separate(t), RowTables.of(c, z.rows)
         parts = self.parts(c, v)
         residuals = self.response(z) - rows.mean(parts, beta)
         white, log_constant = self.whitened(rows, parts, z, residuals[:, None])
@@ -60,7 +60,7 @@ class ExactKernel(_NormalKernel):
     conditional: bool  # whether the prior of a proper site reads the noise scale
 
     def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
-        rows, response = TrainingRows.of(c, z.rows), self.response(z)
+        rows, response = RowTables.of(c, z.rows), self.response(z)
         v = self.with_proper_drawn(c, fold(key, 0), c.base)
         errors = variates.normal(split(fold(key, 1), self.size)) * jnp.exp(rows.shape_offset[:, 1])
         if self.noise is not None:
@@ -78,7 +78,7 @@ class ExactKernel(_NormalKernel):
         return Trained(jnp.append(v, linalg.least_squares(rest, rows.design)[0]))
 
     def log_training_marginal(self, c: PredictorConstants, z: Sample) -> Array:
-        rows = TrainingRows.of(c, z.rows)
+        rows = RowTables.of(c, z.rows)
         if self.noise is None:
             return -linalg.log_diagonal(linalg.triangle(rows.design), c.active)
         response = (self.response(z) - rows.offset) * z.present
@@ -99,7 +99,7 @@ class ResampledKernel(_NormalKernel):
 
     exact = False
 
-    def _log_sizes(self, c: PredictorConstants, rows: TrainingRows, z: Sample) -> Array:
+    def _log_sizes(self, c: PredictorConstants, rows: RowTables, z: Sample) -> Array:
         """By how much the sample suggests that the noise and each flat term exceed the base's."""
         parts = self.parts(c, c.base)
         response, noise = (
@@ -122,7 +122,7 @@ class ResampledKernel(_NormalKernel):
         return 0.5 * jnp.log(jnp.stack(sizes))
 
     def _integrated(
-        self, c: PredictorConstants, rows: TrainingRows, z: Sample, v: Array
+        self, c: PredictorConstants, rows: RowTables, z: Sample, v: Array
     ) -> tuple[Array, Array]:
         """The sample's log density with the coefficients integrated out, and their triangle."""
         parts = self.parts(c, v)
@@ -135,7 +135,7 @@ class ResampledKernel(_NormalKernel):
         return log_constant + log_volume - 0.5 * lower[0, 0] ** 2, lower
 
     def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
-        rows, moves = TrainingRows.of(c, z.rows), c.proposal["moves"]
+        rows, moves = RowTables.of(c, z.rows), c.proposal["moves"]
         centre = c.base + jnp.sum(moves * self._log_sizes(c, rows, z), axis=1)
         centre = jnp.minimum(centre, c.proposal["ceiling"])
 
