@@ -40,8 +40,8 @@ class Shares:
     block: Numbers
 
     def logs(self, t: Any, xp: Any = np) -> Any:
-        own = t[..., self.coordinate]
-        return xp.where(self.side == 0, own, -xp.logaddexp(0.0, -self.side * own))
+        coordinates = t[..., self.coordinate]
+        return xp.where(self.side == 0, coordinates, -xp.logaddexp(0.0, -self.side * coordinates))
 
     def working(self, logs: Any, width: int, xp: Any = np) -> Any:
         signs = xp.where(self.side == 0, 1.0, self.side)
@@ -139,16 +139,16 @@ class DirichletFamily(Family):
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         c = self.constants
-        own = c.prior + c.data
-        rest = np.bincount(c.shares.block, own)[c.shares.block] - own
-        found = np.zeros((len(levels), self.model.size))
+        concentrations = c.prior + c.data
+        rest = np.bincount(c.shares.block, concentrations)[c.shares.block] - concentrations
+        table = np.zeros((len(levels), self.model.size))
         for share in np.flatnonzero(c.shares.side >= 0):
-            form = logconcave.LogitBeta(own[share], rest[share])
+            form = logconcave.LogitBeta(concentrations[share], rest[share])
             logits = logconcave.quantiles(form, -np.inf, np.inf, levels)
-            found[:, c.shares.coordinate[share]] = (
+            table[:, c.shares.coordinate[share]] = (
                 logits if c.shares.side[share] else special.log_expit(logits)
             )
-        return found
+        return table
 
     def log_chances(self, log_shares: np.ndarray) -> np.ndarray:
         """Of each category on the first row, for many points."""
@@ -162,10 +162,14 @@ class DirichletFamily(Family):
         # In a tree of splits, each category has one share to itself and the others are sums.
         exponents, block = c.exponents[0], c.shares.block
         leaves = exponents[:, exponents.sum(axis=0) == 1]
-        own = leaves @ c.prior[exponents.sum(axis=0) == 1]
+        concentrations = leaves @ c.prior[exponents.sum(axis=0) == 1]
         free = block.size - self.kernel.blocks == len(exponents) - 1
         tree = free and exponents.max() == 1 and np.all(leaves.sum(axis=1) == 1)
-        return own if tree and np.allclose(own @ exponents, c.prior, 1e-9, 0.0) else None
+        return (
+            concentrations
+            if tree and np.allclose(concentrations @ exponents, c.prior, 1e-9, 0.0)
+            else None
+        )
 
 
 @dataclass
@@ -255,14 +259,14 @@ def recognise(setting: Setting) -> DirichletFamily | None:
     near = dirichlet.normalised(
         centre + generator.uniform(-1.0, 1.0, (2 * size + 16, size)) * 1.5, shares.block
     )
-    found = np.column_stack(_look(probe, axes, shares, near))
-    if not np.isfinite(found).all():
+    observed = np.column_stack(_look(probe, axes, shares, near))
+    if not np.isfinite(observed).all():
         return None
-    fit = np.linalg.lstsq(np.column_stack([near, np.ones(len(near))]), found, rcond=None)[0]
+    fit = np.linalg.lstsq(np.column_stack([near, np.ones(len(near))]), observed, rcond=None)[0]
     exponents = np.round(fit[:-1, :-1])
     halves = np.round(2.0 * fit[:-1, -1]) / 2.0
     prior = np.where(np.abs(fit[:-1, -1] - halves) < 1e-7, halves, fit[:-1, -1])
-    rest = np.median(found - near @ np.column_stack([exponents, prior]), axis=0)
+    rest = np.median(observed - near @ np.column_stack([exponents, prior]), axis=0)
     # Times a large count, a rounding error in an offset of zero would show.
     offsets = np.where(np.abs(rest[:-1]) < 1e-11, 0.0, rest[:-1]).reshape(probe.values.shape)
     exponents = exponents.T.reshape(*offsets.shape, size)

@@ -29,7 +29,7 @@ def _triangle(matrix: np.ndarray) -> np.ndarray:
 
 def _mixture_quantiles(levels: np.ndarray, weights: np.ndarray, cdf: Any, ppf: Any) -> list[float]:
     """Quantiles of a mixture, which lie between those of its components."""
-    found = []
+    quantiles = []
     for level in levels:
         ends = ppf(level)
         low, high = ends.min(), ends.max()
@@ -39,8 +39,8 @@ def _mixture_quantiles(levels: np.ndarray, weights: np.ndarray, cdf: Any, ppf: A
             )
         elif low < high and weights @ cdf(low) < level:
             low = high
-        found.append(low)
-    return found
+        quantiles.append(low)
+    return quantiles
 
 
 @dataclass

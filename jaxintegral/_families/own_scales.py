@@ -166,12 +166,14 @@ def _posterior(setting: Setting, constants: OwnScalesConstants) -> Posterior:
     mean_of, (count, average, variance) = constants.mean_of, constants.data
     data = np.stack([count, average - constants.offset, variance])
     cube = even_points(setting.effort, setting.model.size, setting.generator)
-    found = [_mean_posterior(data[:, mean_of == k], cube[:, k]) for k in range(mean_of.max() + 1)]
-    means = np.column_stack([draws for draws, _ in found])
+    by_mean = [_mean_posterior(data[:, mean_of == k], cube[:, k]) for k in range(mean_of.max() + 1)]
+    means = np.column_stack([draws for draws, _ in by_mean])
     squares = count * (variance + (means[:, mean_of] - data[1]) ** 2)
-    log_scales = 0.5 * np.log(squares / (2 * special.gammaincinv(count / 2, cube[:, len(found) :])))
+    log_scales = 0.5 * np.log(
+        squares / (2 * special.gammaincinv(count / 2, cube[:, len(by_mean) :]))
+    )
     per_scale = special.gammaln(count / 2) - np.log(2) - count / 2 * np.log(count / 2)
-    log_marginal = constants.log_constant + per_scale.sum() + sum(part for _, part in found)
+    log_marginal = constants.log_constant + per_scale.sum() + sum(part for _, part in by_mean)
     weights = np.full(len(cube), 1 / len(cube))
     points = np.hstack([means @ constants.inverse.T, log_scales])
     return Posterior(points, weights, log_marginal - constants.log_determinant, 0.0, len(cube))
@@ -238,7 +240,7 @@ def recognise(setting: Setting) -> Family | None:
 
     constants = _constants(setting, linear, own_scale, mean_of, design)
     sharers = (np.flatnonzero(mean_of == index) for index in range(len(design)))
-    pairs = tuple((int(found[0]), int(found[-1])) for found in sharers)
+    pairs = tuple((int(sharing[0]), int(sharing[-1])) for sharing in sharers)
     kernel = OwnScalesKernel(model.size, setting.size, samples, law, pairs)
     description = f"exact: {samples} {law.name} samples with their own scales"
     family = FlatPriorFamily(model, axes, kernel, constants, description)

@@ -57,9 +57,11 @@ def _starts(setting: Setting, base: Family) -> np.ndarray:
 def recognise(setting: Setting, unrestricted: Callable[[Setting], Family | None]) -> Family | None:
     """The family, if the model without the bounds of its coefficients has one that can."""
     model, lifted = setting.model, _bounded_coefficients(setting)
-    if not lifted.any() or (base := unrestricted(_without_bounds(setting, lifted))) is None:
+    count = int(lifted.sum())
+    if not count:
         return None
-    if not base.kernel.can_restrict(count := int(lifted.sum())):
+    base = unrestricted(_without_bounds(setting, lifted))
+    if base is None or not base.kernel.can_restrict(count):
         return None
     places = np.flatnonzero(lifted[base.axes.order])
     low, high = base.axes.working_box(model.low, model.high)

@@ -155,8 +155,8 @@ class StudentErrors(Errors):
         exact = (polygamma(1, small / 2) - polygamma(1, (small + 1.0) / 2)) / 4.0
         exact -= (small + 3.0) / (2.0 * small * (small + 1.0) ** 2)
         series = 1.5 + large * (-3.0 + large * (3.5 + large * (-3.0 + 4.5 * large)))
-        own = jnp.where(df < 100.0, jnp.sqrt(exact), large**2 * jnp.sqrt(series))
-        return jnp.array([[location, 0.0, 0.0], [0.0, scale, shared], [0.0, 0.0, own]])
+        df_root = jnp.where(df < 100.0, jnp.sqrt(exact), large**2 * jnp.sqrt(series))
+        return jnp.array([[location, 0.0, 0.0], [0.0, scale, shared], [0.0, 0.0, df_root]])
 
 
 BY_LAW: dict[str, Errors] = {

@@ -77,8 +77,8 @@ class Gamma(ExponentialFamily):
         # What the rate leaves of the information about the shape. Its terms cancel when large.
         small, large = jnp.minimum(shape, 1e3), 1.0 / jnp.maximum(shape, 1e3)
         exact = jnp.sqrt(polygamma(1, small) - 1.0 / small)
-        own = jnp.where(shape < 1e3, exact, large * jnp.sqrt(0.5 + large / 6.0))
-        return jnp.array([[-(shape**-0.5), shape**0.5], [own, 0.0]])
+        shape_root = jnp.where(shape < 1e3, exact, large * jnp.sqrt(0.5 + large / 6.0))
+        return jnp.array([[-(shape**-0.5), shape**0.5], [shape_root, 0.0]])
 
     def roles(self, parameters: Parameters) -> Roles:
         log_shape = jnp.log(parameters[0])

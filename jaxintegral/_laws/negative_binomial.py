@@ -74,8 +74,8 @@ class NegativeBinomial(Count):
         root = jnp.sqrt(size) * jnp.exp(-jax.nn.softplus(-logit) / 2.0)
         if self.known_size:
             return jnp.array([[0.0, root]])
-        own = jnp.exp(self.log_shape_information(parameters) / 2.0) / size
-        return jnp.array([[root / size, root], [own, 0.0]])
+        shape_root = jnp.exp(self.log_shape_information(parameters) / 2.0) / size
+        return jnp.array([[root / size, root], [shape_root, 0.0]])
 
     def log_shape_information(self, parameters: Parameters) -> Array:
         """The expected trigamma function is an integral of the generating function.
@@ -91,8 +91,8 @@ class NegativeBinomial(Count):
         rest = -jnp.expm1(-t)
         nonzero = -jnp.expm1(-near * jax.nn.softplus(log_odds + jnp.log(rest)))
         terms = t / rest * nonzero + jnp.expm1(-_SIZE_NODES * jnp.exp(jnp.minimum(log_odds, 300.0)))
-        found = jnp.log(near[..., 0] * jnp.sum(_SIZE_WEIGHTS * terms, axis=-1)) - 2.0 * shortfall
-        return jnp.where(size < _LARGE_SIZE, found, -2.0 * jax.nn.softplus(-logit) - np.log(2.0))
+        summed = jnp.log(near[..., 0] * jnp.sum(_SIZE_WEIGHTS * terms, axis=-1)) - 2.0 * shortfall
+        return jnp.where(size < _LARGE_SIZE, summed, -2.0 * jax.nn.softplus(-logit) - np.log(2.0))
 
     def log_information(self, parameters: Parameters) -> Array:
         return jnp.log(parameters[0]) + jax.nn.log_sigmoid(parameters[1])

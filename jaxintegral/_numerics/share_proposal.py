@@ -42,15 +42,17 @@ class _Block:
         scales = widened[generator.choice(_WIDENINGS.size, len(means), p=_CHANCES)]
         levels = special.log_ndtr(means / scales) - generator.exponential(size=means.shape)
         values = np.maximum(means - scales * special.ndtri_exp(levels), 1e-150)
-        own = _log_densities(values, means, widened[:, None])
-        own = special.logsumexp(own, 0, _CHANCES[:, None]) + np.log(values / 2.0).sum(axis=1)
+        by_component = _log_densities(values, means, widened[:, None])
+        log_proposal = special.logsumexp(by_component, 0, _CHANCES[:, None]) + np.log(
+            values / 2.0
+        ).sum(axis=1)
         totals = np.sum(values**2, axis=1)
         logs, total = np.log(values**2 / totals[:, None]), self.size * totals
         target = logs @ self.prior - float(
             dirichlet.log_integral(self.prior, np.zeros(logs.shape[1], int))
         )
         target += self.size * np.log(total) - total - special.gammaln(self.size)
-        return logs, target - own
+        return logs, target - log_proposal
 
     def fitted(
         self,
@@ -82,10 +84,10 @@ class _Block:
             return value, np.vstack([weights @ (gaps * values) * precisions - 1.0, slope]).ravel()
 
         start = np.vstack([np.zeros(units.size), slopes / units]).ravel()
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             cost, start, jac=True, method="L-BFGS-B", options={"maxiter": _STEPS}
         )
-        table = found.x.reshape(-1, units.size)
+        table = optimum.x.reshape(-1, units.size)
         scales = units * np.exp(-table[0])
         return type(self)(self.prior, np.linalg.solve(upper, table[1:]) * scales, scales, size)
 
@@ -99,10 +101,14 @@ class ShareProposal:
         """Roughly the Dirichlet laws that these counts would give."""
         blocks = []
         for number in range(block.max() + 1):
-            own, earlier = block == number, np.count_nonzero(block < number)
-            size = float(np.sum(prior[own] + counts[own]))
-            slopes = np.outer(np.arange(1 + earlier) == 0, np.sqrt((prior + counts)[own] / size))
-            blocks.append(_Block(prior[own], slopes, np.full(own.sum(), np.sqrt(0.5 / size)), size))
+            members, earlier = block == number, np.count_nonzero(block < number)
+            size = float(np.sum(prior[members] + counts[members]))
+            slopes = np.outer(
+                np.arange(1 + earlier) == 0, np.sqrt((prior + counts)[members] / size)
+            )
+            blocks.append(
+                _Block(prior[members], slopes, np.full(members.sum(), np.sqrt(0.5 / size)), size)
+            )
         return cls(blocks)
 
     @property
@@ -113,14 +119,14 @@ class ShareProposal:
         """Log shares, and the log of the prior's density over the proposal's."""
         logs, log_ratios = np.zeros((count, 0)), np.zeros(count)
         for block in self.blocks:
-            own, log_ratio = block.draw(_features(logs), generator)
-            logs, log_ratios = np.hstack([logs, own]), log_ratios + log_ratio
+            block_logs, log_ratio = block.draw(_features(logs), generator)
+            logs, log_ratios = np.hstack([logs, block_logs]), log_ratios + log_ratio
         return logs, log_ratios
 
     def fitted(self, logs: np.ndarray, weights: np.ndarray, generator: np.random.Generator) -> Self:
         blocks, start = [], 0
         for block in self.blocks:
-            own = logs[:, start : start + block.prior.size]
-            blocks.append(block.fitted(_features(logs[:, :start]), own, weights, generator))
+            block_logs = logs[:, start : start + block.prior.size]
+            blocks.append(block.fitted(_features(logs[:, :start]), block_logs, weights, generator))
             start += block.prior.size
         return type(self)(blocks)

@@ -35,13 +35,15 @@ class Table:
 
     def whole(self) -> Array:
         """Every row, and after `stack` some rows of zeros."""
-        return _own(self.values, self.slot)
+        return _in_slot(self.values, self.slot)
 
     def __getitem__(self, rows: Any) -> Array:
         """An absent row, numbered -1, reads the first."""
         values = jnp.asarray(self.values)
         if len(self) == 1:
-            return jnp.broadcast_to(_own(values, self.slot)[0], jnp.shape(rows) + values.shape[2:])
+            return jnp.broadcast_to(
+                _in_slot(values, self.slot)[0], jnp.shape(rows) + values.shape[2:]
+            )
         slot = 0 if len(values) == 1 else self.slot
         return pick(values, (slot, jnp.maximum(rows, 0)))
 
@@ -99,14 +101,16 @@ def stack(records: Sequence[T]) -> T:
     return jax.tree.map(join, *records, is_leaf=_is_table)
 
 
-def _own(values: Any, slot: Any) -> Any:
+def _in_slot(values: Any, slot: Any) -> Any:
     return values[0] if len(values) == 1 else pick(values, slot)
 
 
 def select(stacked: T, slot: Any = 0) -> T:
     """One model's record, from a stack."""
     return jax.tree.map(
-        lambda field: Table(field.values, slot) if isinstance(field, Table) else _own(field, slot),
+        lambda field: (
+            Table(field.values, slot) if isinstance(field, Table) else _in_slot(field, slot)
+        ),
         stacked,
         is_leaf=_is_table,
     )

@@ -104,7 +104,8 @@ def across_lanes(function: Callable[..., Array]) -> Callable[..., Array]:
     @flat.def_vmap
     def _(count: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
         pairs = zip(arrays, mapped, strict=True)
-        return flat(*(a if own else lax.broadcast(a, (count,)) for a, own in pairs)), True
+        full = [a if is_mapped else lax.broadcast(a, (count,)) for a, is_mapped in pairs]
+        return flat(*full), True
 
     @functools.wraps(function)
     def broadcasting(key: Array, *parameters: Any) -> Array:
@@ -134,10 +135,10 @@ def retry_few(
     def attempt_once(state: tuple[Array, ...]) -> tuple[Array, ...]:
         passes, value, pending, attempt = state
         last = jnp.max(jnp.where(pending, places, 0), axis=0, keepdims=True)
-        own_key, own = (
+        served_key, served_parameter = (
             jnp.take_along_axis(part, last, 0, mode="clip") for part in (key, parameter)
         )
-        candidate, accepted = propose(fold(own_key, attempt), own)
+        candidate, accepted = propose(fold(served_key, attempt), served_parameter)
         done = pending & (places == last) & accepted
         attempt = jnp.where(accepted, 0, attempt + 1)
         return passes + 1, jnp.where(done, candidate, value), pending & ~done, attempt

@@ -76,22 +76,22 @@ class TrainingTables:
         # An odd number of nodes, so many that totals which differ by it have no chance to speak of.
         half = int(5.5 * np.sqrt(self.trials)) + 8
         angles = 2.0 * np.pi * np.arange(1, half + 1) / (2 * half + 1)
-        found = []
+        sums = []
         for laws, scales in self._batches(log_chances):
             waves = np.exp(1j * np.outer(np.arange(laws.shape[2]), angles))
             transforms = (laws.reshape(-1, len(waves)) @ waves.view(float)).view(complex)
             product = transforms.reshape(*laws.shape[:2], half).prod(axis=1)
             terms = (product @ np.exp(-1j * self.trials * angles)).real
-            found.append(scales + np.log((1.0 + 2.0 * terms) / (2 * half + 1)))
-        return np.concatenate(found)
+            sums.append(scales + np.log((1.0 + 2.0 * terms) / (2 * half + 1)))
+        return np.concatenate(sums)
 
     def draw(self, log_chances: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """A table in proportion to its weight for each row, retried until its total is right."""
-        found = []
+        drawn = []
         for laws, _ in self._batches(log_chances):
             cdf, tables = np.cumsum(laws, axis=2), np.zeros(laws.shape[:2], int)
             while (wrong := np.flatnonzero(tables.sum(axis=1) != self.trials)).size:
                 levels = generator.random((wrong.size, self.counts.size, 1))
                 tables[wrong] = np.count_nonzero(cdf[wrong] < levels, axis=2)
-            found.append(tables)
-        return np.concatenate(found)
+            drawn.append(tables)
+        return np.concatenate(drawn)

@@ -66,12 +66,12 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
 
 def quantiles(points: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Of each coordinate of the weighted points, as (level, coordinate)."""
-    found = []
+    by_column = []
     for column in points.T:
         order = np.argsort(column)
         mass = weights[order]
-        found.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
-    return np.column_stack(found)
+        by_column.append(np.interp(levels, np.cumsum(mass) - mass / 2, column[order]))
+    return np.column_stack(by_column)
 
 
 def resample(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

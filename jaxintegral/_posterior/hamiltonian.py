@@ -47,8 +47,8 @@ class Hamiltonian:
 
         def times_root(vectors: np.ndarray, transposed: bool) -> np.ndarray:
             product = np.empty(vectors.shape)
-            for own, root in groups:
-                product[own] = vectors[own] @ (root if transposed else root.T)
+            for members, root in groups:
+                product[members] = vectors[members] @ (root if transposed else root.T)
             return product
 
         # Steps of many sizes reach both the wide and the narrow parts of a posterior.

@@ -97,10 +97,10 @@ def _permuted(width: int, axes: tuple[tuple[Site, int], ...], order: np.ndarray)
 
 def _permutations(sites: list[Site], width: int) -> np.ndarray:
     """A swap and a rotation, which generate all orders, along axes of the same length at once."""
-    found = [np.arange(width)]
+    permutations = [np.arange(width)]
     for length in range(2, _MOST_COMPONENTS + 1):
         choices = [
-            [(site, axis) for axis, own in enumerate(site.shape) if own == length]
+            [(site, axis) for axis, extent in enumerate(site.shape) if extent == length]
             for site in sites
             if length in site.shape
         ]
@@ -110,8 +110,8 @@ def _permutations(sites: list[Site], width: int) -> np.ndarray:
         for count in range(fewest, len(choices) + 1):
             for chosen in itertools.combinations(choices, count):
                 for axes in itertools.islice(itertools.product(*chosen), 8):
-                    found += [_permuted(width, axes, order) for order in (swap, rotation)]
-    return np.unique(found, axis=0)[1:]
+                    permutations += [_permuted(width, axes, order) for order in (swap, rotation)]
+    return np.unique(permutations, axis=0)[1:]
 
 
 class Relabelling:

@@ -39,7 +39,7 @@ def _newton(kernel: Any, stacked: Any, latent: Any, points: Any) -> Any:
     def at(point: Any) -> Any:
         def gradient(effects: Any) -> Any:
             value, slope = jax.value_and_grad(
-                lambda own: kernel.log_joint(select(stacked), point.at[latent].set(own))
+                lambda moved: kernel.log_joint(select(stacked), point.at[latent].set(moved))
             )(effects)
             return slope, (value, slope)
 
@@ -138,8 +138,8 @@ class Nested:
     ) -> np.ndarray:
         proposed = self.mixture.log_density(points[:, ~self.marginal.latent])
         proposed += log_standard_student(standard) - _log_volumes(roots)
-        found = self.marginal.density(points) - proposed
-        return np.where(np.isfinite(found + heights), found, -np.inf)
+        log_ratios = self.marginal.density(points) - proposed
+        return np.where(np.isfinite(log_ratios + heights), log_ratios, -np.inf)
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         latent = self.marginal.latent
@@ -148,10 +148,10 @@ class Nested:
         outer, standard = self.mixture.place(outer_cube), standard_student(latent_cube)
         points, log_weights = np.empty((count, latent.size)), np.empty(count)
         for part in self._parts(count):
-            own, heights, roots = self.marginal.conditional(outer[part])
-            own[:, latent] += np.einsum("kij,kj->ki", roots, standard[part])
-            points[part] = own
-            log_weights[part] = self._log_weights(own, standard[part], heights, roots)
+            drawn, heights, roots = self.marginal.conditional(outer[part])
+            drawn[:, latent] += np.einsum("kij,kj->ki", roots, standard[part])
+            points[part] = drawn
+            log_weights[part] = self._log_weights(drawn, standard[part], heights, roots)
         return points, log_weights
 
     def weigh(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -96,14 +96,15 @@ def climb(
     blocks, crests = np.zeros(count, int), []
     for _ in range(_MOST_STEPS):
         values, gradients, changes = _whiten(density, points[active], roots[active])
-        roots[active] = own = roots[active] @ changes
-        steps = np.einsum("kij,kj->ki", own, np.einsum("ki,kij->kj", gradients, own))
+        lane_roots = roots[active] @ changes
+        roots[active] = lane_roots
+        steps = np.einsum("kij,kj->ki", lane_roots, np.einsum("ki,kij->kj", gradients, lane_roots))
         onward, reached, blocked = _line_search(density, points[active], steps)
         gains = reached - values
         measured = np.abs(np.log(np.sum(changes**2, axis=1))).max(axis=1)
         # A small gain where the curvature is known means a ridge, along which the search creeps.
         for lane in np.flatnonzero((gains > 0.005) & (gains < 1.0) & (measured < 3.0)):
-            law = Student(points[active[lane]].copy(), own[lane].copy())
+            law = Student(points[active[lane]].copy(), lane_roots[lane].copy())
             crests.append((active[lane], Mode(law, float(values[lane]), False)))
         points[active[gains > 0]] = onward[gains > 0]
         heights[active] = np.maximum(values, reached)
@@ -111,9 +112,9 @@ def climb(
 
         idle[active] = np.where(gains > 0.005, 0, idle[active] + 1)
         done = (idle[active] > 0) & (measured < 0.7) | (idle[active] >= _MOST_IDLE_STEPS)
-        spreads = np.abs(own).max(axis=2)
+        spreads = np.abs(lane_roots).max(axis=2)
         lost = ~np.all((spreads > _RESOLUTION * np.abs(points[active])) & (spreads < 1e150), axis=1)
-        lost |= ~np.isfinite(values) | (np.linalg.slogdet(own)[1] < -300.0 * width)
+        lost |= ~np.isfinite(values) | (np.linalg.slogdet(lane_roots)[1] < -300.0 * width)
         lost |= blocked & (done | (blocks[active] > _MOST_BLOCKED_STEPS))
         settled[active] = ~lost
         if not (active := active[~done & ~lost]).size:
@@ -122,8 +123,8 @@ def climb(
     balanced = np.nan_to_num(roots / np.abs(roots).max(axis=2, keepdims=True))
     settled &= np.linalg.cond(balanced) < 0.1 / _RESOLUTION
     ends = [
-        Mode(Student(point, own), float(height), bool(ok))
-        for point, own, height, ok in zip(points, roots, heights, settled, strict=True)
+        Mode(Student(point, lane_root), float(height), bool(ok))
+        for point, lane_root, height, ok in zip(points, roots, heights, settled, strict=True)
     ]
     return ends, [crest for lane, crest in crests if settled[lane]]
 
@@ -144,10 +145,11 @@ class ModeSearch:
 
     def add(self, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
         """Search from more starts, and return the new modes that matter."""
-        (found, crests), new = climb(self._density, starts, root), []
+        ends, crests = climb(self._density, starts, root)
+        new = []
         self.crests += crests
-        self.runaways += [mode for mode in found if not mode.settled]
-        for mode in sorted((m for m in found if m.settled), key=lambda mode: -mode.height):
+        self.runaways += [mode for mode in ends if not mode.settled]
+        for mode in sorted((m for m in ends if m.settled), key=lambda mode: -mode.height):
             if not self._known(mode.law.centre):
                 self.modes.append(mode)
                 new.append(mode)

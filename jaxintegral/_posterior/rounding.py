@@ -35,9 +35,11 @@ def safe_box(log_density: LogDensity, origin: np.ndarray) -> tuple[np.ndarray, n
 
 def log_ratios(log_density: LogDensity, points: np.ndarray, proposed: np.ndarray) -> np.ndarray:
     """Log importance weights, where an undefined one or a large one made of noise is zero."""
-    found = np.asarray(log_density(points)) - proposed
-    finite = np.isfinite(found)
+    log_weights = np.asarray(log_density(points)) - proposed
+    finite = np.isfinite(log_weights)
     if finite.any():
-        suspects = np.flatnonzero(finite & (found > np.median(found[finite]) + _SUSPECT_WEIGHT))
+        suspects = np.flatnonzero(
+            finite & (log_weights > np.median(log_weights[finite]) + _SUSPECT_WEIGHT)
+        )
         finite[suspects] = ~is_noise(log_density, points[suspects])
-    return np.where(finite, found, -np.inf)
+    return np.where(finite, log_weights, -np.inf)

@@ -211,5 +211,5 @@ def standardise(
     log_mass = linalg.log_diagonal(root) - value + jax.nn.logsumexp(heights, axis=0).sum()
     root = root * jnp.exp(jnp.sum(flare * mean[last], axis=1))
     centre = mode + jnp.sum(root * mean, axis=1)
-    found = settled & bounded & jnp.isfinite(log_mass)
-    return Transport(centre, root * spread, flare * spread[last], log_mass, found)
+    usable = settled & bounded & jnp.isfinite(log_mass)
+    return Transport(centre, root * spread, flare * spread[last], log_mass, usable)

@@ -35,8 +35,8 @@ def _groups(elements: np.ndarray) -> np.ndarray:
     complete = groups[:, np.all(elements >= 0, axis=0)].T
     for term in np.flatnonzero(np.any(elements < 0, axis=0)):
         known = elements[:, term] >= 0
-        own = pd.factorize(elements[known, term])[0]
-        alike = (x for x in complete if np.array_equal(pd.factorize(x[known])[0], own))
+        visible = pd.factorize(elements[known, term])[0]
+        alike = (x for x in complete if np.array_equal(pd.factorize(x[known])[0], visible))
         groups[:, term] = next(alike, np.where(known, groups[:, term], -1))
     return groups.astype(np.int32)
 
@@ -60,7 +60,7 @@ def _flat_terms(
     groups: np.ndarray,
     weights: np.ndarray,
 ) -> list[FlatTerm]:
-    found = []
+    terms = []
     for index, step, rows in zip(
         scales.flat, scales.steps, scales.rows[scales.has_noise :], strict=True
     ):
@@ -78,8 +78,8 @@ def _flat_terms(
                     f"accounts for, and the data have {counted(max(spare, 0), 'group')} to spare. "
                     "Give it a proper prior, such as a half-normal."
                 )
-            found.append(FlatTerm(Table(group), Table(loading), np.int32(rows), np.int32(rank)))
-    return found
+            terms.append(FlatTerm(Table(group), Table(loading), np.int32(rows), np.int32(rank)))
+    return terms
 
 
 def _refuse_lone_rows(predictor: Predictor) -> None:
@@ -111,8 +111,8 @@ def plan_with_effects(probe: Probe, distinct: RowClasses) -> EffectsDesign:
         )
     scales = find_scales(predictor)
     _refuse_lone_rows(predictor)
-    own = predictor.probe.classes.of(distinct.first)
-    design = predictor.design[own] * (predictor.trials[own] > 0)[:, None]
+    classes = predictor.probe.classes.of(distinct.first)
+    design = predictor.design[classes] * (predictor.trials[classes] > 0)[:, None]
     whitening, lacking = spanned(design)
     if len(lacking):
         involved = np.flatnonzero(np.abs(lacking).max(axis=0) > 1e-6) + predictor.width
@@ -126,7 +126,7 @@ def plan_with_effects(probe: Probe, distinct: RowClasses) -> EffectsDesign:
     flat = _flat_terms(predictor, scales, design, groups, predictor.effects.weights[distinct.first])
     partial = bool(np.any(groups < 0))
     numbered = groups + np.cumsum(groups.max(axis=0) + 1) - groups.max(axis=0) - 1
-    labels = np.zeros(own.size, int) if partial else components(numbered)
+    labels = np.zeros(classes.size, int) if partial else components(numbered)
     linked = Groups.of(labels)
     extra = int(scales.rows[0]) - 1 if scales.has_noise else 0
     size = max(design.shape[1] + sum(int(term.rows) for term in flat), 1) + scales.has_noise + extra
@@ -136,7 +136,7 @@ def plan_with_effects(probe: Probe, distinct: RowClasses) -> EffectsDesign:
         members=linked.members,
         linked=Table(np.column_stack([linked.start, linked.count])[labels]),
         flat=tuple(flat),
-        distinct=np.int32(own.size),
+        distinct=np.int32(classes.size),
         rank=np.int32(design.shape[1]),
         partial=np.bool_(partial),
         repeats=np.bool_(scales.has_noise),

@@ -147,13 +147,13 @@ def make_copy(
     trial = np.concatenate(
         [middle + steps, middle - steps, start + (stop - start) * generator.random((48, width))]
     )
-    found = family.log_prior(trial)
+    log_priors = family.log_prior(trial)
     with np.errstate(invalid="ignore"):
         rise = np.nan_to_num(
-            2.0 * (found[:width] - found[width : 2 * width]), posinf=0.0, neginf=0.0
+            2.0 * (log_priors[:width] - log_priors[width : 2 * width]), posinf=0.0, neginf=0.0
         )
         slope = np.divide(rise, stop - start, out=np.zeros(width), where=stop > start)
-        linear = np.ptp(found - (trial - middle) @ slope) < 1e-7
+        linear = np.ptp(log_priors - (trial - middle) @ slope) < 1e-7
     dense, sparse = np.where(rise > 0, stop, start), np.where(rise > 0, start, stop)
     tilt = np.maximum(np.abs(rise), _FLAT_TILT)
     if linear and not any(site.joint_support for site in family.model.sites):

@@ -94,8 +94,8 @@ def free_against_random(probes: list[Probe], distinct: RowClasses) -> dict[str, 
         return {}
     terms = [_terms(probe, distinct) for probe in probes]
     rivals: dict[bytes, tuple[str, _Term]] = {}  # many models may share a term
-    for probe, own in zip(probes, terms, strict=True):
-        for term in (term for term in own if term.groups <= most):
+    for probe, model_terms in zip(probes, terms, strict=True):
+        for term in (term for term in model_terms if term.groups <= most):
             key = term.elements.tobytes() + term.site.encode()
             if key not in rivals and not _is_free_in(probe, distinct, term):
                 rivals[key] = probe.model.name, term
@@ -107,7 +107,8 @@ def free_against_random(probes: list[Probe], distinct: RowClasses) -> dict[str, 
             "whether the effects' scale is zero, against the model without them, or compare the "
             "two under proper priors"
         )
-        for probe, own in zip(probes, terms, strict=True)
+        for probe, model_terms in zip(probes, terms, strict=True)
         for rival, term in rivals.values()
-        if _is_free_in(probe, distinct, term) and not any(x.holds(term.generic()) for x in own)
+        if _is_free_in(probe, distinct, term)
+        and not any(x.holds(term.generic()) for x in model_terms)
     }

@@ -46,7 +46,9 @@ def _far_covariates(setting: Setting) -> list[str]:
 
 @interpreted(0)
 def _draw_proper(functions: Functions, constants: Any, words: Any, given: Any) -> Any:
-    sites = jax.vmap(lambda own: functions.call("draw_prior", constants, own, *given))(words)
+    sites = jax.vmap(lambda key_words: functions.call("draw_prior", constants, key_words, *given))(
+        words
+    )
     return [site.reshape(len(words), -1) for site in sites]
 
 
@@ -98,14 +100,14 @@ def _vague_sites(setting: Setting, family: Family) -> list[tuple[Site, float]]:
         return []
     centre = family.axes.declared(family.quantiles(np.array([0.5])))
     drawn, points = _prior_draws(family, centre[0], _DRAWS), np.repeat(centre, _DRAWS, axis=0)
-    found = []
+    ratios = []
     with np.errstate(all="ignore"):
         usual = _scatter(setting, family, points)
         for site in loose:
             moved = points.copy()
             moved[:, site.span] = drawn[:, site.span]
-            found.append((site, float(np.median(_scatter(setting, family, moved) / usual))))
-    return [(site, ratio) for site, ratio in found if ratio > _VAGUE]
+            ratios.append((site, float(np.median(_scatter(setting, family, moved) / usual))))
+    return [(site, ratio) for site, ratio in ratios if ratio > _VAGUE]
 
 
 def misleading(setting: Setting, family: Family) -> list[str]:

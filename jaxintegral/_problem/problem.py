@@ -99,10 +99,10 @@ def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe]
     for model in models:
         if isinstance(model, EffectsModel):
             distinct = distinct.refined_by(model.effects.classes)
-    for model, own in zip(models, (probe.classes for probe in probes), strict=True):
+    for model, model_classes in zip(models, (probe.classes for probe in probes), strict=True):
         if model.functions.jeffreys:
-            counts = model.training_rows_in(own)
-            model.constants |= {"distinct_rows": own.first, "distinct_counts": counts}
+            counts = model.training_rows_in(model_classes)
+            model.constants |= {"distinct_rows": model_classes.first, "distinct_counts": counts}
     return probes, distinct
 
 

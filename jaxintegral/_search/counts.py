@@ -34,10 +34,10 @@ class CountLaw(ABC):
 
 
 def _binomial_log_density(pairing: Pairing) -> Array:
-    own, parent = jax.nn.sigmoid(pairing.own), pairing.parent
-    agreement = own * jax.nn.sigmoid(parent) + jax.nn.sigmoid(-pairing.own) * jax.nn.sigmoid(
-        -parent
-    )
+    chance, parent = jax.nn.sigmoid(pairing.own), pairing.parent
+    both_succeed = chance * jax.nn.sigmoid(parent)
+    both_fail = jax.nn.sigmoid(-pairing.own) * jax.nn.sigmoid(-parent)
+    agreement = both_succeed + both_fail
     log_root = -0.5 * (jax.nn.softplus(pairing.own) + jax.nn.softplus(-pairing.own))
     # A product that underflows would have had no weight, and one logarithm is far cheaper.
     product = jnp.prod(jnp.where(pairing.present, agreement, 1.0), axis=0)
@@ -45,9 +45,9 @@ def _binomial_log_density(pairing: Pairing) -> Array:
 
 
 def _poisson_log_density(pairing: Pairing) -> Array:
-    own, parent = jnp.exp(0.5 * pairing.own), jnp.exp(0.5 * pairing.parent)
-    terms = 0.5 * pairing.own - (own - parent) ** 2 - 0.5 * np.log(4.0 * np.pi)
-    mirrored = jnp.where(pairing.present, 1.0 + jnp.exp(-4.0 * own * parent), 1.0)
+    root, parent_root = jnp.exp(0.5 * pairing.own), jnp.exp(0.5 * pairing.parent)
+    terms = 0.5 * pairing.own - (root - parent_root) ** 2 - 0.5 * np.log(4.0 * np.pi)
+    mirrored = jnp.where(pairing.present, 1.0 + jnp.exp(-4.0 * root * parent_root), 1.0)
     return jnp.sum(jnp.where(pairing.present, terms, 0.0), axis=0) + jnp.log(mirrored.prod(axis=0))
 
 

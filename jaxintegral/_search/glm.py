@@ -92,8 +92,8 @@ class GlmRegression(Regression):
         lanes: dict[bytes, list[int]] = {}
         for lane, columns in enumerate(self.design.columns(masks)):
             lanes.setdefault(columns.tobytes(), []).append(lane)
-        for model, own in lanes.items():
-            yield model, np.array(own), np.flatnonzero(np.frombuffer(model, bool))
+        for model, members in lanes.items():
+            yield model, np.array(members), np.flatnonzero(np.frombuffer(model, bool))
 
     def _log_occam(self, masks: np.ndarray) -> np.ndarray:
         """The volume of a posterior times the density of a typical training posterior."""
@@ -131,9 +131,9 @@ class GlmRegression(Regression):
             student = self._refined(model) if refine else fit.student
             points, log_density = student.mirrored(sets * count, generator)
             log_ratios = self._rows(model).log_likelihood(points) - log_density
-            own = np.arange(lanes.size) % sets
-            coefficients[np.ix_(lanes, columns)] = points.reshape(sets, count, -1)[own].mT
-            log_weight[lanes] = log_ratios.reshape(sets, count)[own] + self._log_constant
+            lane_sets = np.arange(lanes.size) % sets
+            coefficients[np.ix_(lanes, columns)] = points.reshape(sets, count, -1)[lane_sets].mT
+            log_weight[lanes] = log_ratios.reshape(sets, count)[lane_sets] + self._log_constant
         return WeightedPoints(coefficients.mT, np.zeros_like(log_weight), log_weight)
 
     def box(self, mask: np.ndarray) -> WeightedPoints:

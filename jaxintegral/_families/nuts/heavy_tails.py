@@ -30,8 +30,8 @@ def _tail_index(probe: Probe, x: np.ndarray) -> float:
     offsets = np.ptp(model.y) * np.outer(_FAR, [-1.0, 1.0])  # (distance, side)
     y = model.y[rows] + offsets[..., None]
     arguments = map(jnp.asarray, (x, y.ravel(), np.tile(rows, offsets.size)))
-    found = model.functions.log_prob(model.constants, *arguments)
-    near, far = np.reshape(found, y.shape)
+    log_probs = model.functions.log_prob(model.constants, *arguments)
+    near, far = np.reshape(log_probs, y.shape)
     with np.errstate(invalid="ignore"):
         indices = (near - far) / np.log(_FAR[1] / _FAR[0]) - 1.0
     return float(np.where(np.isfinite(indices), indices, np.inf).min())

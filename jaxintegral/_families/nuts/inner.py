@@ -131,9 +131,9 @@ def run_nuts(
 
     def transition(index: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         here, totals = carry
-        own = fold(fold(key, 2), index)
-        u, diverged = _nuts_move(fold(own, 0), mixture, potential, here.u)
-        here = _resampled(fold(own, 1), mixture, u, _PROPOSALS_PER_STEP)[1]
+        step_key = fold(fold(key, 2), index)
+        u, diverged = _nuts_move(fold(step_key, 0), mixture, potential, here.u)
+        here = _resampled(fold(step_key, 1), mixture, u, _PROPOSALS_PER_STEP)[1]
         quarter = 4 * index // steps
         drift = 4.0 * jnp.where(quarter % 2 == 1, (quarter - 2) * here.energy, 0.0)
         return here, totals + jnp.stack([diverged, drift]) / steps

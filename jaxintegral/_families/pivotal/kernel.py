@@ -70,17 +70,17 @@ class PivotalKernel(ProgramKernel):
         residuals = linalg.least_squares(*self._equations(c, z))[1]
 
         def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, found, _, _ = state
+            count, positives, _, _ = state
             t, errors = self._errors(c, fold(key, count), z.rows)
-            return count + 1, found + (jnp.sum(residuals * errors) > 0), t, errors
+            return count + 1, positives + (jnp.sum(residuals * errors) > 0), t, errors
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             return (state[1] < successes) & (state[0] < _MOST_ATTEMPTS) & solvable
 
         solvable = jnp.sum(residuals**2) > 0
         start: tuple[Any, ...] = jnp.int32(0), jnp.int32(0), c.centre, residuals
-        count, found, t, errors = lax.while_loop(unfinished, attempt, start)
-        return count, t, jnp.where(found == successes, errors, jnp.nan)
+        count, positives, t, errors = lax.while_loop(unfinished, attempt, start)
+        return count, t, jnp.where(positives == successes, errors, jnp.nan)
 
     def train(self, c: PivotalConstants, key: Array, z: Sample) -> Trained:
         response, design = self._equations(c, z)

@@ -48,8 +48,11 @@ class Simulator:
         count, parts = keys * len(points), []
         for start in range(0, count, _POINTS_AT_ONCE):
             lanes = np.arange(start, start + _POINTS_AT_ONCE) % count
-            own = (lanes // len(points)).astype(np.uint64), points[lanes % len(points)]
-            parts.append(_simulate(self.family.kernel, self._stacked, *own, self._rows))
+            lane_keys = (lanes // len(points)).astype(np.uint64)
+            lane_points = points[lanes % len(points)]
+            parts.append(
+                _simulate(self.family.kernel, self._stacked, lane_keys, lane_points, self._rows)
+            )
         y, log_prior = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
         return y.reshape(keys, len(points), -1), log_prior.reshape(keys, -1)
 

@@ -50,15 +50,15 @@ def local_fits(
         chosen = generator.choice(rows, count + 1, replace=False)
         residuals = y - design @ np.linalg.lstsq(design[chosen], y[chosen])[0]
         starts.append(1.0 / (1.0 + residuals**2 / (np.median(residuals**2) or 1.0)))
-    found = [_climb(y, design, df, start) for start in starts]
-    found.append(_climb(y, design, np.inf, starts[0]))
-    exact = max((result for result in found if isinstance(result, int)), default=0)
+    climbs = [_climb(y, design, df, start) for start in starts]
+    climbs.append(_climb(y, design, np.inf, starts[0]))
+    exact = max((result for result in climbs if isinstance(result, int)), default=0)
     if scale_collapses(rows, exact, count, df):
         raise DataError(
             f"Model {name!r}: the posterior is improper, because the model fits too many of the "
             "rows exactly. The data are too few, constant or too coarsely rounded."
         )
-    fits = np.stack([result for result in found if not isinstance(result, int)])
+    fits = np.stack([result for result in climbs if not isinstance(result, int)])
     means, scales = fits[:, 1:] @ design.T, np.exp(fits[:, :1])
     tails = min(df, 1e6)
     misfit = (tails + 1) / 2 * np.log1p(((y - means) / scales) ** 2 / tails) + fits[:, :1]

@@ -107,11 +107,8 @@ def _describe(predictor: Predictor, kernel: PredictorKernel) -> str:
 
 
 def _with_effects(setting: Setting, design: EffectsDesign) -> Family:
-    predictor, scales, effort = (
-        design.predictor,
-        design.scales,
-        Effort(setting.tol, setting.generator),
-    )
+    predictor, scales = design.predictor, design.scales
+    effort = Effort(setting.tol, setting.generator)
     likelihood: LinearLikelihood | QuadratureLikelihood
     with np.errstate(all="ignore"):
         if predictor.normal:
@@ -210,9 +207,10 @@ def recognise(setting: Setting) -> Family | None:
     posterior, log_prior = _fit(setting, predictor)
     # A program may agree far and wide, yet differ just where the posterior lies.
     around = posterior.quantiles(_CONFIRMED_LEVELS)
-    if not predictor.holds_at(around) or not (
-        chosen := guided_kernel(setting, predictor, posterior)
-    ):
+    if not predictor.holds_at(around):
+        return None
+    chosen = guided_kernel(setting, predictor, posterior)
+    if chosen is None:
         return None
     family = PredictorFamily(
         model=setting.model,

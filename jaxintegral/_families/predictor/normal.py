@@ -102,10 +102,8 @@ class ResampledKernel(_NormalKernel):
     def _log_sizes(self, c: PredictorConstants, rows: RowTables, z: Sample) -> Array:
         """By how much the sample suggests that the noise and each flat term exceed the base's."""
         parts = self.parts(c, c.base)
-        response, noise = (
-            self.response(z) - rows.offset,
-            jnp.exp(parts.log_noise + rows.shape_offset[:, 1]),
-        )
+        response = self.response(z) - rows.offset
+        noise = jnp.exp(parts.log_noise + rows.shape_offset[:, 1])
         fit = jax.vmap(lambda column: linalg.least_squares(column * z.present, rows.design)[1])
         outside = fit(jnp.eye(self.size))
         spare = jnp.trace(outside)

@@ -48,13 +48,17 @@ def _normal_approximation(
     steps = _STEP * np.concatenate([np.eye(width), -np.eye(width)])
 
     def slopes(points: np.ndarray) -> np.ndarray:
-        found = log_density(centre + (points[:, None] + steps).reshape(-1, width) @ root.T)
-        found = np.maximum(np.nan_to_num(found, nan=-np.inf), -1e100).reshape(len(points), 2, width)
-        return np.column_stack([found.mean(axis=(1, 2)), (found[:, 0] - found[:, 1]) / (2 * _STEP)])
+        heights = log_density(centre + (points[:, None] + steps).reshape(-1, width) @ root.T)
+        heights = np.maximum(np.nan_to_num(heights, nan=-np.inf), -1e100).reshape(
+            len(points), 2, width
+        )
+        return np.column_stack(
+            [heights.mean(axis=(1, 2)), (heights[:, 0] - heights[:, 1]) / (2 * _STEP)]
+        )
 
     def falling(point: np.ndarray) -> tuple[float, np.ndarray]:
-        found = -slopes(point[None])[0]
-        return found[0], found[1:]
+        negated = -slopes(point[None])[0]
+        return negated[0], negated[1:]
 
     options = {"maxiter": 200, "gtol": 1e-2, "ftol": 1e-12}
     mode = optimize.minimize(

@@ -104,7 +104,7 @@ class Laplace:
         for _ in range(_METROPOLIS_STEPS):
             standard = _student((*height.shape, 1, current.shape[-1]), generator)
             proposed = self.at(standard)
-            found = (self.log_density(proposed) - _log_student(standard))[..., 0]
-            moves = found + generator.exponential(size=found.shape) > height
-            current[moves], height[moves] = proposed[:, :, 0][moves], found[moves]
+            proposed_height = (self.log_density(proposed) - _log_student(standard))[..., 0]
+            moves = proposed_height + generator.exponential(size=proposed_height.shape) > height
+            current[moves], height[moves] = proposed[:, :, 0][moves], proposed_height[moves]
         return current

@@ -18,10 +18,12 @@ _MOST_LINKED = 1500
 
 def _solve_lower(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Forward substitution for many small systems at once, which LAPACK takes one by one."""
-    found = np.zeros(right.shape)
+    solution = np.zeros(right.shape)
     for k in range(right.shape[1]):
-        found[:, k] = (right[:, k] - np.einsum("ni,ni->n", lower[:, k], found)) / lower[:, k, k]
-    return found
+        solution[:, k] = (right[:, k] - np.einsum("ni,ni->n", lower[:, k], solution)) / lower[
+            :, k, k
+        ]
+    return solution
 
 
 class LinearLikelihood:
@@ -33,12 +35,13 @@ class LinearLikelihood:
     def __init__(self, predictor: Predictor) -> None:
         model, effects, classes = predictor.model, predictor.effects, predictor.probe.classes
         assert isinstance(model.law, LocationScale)
-        self._predictor, own = predictor, classes.of(np.arange(model.y.size))
+        self._predictor = predictor
+        row_classes = classes.of(np.arange(model.y.size))
         y, log_jacobian = model.law.straighten(model.y, np)
-        self._units = np.exp(predictor.log_noise_shares[own])
-        self._design = predictor.design[own] / self._units[:, None]
-        self._known_design = predictor.known_design[own] / self._units[:, None]
-        self._response = (y - predictor.offset[own]) / self._units
+        self._units = np.exp(predictor.log_noise_shares[row_classes])
+        self._design = predictor.design[row_classes] / self._units[:, None]
+        self._known_design = predictor.known_design[row_classes] / self._units[:, None]
+        self._response = (y - predictor.offset[row_classes]) / self._units
         basis, self._upper = np.linalg.qr(self._design)
         self._fit = basis.T @ self._response
         residuals = self._response - basis @ self._fit
@@ -49,7 +52,7 @@ class LinearLikelihood:
         )
 
         weights = effects.weights / self._units[:, None, None]
-        self.blocks = blocks_of(effects.elements, weights, own)
+        self.blocks = blocks_of(effects.elements, weights, row_classes)
         linked = max(min(b.rows.shape[1], b.elements.shape[1]) for b in self.blocks)
         if linked > _MOST_LINKED:
             raise DataError(
@@ -64,7 +67,9 @@ class LinearLikelihood:
                 if np.any(used[:, r] & used[:, s])
             ]
         )
-        self._patterns = [p for own in self.blocks for p in patterns_of(own, table, self._pairs)]
+        self._patterns = [
+            p for blocks in self.blocks for p in patterns_of(blocks, table, self._pairs)
+        ]
         self.cost = sum(pattern.cost for pattern in self._patterns) + table.shape[1] ** 2
 
     def _products(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
@@ -78,10 +83,10 @@ class LinearLikelihood:
         log_determinant, gram = np.zeros(count), np.zeros((count, width, width))
         for patterns in self._patterns:
             step = max(_NUMBERS_AT_ONCE // patterns.cost, 1)
-            for own in (slice(start, start + step) for start in range(0, count, step)):
-                added = patterns.sums(products[own])
-                log_determinant[own] += added[0]
-                gram[own] += added[1].reshape(-1, width, width)
+            for span in (slice(start, start + step) for start in range(0, count, step)):
+                added = patterns.sums(products[span])
+                log_determinant[span] += added[0]
+                gram[span] += added[1].reshape(-1, width, width)
         known = 1 + parts.known.shape[1]
         if known > 1:
             mixing = np.tile(np.eye(width)[:, [0, *range(known, width)]], (count, 1, 1))
@@ -135,7 +140,8 @@ class LinearLikelihood:
 
     def draw_effects(self, t: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
         """All `count` standard effects, from their posterior given each point."""
-        width, found = self._predictor.width, generator.normal(size=(len(t), count + 1))
+        width = self._predictor.width
+        standard = generator.normal(size=(len(t), count + 1))
         parts = self._predictor.governing.parts(t[:, :width])
         inverse = np.exp(-parts.log_noise)[:, None]
         vectors = np.column_stack([np.ones(len(t)), -parts.known, -t[:, width:]]) * inverse
@@ -145,12 +151,12 @@ class LinearLikelihood:
         )
         for blocks in self.blocks:
             step, data = max(_NUMBERS_AT_ONCE // blocks.weights[0].size, 1), blocks.take(table)
-            for own in (slice(start, start + step) for start in range(0, len(t), step)):
-                loadings = np.tensordot(relative[own], blocks.weights, 1)
-                residuals = np.tensordot(vectors[own], data, (1, 2))
+            for span in (slice(start, start + step) for start in range(0, len(t), step)):
+                loadings = np.tensordot(relative[span], blocks.weights, 1)
+                residuals = np.tensordot(vectors[span], data, (1, 2))
                 # Fitting noisy data under a noisy prior mean gives an exact draw.
                 residuals += generator.normal(size=residuals.shape)
-                pull = loadings.mT @ residuals[..., None] + found[own][:, blocks.elements, None]
+                pull = loadings.mT @ residuals[..., None] + standard[span][:, blocks.elements, None]
                 precision = loadings.mT @ loadings + np.eye(loadings.shape[-1])
-                found[own][:, blocks.elements] = np.linalg.solve(precision, pull)[..., 0]
-        return found[:, :-1]
+                standard[span][:, blocks.elements] = np.linalg.solve(precision, pull)[..., 0]
+        return standard[:, :-1]

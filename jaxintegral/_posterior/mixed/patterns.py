@@ -81,31 +81,31 @@ def _diagonal(values: np.ndarray, data: np.ndarray) -> Diagonal:
 def _dense(spreads: np.ndarray, data: np.ndarray) -> list[Dense]:
     first, kind, counts = _kinds(spreads)
     shared = (counts > 1) & (data[0].size ** 2 * counts.size < _MOST_PRODUCTS)
-    found = []
+    patterns = []
     if shared.any():
-        own = [data[kind == number] for number in np.flatnonzero(shared)]
-        sums = np.stack([np.tensordot(x, x, (0, 0)).transpose(0, 2, 1, 3) for x in own])
+        alike = [data[kind == number] for number in np.flatnonzero(shared)]
+        sums = np.stack([np.tensordot(x, x, (0, 0)).transpose(0, 2, 1, 3) for x in alike])
         flat = sums.reshape(-1, data.shape[2] ** 2)
-        found.append(Dense(spreads[:, first[shared]], counts[shared], flat))
+        patterns.append(Dense(spreads[:, first[shared]], counts[shared], flat))
     if (lone := ~shared[kind]).any():
-        found.append(Dense(spreads[:, lone], np.ones(lone.sum()), data[lone]))
-    return found
+        patterns.append(Dense(spreads[:, lone], np.ones(lone.sum()), data[lone]))
+    return patterns
 
 
 def patterns_of(blocks: Blocks, table: np.ndarray, pairs: np.ndarray) -> list[Diagonal | Dense]:
     """For the data in `table`, and the products of these pairs of factors."""
     weights, data, width = blocks.weights, blocks.take(table), table.shape[1]
-    columns = np.concatenate([own[..., own.any(axis=(0, 1))] for own in weights], axis=2)
-    found: list[Diagonal | Dense] = []
+    columns = np.concatenate([term[..., term.any(axis=(0, 1))] for term in weights], axis=2)
+    patterns: list[Diagonal | Dense] = []
     if columns.shape[2] < columns.shape[1]:  # outside the span of the loadings there is only noise
         basis = np.linalg.qr(columns)[0]
         weights, projected = basis.mT @ weights, basis.mT @ data
         rest, data = (data - basis @ projected).reshape(-1, width), projected
-        found.append(
+        patterns.append(
             Diagonal(np.zeros((len(pairs), 1)), np.ones(1), (rest.T @ rest).reshape(1, -1))
         )
     if not data.size:
-        return found
+        return patterns
     spreads = np.stack([weights[r] @ weights[s].mT for r, s in pairs])
     spreads = (spreads + spreads.mT) / 2
     units = np.abs(spreads).max(axis=(2, 3), keepdims=True) + 1e-300
@@ -117,5 +117,5 @@ def patterns_of(blocks: Blocks, table: np.ndarray, pairs: np.ndarray) -> list[Di
     plain = np.count_nonzero(rotated, axis=(0, 2, 3)) == np.count_nonzero(values, axis=(0, 2))
     if plain.any():
         turned = (vectors.mT @ data)[plain].reshape(-1, width)
-        found.append(_diagonal(values[:, plain].reshape(len(pairs), -1), turned))
-    return found + (_dense(spreads[:, ~plain], data[~plain]) if not plain.all() else [])
+        patterns.append(_diagonal(values[:, plain].reshape(len(pairs), -1), turned))
+    return patterns + (_dense(spreads[:, ~plain], data[~plain]) if not plain.all() else [])

@@ -131,7 +131,7 @@ class QuadratureLikelihood:
         self, number: int, level: int, coefficients: tuple[np.ndarray, Parts]
     ) -> np.ndarray:
         located = self._located(number, *coefficients, self._nodes(number, level))
-        return np.concatenate([own.log_integral(level, self._generator) for own in located])
+        return np.concatenate([laplace.log_integral(level, self._generator) for laplace in located])
 
     def log_likelihood(self, t: np.ndarray) -> np.ndarray:
         """Or the logarithm of an unbiased estimate, where blocks are large."""
@@ -160,10 +160,11 @@ class QuadratureLikelihood:
                 if exact
                 else _NOISE / np.sqrt(len(self.blocks))
             )
-            found = self._log_integrals(number, 0, coefficients)
+            coarser = self._log_integrals(number, 0, coefficients)
             for level in range(len(DRAWS) - 1):
                 finer = self._log_integrals(number, level + 1, coefficients)
-                gap, found = float(np.mean(np.abs(finer - found))), finer
+                gap = float(np.mean(np.abs(finer - coarser)))
+                coarser = finer
                 if gap < allowed:
                     break
             else:
@@ -177,8 +178,9 @@ class QuadratureLikelihood:
 
     def draw_effects(self, t: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
         """All `count` standard effects, from their posterior given each point."""
-        found, coefficients = generator.normal(size=(len(t), count + 1)), self._coefficients(t)
+        standard = generator.normal(size=(len(t), count + 1))
+        coefficients = self._coefficients(t)
         for number, blocks in enumerate(self.blocks):
-            drawn = [own.draw(generator) for own in self._located(number, *coefficients, 1)]
-            found[:, blocks.elements] = np.concatenate(drawn)
-        return found[:, :-1]
+            drawn = [laplace.draw(generator) for laplace in self._located(number, *coefficients, 1)]
+            standard[:, blocks.elements] = np.concatenate(drawn)
+        return standard[:, :-1]

@@ -52,5 +52,5 @@ class Warp:
     def inverse(self, points: np.ndarray) -> np.ndarray:
         pairs = zip(self.quantiles.T, points.T, strict=True)
         return np.column_stack(
-            [interpolate.make_interp_spline(knots, _FINE, k=1)(own) for knots, own in pairs]
+            [interpolate.make_interp_spline(knots, _FINE, k=1)(column) for knots, column in pairs]
         )
