@@ -292,7 +292,7 @@ class Family:
         """The likely cause and its remedy, should many training posteriors defeat the sampler."""
         return "they may be improper (see `ji.jeffreys` and `ji.TrainingSampler`)"
 
-    def tempered(self, power: float) -> Any:
+    def tempered(self, power: float) -> object:
         """The constants for a power of the likelihood, or None if its integral then diverges.
 
         Only a family whose `posterior` is a closed form has them.

@@ -5,7 +5,6 @@ density p^a (1 - p)^b. Each row adds to a and to b.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +45,9 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
         value = offset + (t[0] if self.width == 1 else t[c.group[rows]])
         return self.law.with_known(known, value)
 
-    def _given(self, c: ConjugateConstants, z: Sample, with_data: bool) -> Any:
+    def _given(
+        self, c: ConjugateConstants, z: Sample, with_data: bool
+    ) -> logconcave.LogGamma | logconcave.LogitBeta:
         known, offset = c.table[z.rows].T
         belongs = z.present[:, None] & (c.group[z.rows][:, None] == np.arange(self.width))
         added = self.law.statistics(z.y, known, jnp.exp(offset))
@@ -54,7 +55,9 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
         totals += c.prior + c.data if with_data else c.prior
         return self.law.conjugate(*jnp.where(c.active, totals, 1.0))
 
-    def _draw(self, c: ConjugateConstants, key: Array, form: Any) -> Array:
+    def _draw(
+        self, c: ConjugateConstants, key: Array, form: logconcave.LogGamma | logconcave.LogitBeta
+    ) -> Array:
         keys = split(key, self.width)
         if self.bounded:
             t = logconcave.draw_between(keys, form, *c.bounds)
@@ -64,7 +67,9 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
             t = variates.logit_beta(keys, form.a, form.b)
         return jnp.where(c.active, t, 0.0)
 
-    def _log_integral(self, c: ConjugateConstants, form: Any) -> Array:
+    def _log_integral(
+        self, c: ConjugateConstants, form: logconcave.LogGamma | logconcave.LogitBeta
+    ) -> Array:
         if self.bounded:
             terms = logconcave.log_integral(form, *c.bounds)
         elif self.law.has_rate:

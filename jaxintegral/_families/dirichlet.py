@@ -6,6 +6,7 @@ so each trial adds those multiples to the concentrations.
 """
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
@@ -18,7 +19,7 @@ from scipy import special
 
 from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
-from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.base import Parameters, Window
 from jaxintegral._laws.categorical import LOG_SMALLEST, Categorical, pick
 from jaxintegral._numerics import dirichlet, logconcave, variates
 from jaxintegral._numerics.axes import IDENTITY, LOG, LOGIT, Axes
@@ -39,11 +40,11 @@ class Shares:
     side: Numbers  # 1 and -1 for the two sides of a logit, and 0 for an element of a simplex
     block: Numbers
 
-    def logs(self, t: Any, xp: Any = np) -> Any:
+    def logs(self, t: Numbers, xp: ModuleType = np) -> Numbers:
         coordinates = t[..., self.coordinate]
         return xp.where(self.side == 0, coordinates, -xp.logaddexp(0.0, -self.side * coordinates))
 
-    def working(self, logs: Any, width: int, xp: Any = np) -> Any:
+    def working(self, logs: Numbers, width: int, xp: ModuleType = np) -> Numbers:
         signs = xp.where(self.side == 0, 1.0, self.side)
         return (logs * signs) @ (self.coordinate[:, None] == np.arange(width)).astype(float)
 
@@ -74,7 +75,7 @@ class DirichletKernel(Kernel[DirichletConstants]):
         return tuple(self._log_chances(c, t, rows).T)
 
     def simulate(
-        self, c: DirichletConstants, key: Array, t: Array, rows: Array, window: Any = None
+        self, c: DirichletConstants, key: Array, t: Array, rows: Array, window: Window | None = None
     ) -> Array:
         if window is not None:
             return super().simulate(c, key, t, rows, window)
@@ -216,7 +217,9 @@ def _guess_shares(probe: Probe) -> tuple[Axes, Shares] | None:
     return replace(axes, shift=shift), Shares(coordinate, side, block)
 
 
-def _look(probe: Probe, axes: Axes, shares: Shares, logs: np.ndarray) -> tuple[Any, Any]:
+def _look(
+    probe: Probe, axes: Axes, shares: Shares, logs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At some log shares: every log chance, and the log prior in the working coordinates."""
     t = shares.working(logs, probe.model.size)
     x = axes.declared(t)
@@ -224,7 +227,9 @@ def _look(probe: Probe, axes: Axes, shares: Shares, logs: np.ndarray) -> tuple[A
     return chances, probe.model.log_prior(x) + axes.log_slopes(t).sum(axis=1)
 
 
-def _holds_at(probe: Probe, axes: Axes, c: DirichletConstants, level: float, logs: Any) -> bool:
+def _holds_at(
+    probe: Probe, axes: Axes, c: DirichletConstants, level: float, logs: np.ndarray
+) -> bool:
     chances, prior = _look(probe, axes, c.shares, logs)
     expected = c.offsets.ravel() + logs @ c.exponents.reshape(c.offsets.size, -1).T
     # A program that takes 1 - v keeps only so many digits of a small remainder.

@@ -1,7 +1,7 @@
 """Recognise normal and lognormal linear models under a prior of normal-inverse-gamma form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -23,11 +23,17 @@ _MOST_COEFFICIENTS_WITH_QUADRATIC_PRIOR = 40
 def _triangle(matrix: np.ndarray) -> np.ndarray:
     """The host's version of `linalg.triangle`."""
     width = matrix.shape[1]
-    upper: Any = np.linalg.qr(np.concatenate([matrix[:, ::-1], np.zeros((width, width))]), mode="r")
+    padded = np.concatenate([matrix[:, ::-1], np.zeros((width, width))])
+    upper = np.asarray(np.linalg.qr(padded, mode="r"))
     return (upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None])[::-1, ::-1]
 
 
-def _mixture_quantiles(levels: np.ndarray, weights: np.ndarray, cdf: Any, ppf: Any) -> list[float]:
+def _mixture_quantiles(
+    levels: np.ndarray,
+    weights: np.ndarray,
+    cdf: Callable[[float], np.ndarray],
+    ppf: Callable[[float], np.ndarray],
+) -> list[float]:
     """Quantiles of a mixture, which lie between those of its components."""
     quantiles = []
     for level in levels:
@@ -100,15 +106,15 @@ class NormalFamily(Family):
             known[int(kernel.unknown_scale)] = means[0, 0] + root[0, 0] * steps[scores.size :]
             means, root = means + steps[: scores.size, None] * root[:, 0], root[:, 1:]
 
-        def cdf(x: Any) -> Any:
+        def cdf(x: np.ndarray) -> np.ndarray:
             return special.stdtr(df, x) if student else special.ndtr(x)
 
-        def ppf(level: Any) -> Any:
+        def ppf(level: np.ndarray | float) -> np.ndarray:
             return special.stdtrit(df, level) if student else special.ndtri(level)
 
         standard = ppf(levels)
 
-        def of_coefficient(index: int) -> Any:
+        def of_coefficient(index: int) -> np.ndarray | list[float]:
             mean, spread = means[:, index], scales * np.linalg.norm(root[index])
             if not kernel.bounded:
                 return mean + spread * standard
@@ -119,7 +125,7 @@ class NormalFamily(Family):
                 lambda p: mean + spread * ppf(p),
             )
 
-        def of_scale() -> Any:
+        def of_scale() -> np.ndarray | list[float]:
             if not kernel.bounded:
                 return np.log(residual) - 0.5 * np.log(2.0 * special.gammainccinv(df / 2, levels))
             return _mixture_quantiles(
@@ -138,7 +144,9 @@ class NormalFamily(Family):
         )
 
 
-def _read_prior(setting: Setting, axes: Axes, first: int) -> tuple[PriorForm, float, Any] | None:
+def _read_prior(
+    setting: Setting, axes: Axes, first: int
+) -> tuple[PriorForm, float, np.ndarray] | None:
     """The power of the scale, and imaginary rows that give the prior's quadratic term."""
     model, count = setting.model, setting.model.size - first
     logged = np.isin(np.arange(model.size), axes.order[:first])

@@ -10,7 +10,6 @@ for a lower triangle L, so L[0, 0] is the residual norm and the coefficients are
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +64,7 @@ class NormalKernel(Kernel[NormalConstants]):
     prior_rows: bool  # whether the prior has a quadratic term, held as imaginary rows
     unit_df: bool  # whether every training posterior has one degree of freedom
 
-    def _split(self, t: Array) -> tuple[Any, Array]:
+    def _split(self, t: Array) -> tuple[Array | float, Array]:
         return (t[0], t[1:]) if self.unknown_scale else (0.0, t)
 
     def parameters(self, c: NormalConstants, t: Array, rows: Array) -> Parameters:

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from jaxintegral._families.base import Family, Kernel, PosteriorPool, Sample, Setting
-from jaxintegral._laws.base import Law, Parameters
+from jaxintegral._laws.base import Law, Parameters, Window
 from jaxintegral._numerics.axes import IDENTITY, LOGIT, Axes, link, unlink
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import as_jax_key
@@ -107,7 +107,7 @@ class ProgramKernel(Kernel[Any]):
             done = site.start + site.size
         return jnp.concatenate([*parts, rest]), log_jacobian
 
-    def unconstrain(self, t: Any) -> Array:
+    def unconstrain(self, t: Array) -> Array:
         parts, done = [], 0
         for site in self.joint_sites:
             value = t[site.start : site.start + site.size].reshape(site.shape)
@@ -116,7 +116,7 @@ class ProgramKernel(Kernel[Any]):
         return jnp.concatenate([*parts, t[done:]])
 
     def simulate(
-        self, c: ProgramConstants, key: Array, t: Array, rows: Array, window: Any = None
+        self, c: ProgramConstants, key: Array, t: Array, rows: Array, window: Window | None = None
     ) -> Array:
         x = self.declared(c, t)[0]
         return self.functions.simulate(c.program, key, x, c.distinct_rows[rows], window)

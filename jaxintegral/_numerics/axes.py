@@ -1,21 +1,24 @@
 """Monotone changes of single coordinates, which therefore map boxes to boxes."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxintegral._numerics.slots import Numbers
 
 IDENTITY, LOG, LOGIT = 0, 1, 2
 
 
-def link(kind: Any, value: Any, xp: Any = np) -> Any:
+def link(kind: Numbers, value: Numbers, xp: ModuleType = np) -> Numbers:
     """The value, its logarithm or its logit, by `kind`."""
     return xp.where(
         kind == IDENTITY, value, xp.log(value) - xp.where(kind == LOGIT, xp.log1p(-value), 0.0)
     )
 
 
-def unlink(kind: Any, value: Any, xp: Any = np) -> tuple[Any, Any]:
+def unlink(kind: Numbers, value: Numbers, xp: ModuleType = np) -> tuple[Numbers, Numbers]:
     """The inverse of `link`, and the logarithm of its derivative."""
     # Unused branches get zeros, so that they cannot overflow into a gradient.
     logged, odds = xp.where(kind == LOG, value, 0.0), xp.where(kind == LOGIT, value, 0.0)
@@ -49,7 +52,9 @@ class Axes:
         unit = np.where(has_high, np.where(has_low, high - origin, -1.0), 1.0)
         return cls.of(has_low.astype(int) + has_high, origin, unit)
 
-    def arranged(self, order: Any, gain: Any = 1.0, shift: Any = 0.0) -> "Axes":
+    def arranged(
+        self, order: ArrayLike, gain: np.ndarray | float = 1.0, shift: np.ndarray | float = 0.0
+    ) -> "Axes":
         """The coordinates in another order, then multiplied by `gain` and moved by `shift`."""
         order = np.asarray(order, int)
         moved = Axes(*(field[order] for field in vars(self).values()))

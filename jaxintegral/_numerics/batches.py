@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._staging.compiling import compiled, interpreted
@@ -16,7 +17,7 @@ _BATCH = 512
 _NUMBERS_AT_ONCE = 2**21
 
 
-def map_lanes(function: Callable[..., Any], cost: int, *arguments: Any) -> Any:
+def map_lanes(function: Callable[..., T], cost: int, *arguments: object) -> T:
     """`vmap`, in groups small enough that memory does not grow with lanes times rows."""
     lanes = len(jax.tree.leaves(arguments)[0])
     group = 1 << (max(_NUMBERS_AT_ONCE // max(cost, 1), 1).bit_length() - 1)
@@ -35,7 +36,7 @@ _on_the_data, _on_samples = compiled(0, 1, 2)(_apply), interpreted(0, 1, 2)(_app
 
 
 def batched(
-    method: Callable[..., Any], constants: object, cost: int | None = None
+    method: Callable[..., object], constants: object, cost: int | None = None
 ) -> Callable[..., Any]:
     """A kernel's method as a function of NumPy arrays with a first axis of any length.
 
@@ -46,7 +47,7 @@ def batched(
     apply, cost = (_on_samples, 0) if cost is None else (_on_the_data, cost)
     size = _BATCH if cost < 2**16 else 64
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         count = len(jax.tree.leaves(arguments)[0])
         parts = []
         for start in range(0, count, size):
@@ -58,7 +59,9 @@ def batched(
     return call
 
 
-def in_batches(function: Callable[[np.ndarray], Any], points: np.ndarray, size: int) -> np.ndarray:
+def in_batches(
+    function: Callable[[np.ndarray], Array | np.ndarray], points: np.ndarray, size: int
+) -> np.ndarray:
     """Apply a compiled function to batches of one shape, so that it compiles once."""
     padded = points[np.arange(-(-len(points) // size) * size) % len(points)]
     parts = [function(padded[start : start + size]) for start in range(0, len(padded), size)]

@@ -1,7 +1,6 @@
 """Quadrature nodes for expectations over one response. Each rule returns nodes and cell widths."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def root_information(
     return weights[:, None] * jax.jacfwd(log_prob)(x, nodes)
 
 
-def count_nodes(mean: Array, deviation: Array, low: Any, high: Any) -> tuple[Array, Array]:
+def count_nodes(mean: Array, deviation: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Every integer near the lower end of the bulk, then ever wider steps into the tail."""
     first = jnp.maximum(jnp.floor(mean - 8.0 * deviation), low)
     length = jnp.minimum(mean + 30.0 * deviation + 10.0, high) + 1.0 - first
@@ -57,7 +56,7 @@ def interval_nodes(
         y = jnp.where(inside, y, y[_LINE_NODES // 2])
         return u, y, jnp.where(inside, speed * spread * spacing * np.cosh(places), 0.0)
 
-    def refine(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         u, y, width = rule(*state)
         logs = log_density(y) + jnp.log(width)
         mass = jax.nn.softmax(jnp.where(jnp.isfinite(logs), logs, -jnp.inf), axis=0)
@@ -73,7 +72,9 @@ def interval_nodes(
     return rule(*lax.stop_gradient(lax.fori_loop(0, _REFINEMENTS, refine, start)))[1:]
 
 
-def with_moments(mean: Any, deviation: Any, low: Any, high: Any) -> tuple[Array, Array, Any, Any]:
+def with_moments(
+    mean: Array, deviation: Array, low: Array, high: Array
+) -> tuple[Array, Array, Array, Array]:
     """Categories have no moments, so their nodes must span the whole support."""
     lacking = jnp.isnan(mean) & jnp.isfinite(high - low)
     return jnp.where(lacking, low, mean), jnp.where(lacking, high - low, deviation), low, high

@@ -4,15 +4,18 @@ Under `vmap` these vectorise across lanes, where LAPACK would be called once for
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+State = TypeVar("State")
+_Index = int | Array  # an int where the loop is unrolled
 _UNROLLED_UP_TO = 3
 
 
-def _repeat(count: int, body: Callable[[Any, Any], Any], state: Any) -> Any:
+def _repeat(count: int, body: Callable[[_Index, State], State], state: State) -> State:
     if count > _UNROLLED_UP_TO:
         return lax.fori_loop(0, count, body, state)
     for index in range(count):
@@ -29,7 +32,7 @@ def triangle(matrix: Array) -> Array:
     width = matrix.shape[1]
     columns = jnp.arange(width)
 
-    def eliminate(done: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(done: _Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, lower = state
         k = width - 1 - done
         pivot = rest[:, k]
@@ -44,7 +47,7 @@ def triangle(matrix: Array) -> Array:
 def solve_lower(lower: Array, right: Array) -> Array:
     """Forward substitution. An unknown with a zero on the diagonal is zero."""
 
-    def substitute(k: Any, solution: Array) -> Array:
+    def substitute(k: _Index, solution: Array) -> Array:
         value = (right[k] - jnp.sum(lower[k] * solution)) / lower[k, k]
         return solution.at[k].set(jnp.where(lower[k, k] == 0.0, 0.0, value))
 
@@ -65,7 +68,7 @@ def whiten(covariance: Array, table: Array) -> tuple[Array, Array]:
     size = len(covariance)
     places = jnp.arange(size)
 
-    def eliminate(k: Any, rest: Array) -> Array:
+    def eliminate(k: _Index, rest: Array) -> Array:
         return rest - jnp.where(places > k, rest[:, k] / rest[k, k], 0.0)[:, None] * rest[k]
 
     rest = _repeat(size - 1, eliminate, jnp.hstack([covariance, table]))
@@ -83,7 +86,7 @@ def inverse_root(matrix: Array) -> Array:
     columns = jnp.arange(width)
     floor = 1e-14 * jnp.abs(jnp.diagonal(matrix)) + 1e-300
 
-    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: _Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, root = state
         pivot = jnp.maximum(jnp.abs(rest[k, k]), floor[k])
         share = jnp.where(columns > k, rest[k] / pivot, 0.0)
@@ -93,6 +96,6 @@ def inverse_root(matrix: Array) -> Array:
     return _repeat(width, eliminate, (matrix, jnp.eye(width)))[1]
 
 
-def log_diagonal(lower: Array, active: Any = True) -> Array:
+def log_diagonal(lower: Array, active: ArrayLike = True) -> Array:
     """The log determinant of a triangle, over its active rows."""
     return jnp.sum(jnp.log(jnp.where(active, jnp.diagonal(lower), 1.0)))

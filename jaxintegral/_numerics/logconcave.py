@@ -5,13 +5,16 @@ Student variable and a normal variable are all log-concave. Working relative to 
 of the interval, one sampler and one quadrature serve them all without a CDF that could underflow.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import first_accepted, fold, uniform
 
 _NEGLIGIBLE_DROP = 25.0
@@ -28,75 +31,75 @@ _FINE_RULE = np.hstack(
 class Gauss(NamedTuple):
     """exp(-t^2 / 2)."""
 
-    def mode(self, xp: Any = jnp) -> Any:
+    def mode(self, xp: ModuleType = jnp) -> Numbers:
         return 0.0
 
-    def log_density(self, t: Any, xp: Any = jnp) -> Any:
+    def log_density(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return -0.5 * t * t
 
-    def change(self, t: Any, step: Any, xp: Any = jnp) -> Any:
+    def change(self, t: Numbers, step: Numbers, xp: ModuleType = jnp) -> Numbers:
         return -step * (t + 0.5 * step)
 
-    def slope(self, t: Any, xp: Any = jnp) -> Any:
+    def slope(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return -t
 
-    def curvature(self, t: Any, xp: Any = jnp) -> Any:
+    def curvature(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return 1.0
 
 
 class LogGamma(NamedTuple):
     """exp(a t - b e^t): the logarithm of a gamma variable with shape a and rate b."""
 
-    a: Any
-    b: Any
+    a: Numbers
+    b: Numbers
 
-    def mode(self, xp: Any = jnp) -> Any:
+    def mode(self, xp: ModuleType = jnp) -> Numbers:
         return xp.where(self.a > 0, xp.log(self.a) - xp.log(self.b), -np.inf)
 
-    def log_density(self, t: Any, xp: Any = jnp) -> Any:
+    def log_density(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return self.a * t - self.curvature(t, xp)
 
-    def change(self, t: Any, step: Any, xp: Any = jnp) -> Any:
+    def change(self, t: Numbers, step: Numbers, xp: ModuleType = jnp) -> Numbers:
         return self.a * step - self.curvature(t, xp) * xp.expm1(xp.minimum(step, 700.0))
 
-    def slope(self, t: Any, xp: Any = jnp) -> Any:
+    def slope(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return self.a - self.curvature(t, xp)
 
-    def curvature(self, t: Any, xp: Any = jnp) -> Any:
+    def curvature(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return self.b * xp.exp(t)
 
 
 class LogitBeta(NamedTuple):
     """p^a (1 - p)^b at p = 1 / (1 + e^-t): the logit of a beta variable."""
 
-    a: Any
-    b: Any
+    a: Numbers
+    b: Numbers
 
-    def mode(self, xp: Any = jnp) -> Any:
+    def mode(self, xp: ModuleType = jnp) -> Numbers:
         inside = xp.log(self.a) - xp.log(self.b)
         return xp.where(self.a > 0, xp.where(self.b > 0, inside, np.inf), -np.inf)
 
-    def log_density(self, t: Any, xp: Any = jnp) -> Any:
+    def log_density(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return -self.a * xp.logaddexp(0.0, -t) - self.b * xp.logaddexp(0.0, t)
 
-    def change(self, t: Any, step: Any, xp: Any = jnp) -> Any:
+    def change(self, t: Numbers, step: Numbers, xp: ModuleType = jnp) -> Numbers:
         # Mirrored to t <= 0, where the argument of log1p stays away from -1.
         step, a = xp.where(t > 0, -step, step), xp.where(t > 0, self.b, self.a)
         near = xp.minimum(step, 700.0)
         growth = xp.log1p(xp.expm1(near) / (1.0 + xp.exp(xp.abs(t)))) + (step - near)
         return a * step - (self.a + self.b) * growth
 
-    def slope(self, t: Any, xp: Any = jnp) -> Any:
+    def slope(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return self.a / (1.0 + xp.exp(t)) - self.b / (1.0 + xp.exp(-t))
 
-    def curvature(self, t: Any, xp: Any = jnp) -> Any:
+    def curvature(self, t: Numbers, xp: ModuleType = jnp) -> Numbers:
         return (self.a + self.b) / (2.0 + xp.exp(t) + xp.exp(-t))
 
 
 Concave = Gauss | LogGamma | LogitBeta
 
 
-def student(df: Any) -> LogitBeta:
+def student(df: Numbers) -> LogitBeta:
     """The law of 2 asinh(T / sqrt(df)) for a Student variable T."""
     return LogitBeta(df / 2.0, df / 2.0)
 
@@ -104,26 +107,26 @@ def student(df: Any) -> LogitBeta:
 class _Outline(NamedTuple):
     """The density as seen from its peak. The last four have a first axis for left and right."""
 
-    peak: Any
-    side: Any
-    room: Any  # distance to the end of the interval
-    knee: Any  # distance at which the log density has fallen by about 1, or `room`
-    decay: Any  # its rate of fall there
+    peak: Numbers
+    side: Numbers
+    room: Numbers  # distance to the end of the interval
+    knee: Numbers  # distance at which the log density has fallen by about 1, or `room`
+    decay: Numbers  # its rate of fall there
 
 
-def _outline(law: Concave, low: Any, high: Any, xp: Any) -> _Outline:
+def _outline(law: Concave, low: ArrayLike, high: ArrayLike, xp: ModuleType) -> _Outline:
     peak = xp.clip(law.mode(xp), low, high)
     side = np.array([-1.0, 1.0]).reshape((2,) + (1,) * xp.ndim(peak))
     room = xp.stack([peak - low, high - peak])
     guess = 1.0 / (xp.abs(law.slope(peak, xp)) + xp.sqrt(law.curvature(peak, xp)) + 0.03)
 
-    def bisect(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def bisect(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
         step, knee = state
         factor = xp.exp(4.0 * 0.5**step)
         fallen = law.change(peak, side * knee, xp) < -1.0
         return step + 1.0, xp.where(fallen, knee / factor, knee * factor)
 
-    def unfinished(state: tuple[Any, Any]) -> Any:
+    def unfinished(state: tuple[Numbers, Numbers]) -> Numbers:
         # A long plateau may end in a cliff, which has to be found to within its width.
         step, knee = state
         coarse = xp.any((knee * 8.0 * 0.5**step > 1.0) & (knee < 2.0 * room))
@@ -142,7 +145,7 @@ def _outline(law: Concave, low: Any, high: Any, xp: Any) -> _Outline:
 
 
 @jax.jit
-def draw_between(key: Array, law: Concave, low: Any, high: Any) -> Array:
+def draw_between(key: Array, law: Concave, low: ArrayLike, high: ArrayLike) -> Array:
     """An exact draw, by rejection from a flat top with two exponential tails."""
     low, high = (jnp.broadcast_to(end, jnp.shape(key)) for end in (low, high))
     peak, side, room, knee, decay = _outline(law, low, high, jnp)
@@ -168,7 +171,9 @@ def draw_between(key: Array, law: Concave, low: Any, high: Any) -> Array:
     return jnp.clip(peak + step, low, high)
 
 
-def _cells(law: Concave, outline: _Outline, rule: np.ndarray, xp: Any) -> tuple[Any, Any, Any]:
+def _cells(
+    law: Concave, outline: _Outline, rule: np.ndarray, xp: ModuleType
+) -> tuple[Numbers, Numbers, Numbers]:
     """Steps from the peak, the widths of their cells, and their masses relative to its height.
 
     The density bends only near the peak and near the knee. So on each side the panels run outwards
@@ -186,7 +191,7 @@ def _cells(law: Concave, outline: _Outline, rule: np.ndarray, xp: Any) -> tuple[
 
 
 @jax.jit
-def log_integral(law: Concave, low: Any, high: Any) -> Array:
+def log_integral(law: Concave, low: ArrayLike, high: ArrayLike) -> Array:
     """The logarithm of the integral of the unnormalised density, by Gauss-Legendre quadrature."""
     outline = _outline(law, low, high, jnp)
     mass = jnp.sum(_cells(law, outline, _GAUSS_RULE, jnp)[2], axis=(0, 1))

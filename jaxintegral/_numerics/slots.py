@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ class Table:
         """Every row, and after `stack` some rows of zeros."""
         return _in_slot(self.values, self.slot)
 
-    def __getitem__(self, rows: Any) -> Array:
+    def __getitem__(self, rows: ArrayLike) -> Array:
         """An absent row, numbered -1, reads the first."""
         values = jnp.asarray(self.values)
         if len(self) == 1:
@@ -48,7 +49,7 @@ class Table:
         return pick(values, (slot, jnp.maximum(rows, 0)))
 
 
-def pick(values: Numbers, where: Any) -> Array:
+def pick(values: Numbers, where: ArrayLike | tuple[ArrayLike | slice, ...]) -> Array:
     """Indexing without the checks, which cost as much again, for indices that are in range."""
     return jnp.asarray(values).at[where].get(**_IN_BOUNDS)
 
@@ -62,15 +63,15 @@ def padded_length(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def lookup(values: Any) -> NDArray[np.int32]:
+def lookup(values: Sequence[object] | np.ndarray) -> NDArray[np.int32]:
     """Integers by model or by step, with zeros that let any few models share a program."""
-    values = np.asarray(values, np.int32)
-    padded = np.zeros((padded_length(len(values) + 1), *values.shape[1:]), np.int32)
-    padded[: len(values)] = values
+    numbers = np.asarray(values, np.int32)
+    padded = np.zeros((padded_length(len(numbers) + 1), *numbers.shape[1:]), np.int32)
+    padded[: len(numbers)] = numbers
     return padded
 
 
-def _padded(parts: Sequence[Any], is_table: bool) -> NDArray[Any]:
+def _padded(parts: Sequence[object], is_table: bool) -> np.ndarray:
     arrays = [np.asarray(part) for part in parts]
     # Models often share a large constant, which no lane should then have to gather.
     if arrays[0].size > _SMALL and all(np.array_equal(arrays[0], a) for a in arrays[1:]):
@@ -86,14 +87,14 @@ def _padded(parts: Sequence[Any], is_table: bool) -> NDArray[Any]:
     return stacked
 
 
-def _is_table(field: Any) -> bool:
+def _is_table(field: object) -> bool:
     return isinstance(field, Table)
 
 
 def stack(records: Sequence[T]) -> T:
     """One record whose fields have a first axis of slots, and zeros where a model has less."""
 
-    def join(*fields: Any) -> Any:
+    def join(*fields: Any) -> Table | np.ndarray:
         if _is_table(fields[0]):
             return Table(_padded([field.values for field in fields], True))
         return _padded(fields, False)
@@ -101,11 +102,11 @@ def stack(records: Sequence[T]) -> T:
     return jax.tree.map(join, *records, is_leaf=_is_table)
 
 
-def _in_slot(values: Any, slot: Any) -> Any:
+def _in_slot(values: Numbers, slot: ArrayLike) -> Array:
     return values[0] if len(values) == 1 else pick(values, slot)
 
 
-def select(stacked: T, slot: Any = 0) -> T:
+def select(stacked: T, slot: ArrayLike = 0) -> T:
     """One model's record, from a stack."""
     return jax.tree.map(
         lambda field: (

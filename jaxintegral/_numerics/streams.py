@@ -6,13 +6,13 @@ of JAX's Threefry and compiles several times faster. Every function works elemen
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _GROUP = 8
@@ -20,7 +20,7 @@ _EXPONENT_OF_ONE = np.uint64(0x3FF0000000000000)
 
 
 @jax.jit
-def fold(key: Any, index: Any) -> Array:
+def fold(key: Array | np.ndarray | np.uint64, index: ArrayLike) -> Array:
     """The child of `key` that has the number `index`."""
     word = key + _GOLDEN * (jnp.asarray(index).astype(jnp.uint64) + np.uint64(1))
     word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -28,7 +28,7 @@ def fold(key: Any, index: Any) -> Array:
     return word ^ (word >> 31)
 
 
-def split(key: Any, count: int) -> Array:
+def split(key: Array | np.ndarray | np.uint64, count: int) -> Array:
     """A vector of children of one key."""
     return fold(key, np.arange(count))
 
@@ -39,7 +39,7 @@ def uniform(key: Array) -> Array:
     return jnp.maximum(between_one_and_two - 1.0, 2.0**-53)
 
 
-def index_below(key: Array, count: Any) -> Array:
+def index_below(key: Array, count: ArrayLike) -> Array:
     """A uniform integer in [0, count)."""
     return (uniform(key) * count).astype(jnp.int32)
 
@@ -53,7 +53,7 @@ def as_jax_key(key: Array) -> Array:
 def first_accepted(
     key: Array,
     propose: Callable[[Array], tuple[Array, Array]],
-    skip: Any = False,
+    skip: ArrayLike = False,
     limit: int = 1000,
 ) -> Array:
     """Rejection sampling. The result is NaN where `skip` is set or `limit` proposals fail."""
@@ -108,7 +108,7 @@ def across_lanes(function: Callable[..., Array]) -> Callable[..., Array]:
         return flat(*full), True
 
     @functools.wraps(function)
-    def broadcasting(key: Array, *parameters: Any) -> Array:
+    def broadcasting(key: Array, *parameters: ArrayLike) -> Array:
         return flat(*jnp.broadcast_arrays(key, *(jnp.asarray(p, float) for p in parameters)))
 
     return jax.jit(broadcasting)

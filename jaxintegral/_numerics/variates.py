@@ -4,12 +4,12 @@ Each takes an array of keys and parameters of the same shape. Invalid parameters
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxintegral._numerics.streams import across_lanes, fold, retry_few, split, uniform
 
@@ -19,8 +19,8 @@ _ATANH = [2.0 / (2 * k + 1) for k in range(10)]
 _SINE = [(-1.0) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
-def _series(coefficients: list[float], x: Array) -> Any:
-    total: Any = coefficients[-1]
+def _series(coefficients: list[float], x: Array) -> Array | float:
+    total: Array | float = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
@@ -57,7 +57,7 @@ def categorical(key: Array, log_weights: Array) -> Array:
 
 
 @across_lanes
-def log_gamma(key: Array, shape: Any) -> Array:
+def log_gamma(key: Array, shape: Array) -> Array:
     """The logarithm of a Gamma(shape, 1) draw, which stays finite where the draw underflows.
 
     Reference: Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
@@ -81,7 +81,7 @@ def log_gamma(key: Array, shape: Any) -> Array:
     return jnp.where(jnp.isnan(root), jnp.nan, draw)
 
 
-def logit_beta(key: Array, a: Any, b: Any) -> Array:
+def logit_beta(key: Array, a: ArrayLike, b: ArrayLike) -> Array:
     """The logit of a Beta(a, b) draw, which is exact next to 0 and next to 1."""
     shapes = jnp.stack([jnp.broadcast_to(side, jnp.shape(key)) for side in (a, b)])
     first, second = log_gamma(jnp.stack([fold(key, 0), fold(key, 1)]), shapes)
@@ -117,7 +117,7 @@ def _poisson_log_mass(k: Array, rate: Array) -> Array:
 
 
 @across_lanes
-def poisson(key: Array, rate: Any) -> Array:
+def poisson(key: Array, rate: Array) -> Array:
     """A Poisson draw, as a float so that it never saturates.
 
     Reference: Hörmann (1993), "The transformed rejection method for generating Poisson random
@@ -142,7 +142,7 @@ def poisson(key: Array, rate: Any) -> Array:
 
 
 @jax.jit
-def binomial(key: Array, count: Any, logit: Any) -> Array:
+def binomial(key: Array, count: ArrayLike, logit: ArrayLike) -> Array:
     """A binomial draw, by bisecting the order statistics of `count` uniforms."""
     count, logit = (jnp.broadcast_to(x, jnp.shape(key)) for x in (count, logit))
 
@@ -158,7 +158,7 @@ def binomial(key: Array, count: Any, logit: Any) -> Array:
             below + jnp.where(lower, middle, 0.0),
         )
 
-    start: Any
-    start = jnp.int32(0), count * 1.0, jax.nn.sigmoid(-jnp.abs(logit)), jnp.zeros(jnp.shape(key))
+    smaller_chance = jax.nn.sigmoid(-jnp.abs(logit))
+    start: tuple[Array, ...] = jnp.int32(0), count * 1.0, smaller_chance, jnp.zeros(jnp.shape(key))
     rarer = lax.while_loop(lambda state: jnp.any(state[1] > 0.0), bisect, start)[3]
     return jnp.where(jnp.isnan(logit), jnp.nan, jnp.where(logit > 0.0, count - rarer, rarer))

@@ -4,14 +4,16 @@ Everything that explores it runs on the host, so an easy model costs one compila
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.rounding import safe_box
+from jaxintegral._posterior.target import FreeKernel
 from jaxintegral._staging.compiling import compiled
 
 _NUMBERS_PER_CALL = 2**17
@@ -29,17 +31,19 @@ class Differentiable(Protocol):
 
 
 @compiled(0)
-def _values(kernel: Any, stacked: Any, points: Any) -> Any:
+def _values(kernel: FreeKernel, stacked: object, points: Array) -> tuple[Array, ...]:
     return (jax.vmap(functools.partial(kernel.log_joint, select(stacked)))(points),)
 
 
 @compiled(0)
-def _values_and_gradients(kernel: Any, stacked: Any, points: Any) -> Any:
+def _values_and_gradients(kernel: FreeKernel, stacked: object, points: Array) -> tuple[Array, ...]:
     log_joint = functools.partial(kernel.log_joint, select(stacked))
     return jax.vmap(jax.value_and_grad(log_joint))(points)
 
 
-def in_calls(function: Callable[[np.ndarray], Any], points: np.ndarray, cost: int) -> list[Any]:
+def in_calls(
+    function: Callable[[np.ndarray], Sequence[Array]], points: np.ndarray, cost: int
+) -> list[np.ndarray]:
     """Each output of a compiled function, from calls of one shape that suits a point's cost."""
     lanes = 1 << (int(np.clip(_NUMBERS_PER_CALL // max(cost, 1), 4, 128)).bit_length() - 1)
     padded = points[np.arange(-(-len(points) // lanes) * lanes) % len(points)]
@@ -53,20 +57,22 @@ class Density:
     `count` is about how many values will be wanted.
     """
 
-    def __init__(self, kernel: Any, constants: Any, count: int) -> None:
+    def __init__(self, kernel: FreeKernel, constants: object, count: int) -> None:
         self.kernel, self.stacked = kernel, jax.device_put(stack([constants]))
         self.cost: int = kernel.cost
         self._values = _values if count * self.cost > _WORTH_COMPILING else _values_and_gradients
         # What is known to come, and then all that has been read.
         self._work = count * self.cost
-        self.low: Any = -np.inf
-        self.high: Any = np.inf
+        self.low: np.ndarray | float = -np.inf
+        self.high: np.ndarray | float = np.inf
 
     def fence(self, origin: np.ndarray) -> None:
         """Find the box, from an ordinary point."""
         self.low, self.high = safe_box(self, origin)
 
-    def _call(self, program: Callable[..., Any], points: np.ndarray) -> list[np.ndarray]:
+    def _call(
+        self, program: Callable[..., Sequence[Array]], points: np.ndarray
+    ) -> list[np.ndarray]:
         self._work += len(points) * self.cost
         quick = self._work < _WORTH_OPTIMISING
         call = functools.partial(program, self.kernel, self.stacked, quick=quick)

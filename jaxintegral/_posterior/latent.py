@@ -7,11 +7,11 @@ only those others get a mixture, and the effects get a Laplace approximation at 
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.slots import select
@@ -24,6 +24,7 @@ from jaxintegral._posterior.proposals import (
     standard_student,
 )
 from jaxintegral._posterior.rounding import is_noise
+from jaxintegral._posterior.target import FreeKernel
 from jaxintegral._staging.compiling import compiled
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 30, 12
@@ -33,11 +34,11 @@ _RESOLUTION = 1e-11
 
 
 @compiled(0)
-def _newton(kernel: Any, stacked: Any, latent: Any, points: Any) -> Any:
+def _newton(kernel: FreeKernel, stacked: object, latent: Array, points: Array) -> tuple[Array, ...]:
     """For each point: its value, the Newton step, the gain it promises, and a covariance root."""
 
-    def at(point: Any) -> Any:
-        def gradient(effects: Any) -> Any:
+    def at(point: Array) -> tuple[Array, ...]:
+        def gradient(effects: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slope = jax.value_and_grad(
                 lambda moved: kernel.log_joint(select(stacked), point.at[latent].set(moved))
             )(effects)

@@ -5,11 +5,10 @@ huge. Far in such a tail, rounding can make the density seem higher than at its 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-LogDensity = Callable[[np.ndarray], Any]
+LogDensity = Callable[[np.ndarray], np.ndarray]
 _NUDGES = 1.0 + 1e-14 * np.array([-3.0, -1.0, 0.0, 2.0, 5.0])
 _DISTANCES = np.arange(12.0, 64.0, 3.0)  # on a log scale, where the digits of a float run out
 _SUSPECT_WEIGHT = 3.0  # in logarithms, above the median

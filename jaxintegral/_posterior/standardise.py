@@ -39,7 +39,9 @@ def _newton_direction() -> optax.GradientTransformationExtraArgs:
     gain one unit at a time.
     """
 
-    def update(curvature: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
+    def update(
+        curvature: Array, state: optax.OptState, params: Any = None, **given: Any
+    ) -> tuple[Array, optax.OptState]:
         potential, value, grad = given["value_fn"], given["value"], given["grad"]
         damping = jnp.diag((grad / jnp.sqrt(64.0 + 4.0 * jnp.abs(value))) ** 2)
         root = linalg.inverse_root(curvature + damping)
@@ -59,7 +61,9 @@ def _derivatives(potential: Potential, u: Array) -> tuple[Array, Array, Array]:
     return value, grad, jnp.where(jnp.isfinite(curvature), curvature, 0.0)
 
 
-def find_mode(potential: Potential, start: Array, held: Any) -> tuple[Array, Array, Array, Array]:
+def find_mode(
+    potential: Potential, start: Array, held: Array | np.ndarray
+) -> tuple[Array, Array, Array, Array]:
     """The mode, the potential and the curvature there, and whether the search settled.
 
     The coordinates marked in `held` wait for the first few steps, which steers the search.
@@ -130,7 +134,7 @@ class Transport(NamedTuple):
 def _reach(potential: Potential, mode: Array, value: Array, directions: Array) -> Array:
     """The log of the multiple of each direction at which the potential has risen by one."""
 
-    def bisect(step: Any, log_length: Array) -> Array:
+    def bisect(step: Array, log_length: Array) -> Array:
         rise = jax.vmap(potential)(mode + jnp.exp(log_length)[:, None] * directions) - value
         return log_length + jnp.where(rise < 1.0, 1.0, -1.0) * 200.0 * 0.5**step
 
@@ -152,7 +156,7 @@ def _axes(
     if not kinks:
         return rescaled(root)
 
-    def refine(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refine(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # At a kink only differences of the gradient show how the coordinates move together.
         root, bounded = rescaled(carry[0])
         slopes = jax.vmap(jax.grad(potential))(mode + jnp.concatenate([root.T, -root.T]))
@@ -179,7 +183,7 @@ def standardise(
     start: Array,
     spreads: int = 0,
     widened: tuple[bool, ...] = (),
-    steered: Any = False,
+    steered: Array | np.ndarray | bool = False,
     smooth: Potential | None = None,
     kinks: bool = False,
 ) -> Transport:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ _LINE_POINTS = 2048
 _FLAT_TILT = 1e-9
 
 
-def _tilted(share: Any, low: Any, high: Any, tilt: Any, xp: Any) -> Any:
+def _tilted(share: Numbers, low: Numbers, high: Numbers, tilt: Numbers, xp: ModuleType) -> Numbers:
     """Quantiles of the density exp(-tilt * s), where s runs from 0 at `low` to 1 at `high`."""
     return low - (high - low) * xp.log1p(share * xp.expm1(-tilt)) / tilt
 
@@ -90,7 +91,9 @@ def _given_bounds(family: Family, name: str, bounds: Any) -> tuple[slice, np.nda
     return site.span, low, high
 
 
-def _close_open_ends(family: Family, low: np.ndarray, high: np.ndarray) -> tuple[Any, Any]:
+def _close_open_ends(
+    family: Family, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A user's box may touch the end of a support, which is infinitely far on a log scale.
 
     Such an end is moved in to where the prior's mass has died away.

@@ -1,16 +1,15 @@
 """Doubts about answers that are computed correctly and still mislead."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
 from jaxintegral._errors import name_rows
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.predictor.family import EffectsFamily
 from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._numerics.streams import split
-from jaxintegral._reading.functions import Functions
+from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.model import Site
 from jaxintegral._staging.compiling import interpreted
 
@@ -45,7 +44,9 @@ def _far_covariates(setting: Setting) -> list[str]:
 
 
 @interpreted(0)
-def _draw_proper(functions: Functions, constants: Any, words: Any, given: Any) -> Any:
+def _draw_proper(
+    functions: Functions, constants: Constants, words: Array, given: list[np.ndarray]
+) -> list[Array]:
     sites = jax.vmap(lambda key_words: functions.call("draw_prior", constants, key_words, *given))(
         words
     )
@@ -53,7 +54,7 @@ def _draw_proper(functions: Functions, constants: Any, words: Any, given: Any) -
 
 
 @interpreted(0)
-def _simulate(functions: Functions, constants: Any, points: Any, rows: Any) -> Any:
+def _simulate(functions: Functions, constants: Constants, points: Array, rows: Array) -> Array:
     keys = split(np.uint64(0), len(points))
     return jax.vmap(lambda key, x: functions.simulate(constants, key, x, rows))(keys, points)
 

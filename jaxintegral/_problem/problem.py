@@ -4,7 +4,6 @@ import functools
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -86,7 +85,7 @@ class Problem:
         return np.array(proper + [True] * (self.owners.size - len(proper)))
 
 
-def read_probes(programs: Mapping[str, Program], data: Any) -> tuple[list[Probe], RowClasses]:
+def read_probes(programs: Mapping[str, Program], data: object) -> tuple[list[Probe], RowClasses]:
     """Every model at a generic point, and the rows that some model tells apart."""
     models = read_models(programs, data, read_model)
     check_multinomial_samples(models)
@@ -189,7 +188,7 @@ def _stream(root: int, purpose: str, model: str) -> np.random.Generator:
 
 def build_problem(
     programs: Mapping[str, Program],
-    data: Any,
+    data: object,
     options: Options,
     generator: np.random.Generator,
 ) -> Problem:

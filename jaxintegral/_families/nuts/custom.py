@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxintegral._errors import ModelError
 from jaxintegral._families.base import Family, Sample, Trained
@@ -35,7 +35,7 @@ class CustomKernel(NutsKernel):
         return Trained(t, log_marginal, drift=drift, failed=1.0 * failed)
 
 
-def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, Any]]) -> Family:
+def with_custom_draws(family: Family, draw: Callable[..., Mapping[str, ArrayLike]]) -> Family:
     """The general family, trained by the user's function."""
     model, kernel = family.model, family.kernel
     assert isinstance(kernel, NutsKernel)

@@ -1,6 +1,6 @@
 """The inner run: NumPyro's NUTS on one standardised training posterior, and 1 / mN(z) from it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class ModeMixture:
         masses = jnp.maximum(masses - masses.max(), -3.0)
         self._log_shares = jax.nn.log_softmax(jnp.where(transports.found, masses, -jnp.inf))
 
-    def transport(self, index: Any) -> Transport:
+    def transport(self, index: Array | int) -> Transport:
         return jax.tree.map(lambda part: part[index if self.count > 1 else 0], self._transports)
 
     def log_terms(self, u: Array) -> Array:
@@ -118,7 +118,7 @@ def _nuts_move(
 
 
 def run_nuts(
-    key: Array, mixture: ModeMixture, potential: Potential, steps: Any
+    key: Array, mixture: ModeMixture, potential: Potential, steps: Array | int
 ) -> tuple[Array, ...]:
     """The last of `steps` states, log mN(z), the divergent share and the drift.
 
@@ -129,7 +129,7 @@ def run_nuts(
     best = variates.categorical(fold(key, 1), early.log_weight)
     start = jax.tree.map(lambda part: part[best], early)
 
-    def transition(index: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+    def transition(index: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         here, totals = carry
         step_key = fold(fold(key, 2), index)
         u, diverged = _nuts_move(fold(step_key, 0), mixture, potential, here.u)

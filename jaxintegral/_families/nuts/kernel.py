@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class NutsKernel(ProgramKernel):
     def constrain(self, c: ProgramConstants, u: Array) -> tuple[Array, Array]:
         return super().constrain(c, u[np.argsort(self.arrangement)])
 
-    def unconstrain(self, t: Any) -> Array:
+    def unconstrain(self, t: Array) -> Array:
         return super().unconstrain(t)[np.array(self.arrangement)]
 
     def _stand_in(self, c: NutsConstants, z: Sample) -> Potential | None:
@@ -99,7 +99,7 @@ class NutsKernel(ProgramKernel):
 
         smooth = self._stand_in(c, z)
 
-        def transport(start: Array, steered: Any) -> Transport:
+        def transport(start: Array, steered: Array | np.ndarray) -> Transport:
             return standardise(
                 potential, start, self.spreads, self.widened, steered, smooth, self.kinks
             )

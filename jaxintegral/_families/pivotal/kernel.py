@@ -8,7 +8,7 @@ linear equations for them. Their solution is a posterior draw if sigma comes out
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,7 +78,7 @@ class PivotalKernel(ProgramKernel):
             return (state[1] < successes) & (state[0] < _MOST_ATTEMPTS) & solvable
 
         solvable = jnp.sum(residuals**2) > 0
-        start: tuple[Any, ...] = jnp.int32(0), jnp.int32(0), c.centre, residuals
+        start: tuple[Array, ...] = jnp.int32(0), jnp.int32(0), c.centre, residuals
         count, positives, t, errors = lax.while_loop(unfinished, attempt, start)
         return count, t, jnp.where(positives == successes, errors, jnp.nan)
 

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.program import ProgramKernel
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import fold
 from jaxintegral._staging.compiling import interpreted
@@ -22,11 +24,13 @@ _ROUNDING = 1e-9
 
 
 @interpreted(0)
-def _simulate(kernel: Any, stacked: Any, keys: Any, points: Any, rows: Any) -> Any:
+def _simulate(
+    kernel: ProgramKernel, stacked: Any, keys: Array, points: Array, rows: Array
+) -> tuple[Array, Array]:
     """Responses at each point, with proper sites from their prior; and the rest of the prior."""
     c = select(stacked)
 
-    def at(key: Any, t: Any) -> Any:
+    def at(key: Array, t: Array) -> tuple[Array, Array]:
         t = kernel.with_proper_drawn(c, fold(key, 0), t)
         x, log_slope = kernel.declared(c, t)
         log_prior = kernel.functions.log_prior(c.program, x) + log_slope
