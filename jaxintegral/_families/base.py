@@ -131,8 +131,8 @@ class Kernel(Generic[C]):
         """The constants for inner runs of twice the length, if it has any."""
         return None
 
-    def can_restrict(self, constraints: int) -> bool:
-        """Whether `train_within` is quick under so many constraints, wherever a sample lies."""
+    def can_restrict(self, c: C, region: Region) -> bool:
+        """On the host: whether `train_within` is quick for this region, wherever a sample lies."""
         return False
 
     def train_within(

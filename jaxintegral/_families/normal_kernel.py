@@ -56,7 +56,11 @@ class NormalConstants:
 
 @dataclass(frozen=True)
 class NormalKernel(Kernel[NormalConstants]):
-    """`bounded` is "", "coefficient" or "scale"."""
+    """`bounded` is "", "coefficient" or "scale".
+
+    One bound stays here, and is no `RestrictedKernel`, since its evidence then has a closed form.
+    The case `bound` of `benchmarks/home_made.py` shows what that saves.
+    """
 
     law: LocationScale
     unknown_scale: bool
@@ -161,7 +165,7 @@ class NormalKernel(Kernel[NormalConstants]):
     def train(self, c: NormalConstants, key: Array, z: Sample) -> Trained:
         return Trained(self._draw(c, key, *self._given(c, z, False), self.unit_df))
 
-    def can_restrict(self, constraints: int) -> bool:
+    def can_restrict(self, c: NormalConstants, region: Region) -> bool:
         """Under a known scale, a second constraint can be exponentially far."""
         return self.unknown_scale and not self.bounded
 

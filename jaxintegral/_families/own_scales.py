@@ -101,8 +101,8 @@ class OwnScalesKernel(Kernel[OwnScalesConstants]):
         means = _cauchy_product(split(fold(key, 0), len(self.pairs)), centres, widths, alone)
         return Trained(self._with_scales(c, fold(key, 1), z, means))
 
-    def can_restrict(self, constraints: int) -> bool:
-        return constraints == 1 and all(first == second for first, second in self.pairs)
+    def can_restrict(self, c: OwnScalesConstants, region: Region) -> bool:
+        return region.low.size == 1 and all(first == second for first, second in self.pairs)
 
     def train_within(
         self, c: OwnScalesConstants, key: Array, z: Sample, region: Region, draws: int

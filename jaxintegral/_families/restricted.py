@@ -57,21 +57,26 @@ def _starts(setting: Setting, base: Family) -> np.ndarray:
 def recognise(setting: Setting, unrestricted: Callable[[Setting], Family | None]) -> Family | None:
     """The family, if the model without the bounds of its coefficients has one that can."""
     model, lifted = setting.model, _bounded_coefficients(setting)
-    count = int(lifted.sum())
-    if not count:
+    if not lifted.any():
         return None
     base = unrestricted(_without_bounds(setting, lifted))
-    if base is None or not base.kernel.can_restrict(count):
+    if base is None:
         return None
     places = np.flatnonzero(lifted[base.axes.order])
     low, high = base.axes.working_box(model.low, model.high)
     region = Region(np.eye(model.size)[places], low[places], high[places])
-    kernel = RestrictedKernel.around(base.kernel, base.kernel.cost, constraints=count)
+    if not base.kernel.can_restrict(base.constants, region):
+        return None
+    kernel = RestrictedKernel.around(base.kernel, base.kernel.cost, constraints=places.size)
     names = listed([model.labels[index] for index in np.flatnonzero(lifted)])
     description = f"{base.description}, with bounds on {names}"
     constants = Wrapped(base.constants, region)
     family = Family(model, base.axes, kernel, constants, description, fitted_as_written=True)
     plain = program.unfitted(setting)
     posterior = program.posterior_of(setting, plain, base.axes, _starts(setting, base))
+    # The base family was confirmed only where the posterior lies without the bounds.
+    around = base.axes.declared(posterior.quantiles(np.array([0.01, 0.5, 0.99])))
+    if setting.linear is None or not setting.linear.holds_at(around):
+        return None
     family.adopt(posterior, setting.generator, setting.points)
     return family

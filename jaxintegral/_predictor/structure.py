@@ -23,6 +23,10 @@ from jaxintegral._reading.structure import Linear, PredictorView, find_linear, s
 from jaxintegral._staging.staged import stage
 
 OR_PROPER = "Otherwise give every site a proper prior."
+_ONE_SHAPE = (
+    "beside latent effects the rows must share one unknown noise scale or shape, up to known "
+    "factors. " + OR_PROPER
+)
 UnderJeffreys = Literal["none", "coefficients", "all"]  # the sites with that prior
 
 
@@ -89,6 +93,7 @@ class Predictor:
             coupled=bool(self.coupling),
             tilt=np.zeros(governing.size),
         )
+        self._confirm_shapes()
         self.jeffreys = self._under_jeffreys(fixed)
         if self.normal or self.jeffreys == "none":
             self._confirm_flat_prior(fixed)
@@ -178,10 +183,7 @@ class Predictor:
             self.shape_gain[:, place] = gain
             self.shape_offset[:, place] = logged * (values[:, place] - values[0, place])
             if not np.allclose(slopes[:, place], gain[:, None] * slopes[0, place], 1e-9, 0.0):
-                raise self.refusal(
-                    "beside latent effects the rows must share one unknown noise scale or shape, "
-                    "up to known factors. " + OR_PROPER
-                )
+                raise self.refusal(_ONE_SHAPE)
         return moving
 
     def _under_jeffreys(self, fixed: list[Site]) -> UnderJeffreys:
@@ -236,14 +238,27 @@ class Predictor:
         if tilt.any():
             self.governing = replace(self.governing, tilt=tilt)
 
+    def _shapes_hold_at(self, x: np.ndarray) -> bool:
+        """At declared points, wherever the program's own arithmetic does not fail."""
+        v, classes = self.axes.working(x)[:, : self.width], np.arange(len(self.design))
+        parts = self.governing.parts(v) if self.governing.moving else Parts(v, v, v)
+        shapes = self.shapes(parts, classes)
+        written = np.concatenate(list(self.probe.values_at(x)))
+        agree = np.isclose(written, np.stack(np.broadcast_arrays(*shapes), -1), 1e-6, 1e-9)
+        return bool(np.delete(agree | ~np.isfinite(written), self.place, axis=-1).all())
+
+    def _confirm_shapes(self) -> None:
+        """A floor or a cap may be idle at the generic point."""
+        if self.model.built_in or self.probe.values.shape[1] == 1:
+            return
+        steps = np.random.default_rng(9).uniform(-1.0, 1.0, (8, self.model.size))
+        steps *= np.array([1.0, 4.0, 8.0, 12.0] * 2)[:, None]
+        t = self.axes.working(self.probe.point) + np.vstack([steps, -steps])
+        t[:, self.width :] = self.axes.working(self.probe.point)[self.width :]
+        if not self._shapes_hold_at(self.axes.declared(t)):
+            raise self.refusal(_ONE_SHAPE)
+
     def holds_at(self, t: np.ndarray) -> bool:
         """Whether the program has this form at some working points too."""
-        x, moving = self.axes.declared(t), list(self.governing.moving)
-        if not self.linear.holds_at(x):
-            return False
-        if not moving:
-            return True
-        shapes = self.governing.parts(t[:, : self.width]).shapes[:, None]
-        expected = self.shape_offset[:, moving] + self.shape_gain[:, moving] * shapes
-        written = np.concatenate([part[..., moving] for part in self.probe.values_at(x)])
-        return bool(np.allclose(written, expected, 1e-6, 1e-12))
+        x = self.axes.declared(t)
+        return self.model.built_in or (self.linear.holds_at(x) and self._shapes_hold_at(x))

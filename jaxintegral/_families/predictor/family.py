@@ -21,7 +21,7 @@ from jaxintegral._posterior.mixed.linear import LinearLikelihood
 from jaxintegral._posterior.mixed.quadrature import QuadratureLikelihood
 from jaxintegral._posterior.proposals import Student
 from jaxintegral._predictor.plan import EffectsDesign
-from jaxintegral._predictor.structure import Predictor
+from jaxintegral._predictor.structure import OR_PROPER, Predictor
 
 LogPrior = Callable[[np.ndarray], np.ndarray]
 _CONFIRMED_LEVELS = np.array([0.5, 0.01, 0.99])
@@ -121,6 +121,8 @@ def _with_effects(setting: Setting, design: EffectsDesign) -> Family:
             guided = guided_kernel(setting, predictor, posterior)
             assert guided is not None  # no coordinate of v is improper
             chosen = guided
+    if not predictor.holds_at(posterior.quantiles(_CONFIRMED_LEVELS)):
+        raise predictor.refusal("its predictor bends where its posterior lies. " + OR_PROPER)
     assert isinstance(setting.model, EffectsModel)
     family = EffectsFamily(
         model=setting.model,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.base import Region, Sample, Trained
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.guides import Guide, meeting
@@ -29,7 +29,7 @@ from jaxintegral._predictor.structure import UnderJeffreys
 _PARTICLES = 8  # in each round
 _DEFENSIVE_SHARE = 0.02
 _PILED_UP = 0.05  # this much of a posterior in an outermost cell means that it does not end
-_MOST_RESTRICTED_ROWS, _MOST_CONSTRAINTS = 4, 2
+_MOST_RESTRICTED_ROWS = 4
 
 
 class _Particle(NamedTuple):
@@ -146,10 +146,13 @@ class GuidedKernel(PredictorKernel):
         conjugate = self.law.is_conjugate(self.jeffreys != "none", bool(self.moving))
         return conjugate and not self.spare_row and self.gridded is None
 
-    def can_restrict(self, constraints: int) -> bool:
-        """A few single trials say so little that plain rejection soon ends."""
-        few = self.size <= _MOST_RESTRICTED_ROWS and constraints <= _MOST_CONSTRAINTS
-        return few and self.exact and self.law.has_trials and not self.lengths[0]
+    def can_restrict(self, c: PredictorConstants, region: Region) -> bool:
+        """A few single trials leave some mass to either sign, so plain rejection soon ends."""
+        ends = np.append(region.low, region.high)
+        is_a_sign = ends.size == 2 and not ends[np.isfinite(ends)].any()
+        single = self.law.has_trials and np.all(c.shape_offset.values[:, 0] <= 1)
+        plain = self.exact and not (self.lengths[0] or c.offset.values.any())
+        return bool(is_a_sign and single and plain and self.size <= _MOST_RESTRICTED_ROWS)
 
     def log_pooled_density(self, c: PredictorConstants, key: Array, t: Array, z: Sample) -> Array:
         (v, beta), training = self.separate(t), _Training(self, c, z)

@@ -9,6 +9,7 @@ from scipy import optimize
 from jaxintegral._errors import DataError
 from jaxintegral._numerics.leverage import far_rows
 from jaxintegral._posterior.importance import Direct, Draws, Posterior, pool_variance
+from jaxintegral._posterior.mixed.hub import HubWarp
 from jaxintegral._posterior.mixed.linear import LinearLikelihood
 from jaxintegral._posterior.mixed.quadrature import QuadratureLikelihood
 from jaxintegral._posterior.mixed.warp import Warp
@@ -30,6 +31,7 @@ _WORK = 2**30  # numbers that the integration may touch, before it settles for f
 _FIRST_POINTS, _MOST_POINTS = 4096, 2**18
 _GOOD_EFFICIENCY = 0.7  # above which a warp is not worth its pilot
 _FAIR_EFFICIENCY, _MOST_WARPS = 0.55, 4
+_FEWEST_FOR_A_HUB = 4  # coordinates; fewer are adapted sooner than tabulated
 _SHARES = np.array([0.8, 0.2])
 _NO_NOISE = 1e-6  # of the spread of the data
 
@@ -75,7 +77,7 @@ class _Warped:
     """Importance sampling from a mixture whose points pass through a warp."""
 
     mixture: Mixture
-    warp: Warp
+    warp: Warp | HubWarp
     # What to keep of the points, and their log density, from one pass over the data.
     target: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -122,6 +124,18 @@ def _adapted(
         lambda trial, count: replace(best, mixture=trial).draw(count, generator), best.mixture
     )
     return replace(best, mixture=mixture) if improved > 2 * highest else best
+
+
+def _around_a_hub(
+    log_density: LogDensity, mode: Student, hub: int, generator: np.random.Generator
+) -> _Warped | None:
+    """The sampler, if the other coordinates prove nearly independent given that one."""
+    if (warp := HubWarp.of(log_density, mode, hub)) is None:
+        return None
+    width = mode.centre.size
+    apart = Mixture.single(Student(np.zeros(width), np.eye(width)))
+    sampler = _Warped(apart, warp, lambda t: (t, log_density(t)))
+    return sampler if efficiency(sampler.draw(1024, generator)[1]) > _FAIR_EFFICIENCY else None
 
 
 def _integrate(sampler: _Warped, predictor: Predictor, effort: Effort, cost: int) -> Posterior:
@@ -195,7 +209,12 @@ def fit_linear(
         points, log_marginal = likelihood.with_coefficients(v, generator)
         return points, log_marginal + log_prior(v)
 
-    sampler = _adapted(log_density, [Student(centre, 1.2 * root)], generator)
+    sampler = None
+    if scales.has_noise and centre.size >= _FEWEST_FOR_A_HUB:
+        sampler = _around_a_hub(
+            log_density, Student(centre, root), scales.coordinates[0], generator
+        )
+    sampler = sampler or _adapted(log_density, [Student(centre, 1.2 * root)], generator)
     sampler = replace(sampler, target=with_coefficients)
     return _integrate(sampler, predictor, effort, likelihood.cost), log_improper_prior
 

@@ -165,3 +165,14 @@ def test_a_mean_that_bends_far_from_the_data_is_left_to_nuts():
 
     with jax.enable_x64(True):
         assert recognise(setting_of(bent, {"y": POSITIVE, "x": X})) is None
+
+
+@pytest.mark.parametrize("floor", [0.1, 10.0])
+def test_a_shape_with_a_floor_is_never_taken_for_a_known_one(floor):
+    def floored(y, x):
+        eta = numpyro.sample("a", ji.Flat()) + numpyro.sample("b", ji.Flat()) * x[:, 0]
+        shape = jnp.maximum(numpyro.sample("shape", SIZE_PRIOR), floor * (1 + (x[:, 0] > 0)))
+        numpyro.sample("y", dist.Gamma(shape, jnp.exp(eta)), obs=y)
+
+    with jax.enable_x64(True):
+        assert recognise(setting_of(floored, {"y": POSITIVE, "x": X})) is None
