@@ -9,10 +9,10 @@ from jaxintegral._design.plan import Design
 from jaxintegral._design.schemes import Groups
 from jaxintegral._effects.blocks import components
 from jaxintegral._effects.reading import EffectsModel
-from jaxintegral._effects.scheme import FlatTerm, Grouping, SpreadOrClose
 from jaxintegral._errors import UnidentifiedError, counted
 from jaxintegral._numerics.slots import Table
 from jaxintegral._predictor.scales import Scales, find_scales
+from jaxintegral._predictor.scheme import FlatTerm, Grouping, SpreadOrClose
 from jaxintegral._predictor.structure import OR_PROPER, Predictor
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses

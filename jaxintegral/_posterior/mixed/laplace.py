@@ -42,7 +42,7 @@ def _log_student(draws: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Laplace:
+class LaplaceFit:
     """The posterior of the standard effects of some blocks, at some points."""
 
     terms: RowTerms

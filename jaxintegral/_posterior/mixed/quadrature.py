@@ -12,7 +12,7 @@ import numpy as np
 from jaxintegral._effects.blocks import Blocks, blocks_of
 from jaxintegral._laws.exponential_family import Canonical
 from jaxintegral._posterior.counts import log_jeffreys
-from jaxintegral._posterior.mixed.laplace import DRAWS, ORDERS, Laplace
+from jaxintegral._posterior.mixed.laplace import DRAWS, ORDERS, LaplaceFit
 from jaxintegral._posterior.mixed.terms import LawTerms, RowTerms, SummedTerms, log_informations
 from jaxintegral._predictor.governing import Parts
 from jaxintegral._predictor.structure import Predictor
@@ -115,7 +115,7 @@ class QuadratureLikelihood:
 
     def _located(
         self, number: int, vectors: np.ndarray, parts: Parts, nodes: int
-    ) -> Iterator[Laplace]:
+    ) -> Iterator[LaplaceFit]:
         blocks = self.blocks[number]
         table = blocks.take(self._by_class[self._classes])
         step = max(_NUMBERS_AT_ONCE // (blocks.rows.size * max(nodes, blocks.elements.shape[1])), 1)
@@ -123,7 +123,7 @@ class QuadratureLikelihood:
             some = Parts(*(part[span] for part in parts))
             fixed = np.tensordot(vectors[span], table, (1, 2))
             loadings = np.tensordot(some.factors, blocks.weights, 1)
-            laplace = Laplace(self._terms(blocks, some), fixed, loadings)
+            laplace = LaplaceFit(self._terms(blocks, some), fixed, loadings)
             laplace.locate(self._starts[number])
             yield laplace
 
