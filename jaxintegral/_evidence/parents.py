@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
+from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._problem.problem import Problem
 
@@ -19,6 +20,7 @@ from jaxintegral._problem.problem import Problem
 _CANDIDATES = [(0.0, 0.0), *itertools.product((0.5, 0.9), (0.0, 0.4, 0.8))]
 _SMALLEST_GAIN = 0.8
 _MOST_JUDGES = 32
+_FEWEST_HITS = 10.0
 
 
 class ParentSampler:
@@ -73,7 +75,10 @@ class ParentSampler:
         chance = 1.0 - 1.0 / (self._owners.size - 1)
         with np.errstate(invalid="ignore"):
             gap = special.logsumexp(log_weights) - special.logsumexp(np.append(others, -np.inf))
-        return float(gap + np.log(chance))
+        gain = float(gap + np.log(chance))
+        # Draws that all missed the data say only that hits are rare, however small their weights.
+        missed = not others.size or weighting.summarise(others).ess < _FEWEST_HITS
+        return min(gain, 2.0 * np.log(log_weights.size)) if missed else gain
 
     def adapt(
         self, estimates: list[Estimate], log_weights: list[np.ndarray], counts: np.ndarray

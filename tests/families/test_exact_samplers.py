@@ -88,7 +88,8 @@ def check(program, y, log_row, log_prior, z, rows, log_trial=None):
     `log_trial` stands for `log_row` in a training sample, where that holds single trials.
     """
     family = family_of(program, {"y": y})
-    distinct = np.array(rows) * (len(getattr(family.constants, "table", [0])) > 1)
+    table = getattr(family.constants, "table", getattr(family.constants, "design", [0]))
+    distinct = np.array(rows) * (len(table) > 1)
     with jax.enable_x64(True):
         z_sample = Sample(np.array(z, float), distinct.astype(np.int32))
         found = jax.device_get(_run(family.kernel, stack([family.constants]), z_sample))

@@ -63,7 +63,7 @@ def test_a_bounded_difference_is_drawn_like_two_ordered_cauchy_means():
     rows = np.tile(np.array([0, 0, 1, 1], np.int32), (count, 1))
     with jax.enable_x64(True):
         family, found = trained(models, data, np.tile(y, (count, 1)), rows)
-    assert "bounded difference" in family.description
+    assert "with bounds on 'gap'" in family.description
     mu, gap, *scales = family.axes.declared(found.t).T
     means = np.stack([mu + 1.5 * gap, mu - 0.5 * gap])
     free = stats.cauchy([0.5, 1.75], [0.5, 1.25]).rvs((5 * count, 2), random_state=0)
