@@ -73,6 +73,7 @@ class Governing:
     moving: tuple[int, ...]  # the parameters of the law, but the predictor, that read v
     coupled: bool  # whether the predictor holds a multiple of the log of the first parameter
     tilt: np.ndarray  # the slope in v of what Jeffreys' prior adds under normal rows
+    shape_powers: np.ndarray | None = None  # the log of a lone shape as this @ (v, 1), if it is so
 
     @property
     def width(self) -> int:
@@ -126,6 +127,8 @@ class Governing:
     def _shapes(self, v: Array) -> Array:
         if not self.moving:
             return jnp.zeros(0)
+        if self.shape_powers is not None:
+            return jnp.exp(jnp.sum(self.shape_powers * jnp.append(v, 1.0), keepdims=True))
         model, values = self.model, self._values(v)[0].values()
         first = model.functions.call("parameters", model.constants, *values, rows=jnp.zeros(1, int))
         return jnp.stack([first[place].reshape(()) for place in self.moving])

@@ -247,15 +247,30 @@ class Predictor:
         agree = np.isclose(written, np.stack(np.broadcast_arrays(*shapes), -1), 1e-6, 1e-9)
         return bool(np.delete(agree | ~np.isfinite(written), self.place, axis=-1).all())
 
-    def _confirm_shapes(self) -> None:
-        """A floor or a cap may be idle at the generic point."""
-        if self.model.built_in or self.probe.values.shape[1] == 1:
-            return
+    def _far_in_v(self) -> np.ndarray:
+        """Declared points. A floor or a cap may be idle at the generic one."""
         steps = np.random.default_rng(9).uniform(-1.0, 1.0, (8, self.model.size))
         steps *= np.array([1.0, 4.0, 8.0, 12.0] * 2)[:, None]
-        t = self.axes.working(self.probe.point) + np.vstack([steps, -steps])
-        t[:, self.width :] = self.axes.working(self.probe.point)[self.width :]
-        if not self._shapes_hold_at(self.axes.declared(t)):
+        steps[:, self.width :] = 0.0
+        return self.axes.declared(self.axes.working(self.probe.point) + np.vstack([steps, -steps]))
+
+    def _shape_powers(self) -> np.ndarray:
+        """Of the first parameter in the coordinates of v, at the generic point."""
+        t, shape = self.axes.working(self.probe.point), self.probe.values[0, 0]
+        slopes = self.probe.slopes[0, 0, self.axes.order] * np.exp(self.axes.log_slopes(t))
+        powers = np.round(slopes[: self.width] * np.sign(self.axes.unit[: self.width]) / shape, 9)
+        return np.append(powers, np.log(shape) - powers @ t[: self.width])
+
+    def _confirm_shapes(self) -> None:
+        written = self.governing
+        # A derived shape is computed through the coefficients, so no two models compile alike.
+        if self.model.law.derived and written.moving == (0,):
+            self.governing = replace(written, shape_powers=self._shape_powers())
+            if self._shapes_hold_at(self._far_in_v()):
+                return
+            self.governing = written
+        known_to_hold = self.model.built_in or self.probe.values.shape[1] == 1
+        if not (known_to_hold or self._shapes_hold_at(self._far_in_v())):
             raise self.refusal(_ONE_SHAPE)
 
     def holds_at(self, t: np.ndarray) -> bool:
