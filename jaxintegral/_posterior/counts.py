@@ -66,6 +66,8 @@ class Counts:
     def log_information(self, predictors: np.ndarray) -> np.ndarray:
         """Of one trial."""
         log_variance = self.law.log_variance(self._natural(predictors))
+        if self.link == self.law.links[0]:
+            return log_variance
         return log_variance + 2.0 * self.link.log_slope(predictors, np)
 
     def derivatives(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

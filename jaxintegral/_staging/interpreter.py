@@ -130,6 +130,21 @@ def _windows(
     return tuple(index), outside
 
 
+def _taken_axis(
+    shape: _Axes, rank: int, numbers: lax.GatherDimensionNumbers, sizes: _Axes
+) -> int | None:
+    """The axis, if a gather takes whole slices along one, by indices of the given rank."""
+    if len(numbers.start_index_map) != 1 or numbers.operand_batching_dims:
+        return None
+    axis = numbers.start_index_map[0]
+    whole = tuple(sizes) == (*shape[:axis], 1, *shape[axis + 1 :])
+    in_place = tuple(numbers.offset_dims) == (
+        *range(axis),
+        *range(axis + rank, len(shape) + rank - 1),
+    )
+    return axis if whole and in_place and tuple(numbers.collapsed_slice_dims) == (axis,) else None
+
+
 def _gather(
     table: np.ndarray,
     starts: np.ndarray,
@@ -138,8 +153,11 @@ def _gather(
     mode: lax.GatherScatterMode,
     **rest: ArrayLike,
 ) -> np.ndarray:
-    index, outside = _windows(table.shape, starts, dimension_numbers, slice_sizes)
     fills = mode == lax.GatherScatterMode.FILL_OR_DROP
+    axis = _taken_axis(table.shape, starts.ndim - 1, dimension_numbers, slice_sizes)
+    if axis is not None and not fills:  # many times as fast as general indexing
+        return np.take(table, starts[..., 0], axis, mode="clip")
+    index, outside = _windows(table.shape, starts, dimension_numbers, slice_sizes)
     return np.where(outside, rest["fill_value"], table[index]) if fills else table[index]
 
 

@@ -13,9 +13,9 @@ from jaxintegral._posterior.mixed.warp import SCORES, Warp, straight_between
 from jaxintegral._posterior.proposals import Student
 from jaxintegral._posterior.rounding import LogDensity
 
-_HUB = np.sinh(np.linspace(-3.0, 3.0, 17))  # in standard deviations from the mode
+_HUB = np.sinh(np.linspace(-2.6, 2.6, 17))  # in standard deviations from the mode
 _ROUGH, _CLOSE = (np.sinh(np.linspace(-3.6, 3.6, count)) for count in (11, 21))
-_SWEEPS, _CELLS, _DEEPEST = 3, 256, 30.0
+_SWEEPS, _SPLITS, _CELLS, _DEEPEST = 3, 8, 256, 30.0
 
 
 def _quantiles(places: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,6 +30,14 @@ def _quantiles(places: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.
     shares = (totals / totals[..., -1:]).reshape(-1, edges.size)
     table = np.array([np.interp(special.ndtr(SCORES), row, edges) for row in shares])
     return table.reshape(*top.shape[:-1], -1) + 1e-3 * SCORES, top[..., 0] + np.log(totals[..., -1])
+
+
+def _with_more_nodes(nodes: np.ndarray, quantiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Many groups make the ridge so narrow that the medians must follow its bend."""
+    more = np.interp(np.arange(0, nodes.size - 0.99, 1 / _SPLITS), np.arange(nodes.size), nodes)
+    medians = quantiles[:, [SCORES.size // 2]]
+    around = interpolate.make_interp_spline(nodes, quantiles - medians, k=1)(more)
+    return more, interpolate.PchipInterpolator(nodes, medians)(more) + around
 
 
 @dataclass(frozen=True)
@@ -61,14 +69,14 @@ class HubWarp:
         if not (np.isfinite(quantiles).all() and np.isfinite(log_margin).all()):
             return None
         margin = Warp(mode.centre[hub] + unit * _quantiles(_HUB, log_margin)[0][:, None])
-        return cls(hub, margin, points[:, hub], quantiles.mT)
+        return cls(hub, margin, *_with_more_nodes(points[:, hub], quantiles.mT))
 
     def __call__(self, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points, and the log Jacobian."""
         hubs, log_jacobian = self.margin(standard[:, [self.hub]])
         place = np.interp(hubs, self.nodes, np.arange(self.nodes.size))
         node, scores = (
-            np.minimum(place.astype(int), _HUB.size - 2),
+            np.minimum(place.astype(int), self.nodes.size - 2),
             np.delete(standard, self.hub, 1),
         )
         columns = np.arange(scores.shape[1])
