@@ -23,7 +23,7 @@ def _quantiles(places: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.
     top = heights.max(axis=-1, keepdims=True)
     # The root of the fall is nearly straight on each side of a mode, so it interpolates well.
     roots = np.sqrt(1.0 + np.minimum(np.nan_to_num(top - heights), 4 * _DEEPEST))
-    edges = np.sinh(np.linspace(*np.arcsinh(places[[0, -1]]), _CELLS + 1))
+    edges = np.sinh(np.linspace(np.arcsinh(places[0]), np.arcsinh(places[-1]), _CELLS + 1))
     middles = interpolate.Akima1DInterpolator(places, roots, axis=-1)((edges[1:] + edges[:-1]) / 2)
     masses = np.exp(np.maximum(1.0 - middles**2, -_DEEPEST)) * np.diff(edges)
     totals = np.insert(np.cumsum(masses, axis=-1), 0, 0.0, axis=-1)
