@@ -18,6 +18,7 @@ from jaxintegral._inputs.training_sampler import TrainingSampler
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.saved import load
+from jaxintegral._single import evidence
 from jaxintegral._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ __all__ = [
     "contingency",
     "datasets",
     "default_priors",
+    "evidence",
     "jeffreys",
     "load",
     "proportions",

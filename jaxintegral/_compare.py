@@ -1,6 +1,7 @@
 """The front door: from NumPyro programs and data to a `Comparison`."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -56,6 +57,8 @@ def run(
     """The whole way through, for one data set or many. `goal` replaces the rule of `tol`."""
     programs = named_models(models)
     options.check_names(list(programs))
+    if options.fits and len(datasets) > 1:
+        raise ValueError("fits belong to one data set. Call `compare` on each.")
     if options.num_draws is not None:
         goal = FixedDraws(options.num_draws)
     goal = goal or EvidenceTolerance(options.tol, options.log_prior_probs(list(programs)))
@@ -73,6 +76,7 @@ def run(
         if len({tuple(member.design is None for member in p.members) for p in problems}) > 1:
             raise ModelError("The same models must be proper on every data set.")
         outcomes = outcomes_of(problems, options, goal, generator)
+    options = replace(options, fits=None)  # a rerun may be on other rows
     results = [
         result_type(
             findings_of(problem, outcome, options),
@@ -105,6 +109,7 @@ def compare(
     devices: Devices | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
+    fits: Mapping[str, object] | None = None,
 ) -> Comparison:
     """Bayes factors and posterior probabilities of NumPyro models, under integral priors.
 
@@ -136,6 +141,8 @@ def compare(
         progress: Whether to show a bar; by default, on long runs in a terminal or a notebook.
         time_limit: Seconds from the call, after which drawing stops, with a warning. The set-up
             and the first round of draws are always finished.
+        fits: By model, a NumPyro `MCMC` that has run, its samples, or ArviZ data. The draws are
+            starting points for the fit to the data and a check on it, and cannot bias the result.
 
     Returns:
         The `Comparison`. An `AccuracyWarning` says when it should not be trusted, and why.
@@ -174,6 +181,7 @@ def compare(
         devices=devices,
         progress=progress,
         time_limit=time_limit,
+        fits=fits,
     )
     return run(models, [data], options, Comparison)[0]
 

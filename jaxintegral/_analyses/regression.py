@@ -55,6 +55,7 @@ def _need_for_programs(coding: Coding, options: Options, size: float) -> str | N
         # Only it fits both modes that such a row makes. For many models it would take too long.
         "a far covariate value": size <= _MOST_FITTED_TWICE and far_rows_of(coding).any(),
         "a list of copies": options.copied is not None,
+        "the option fits": bool(options.fits),
         "the option compact_sets": options.compact_sets is not None,
     }
     return next((cause for cause, needed in needs.items() if needed), None)

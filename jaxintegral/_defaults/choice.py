@@ -1,28 +1,51 @@
 """Choose the sites that get default priors, from how the rows respond to them."""
 
+import dataclasses
+import itertools
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+import numpyro.distributions as dist
 
+from jaxintegral._defaults.charts import Chart
 from jaxintegral._defaults.experiment import Experiment, Point, is_unbounded, moved
+from jaxintegral._defaults.redundancy import needed_directions
 from jaxintegral._laws.roles import LINKS
+from jaxintegral._reading.priors import Flat
 from jaxintegral._reading.trace import Latent
+from jaxintegral._reading.unconstrained import SUFFIX
 
 _DISTANCES = 10.0 ** np.arange(-10, 7)  # along which a linear site must be linear
 _LOG_FACTORS = np.array([1.0, -7.0, 7.0])  # by which a scale is multiplied
 _MOST_ROWS = 1024  # in a matrix of slopes
 
 
+class Reduced(NamedTuple):
+    """A site that is flat on the span of some directions of its chart."""
+
+    chart: Chart
+    shape: tuple[int, ...]
+    basis: np.ndarray  # (element, direction)
+
+
 @dataclass(frozen=True)
 class Choice:
     """The sites whose priors are replaced, in the program's order."""
 
-    coefficients: tuple[str, ...]
-    scales: tuple[str, ...]
-    log_scales: tuple[str, ...]  # on which the prior 1/sigma is flat
-    kept: tuple[str, ...]
-    discrete: bool
+    coefficients: tuple[str, ...] = ()  # each is in `priors` or in `reduced`
+    scales: tuple[str, ...] = ()
+    log_scales: tuple[str, ...] = ()  # on which the prior 1/sigma is flat
+    kept: tuple[str, ...] = ()
+    discrete: bool = False
+    priors: dict[str, dist.Distribution] = field(default_factory=dict)
+    reduced: dict[str, Reduced] = field(default_factory=dict)
+    fixed: tuple[str, ...] = ()  # the labels of the redundant elements
+
+    @property
+    def replaces(self) -> bool:
+        return bool(self.coefficients or self.scales or self.log_scales)
 
 
 def _scaled_rows(experiment: Experiment, latent: Latent) -> np.ndarray | None:
@@ -85,6 +108,15 @@ def _slopes(experiment: Experiment, name: str, point: Point, role: str) -> np.nd
     return np.column_stack(columns)
 
 
+def _absorbs_the_noise(experiment: Experiment, latent: Latent) -> bool:
+    """Whether the site can fit every row, so that the likelihood outlives a vanishing noise."""
+    rows = sum(block.size for block in experiment.trace.blocks)
+    if latent.size < max(rows, 2) or not is_unbounded(latent):
+        return False
+    slopes = _slopes(experiment, latent.name, experiment.point, "location")
+    return len(slopes) > 1 and np.linalg.matrix_rank(slopes) == len(slopes)
+
+
 def _effects(experiment: Experiment, spread_by: dict[str, set[str]], noise: list[str]) -> list[str]:
     """Centred latent effects. They are non-centred from here on, so that their means count."""
     effects: list[str] = []
@@ -100,7 +132,13 @@ def _effects(experiment: Experiment, spread_by: dict[str, set[str]], noise: list
 def _linear_link(experiment: Experiment, name: str) -> str | None:
     """The link under which the site enters the predictor linearly, and no shape at all."""
     usual, enters, bends = experiment.roles(experiment.point), set(), set()
-    for step in (distance * experiment.other[name] for distance in _DISTANCES):
+    if (chart := experiment.charts[name]) is None:
+        return None
+    # A parent of other laws than the normal may move their mean too, but could not be trained.
+    if chart.is_link and experiment.is_parent(name):
+        return None
+    for distance in _DISTANCES[chart.longest_step >= _DISTANCES]:
+        step = distance * experiment.direction(name)
         ends = [experiment.roles(experiment.shifted(name, sign * step)) for sign in (-1, 1)]
         for role in (*LINKS, "shape"):
             low, middle, high = (getattr(roles, role) for roles in (ends[0], usual, ends[1]))
@@ -152,33 +190,64 @@ def _multiplies(experiment: Experiment, first: str, second: str, link: str) -> b
     return bool(moved(both - only_first - only_second + none, none, both).any())
 
 
-def choose(experiment: Experiment, keep: Collection[str]) -> Choice:
-    """The linear sites and the noise scales, less those in `keep` or already improper."""
+def _labels(latent: Latent, basis: np.ndarray) -> list[str]:
+    """Of the directions of a chart: their elements, unless each moves several."""
+    if np.count_nonzero(basis) > basis.shape[1]:
+        return [f"{latent.name}{SUFFIX}[{number}]" for number in range(basis.shape[1])]
+    places = (np.unravel_index(place, latent.shape) for place in basis.argmax(axis=0))
+    return [latent.name + f"[{', '.join(map(str, place))}]" * bool(place) for place in places]
+
+
+def _with_priors(
+    choice: Choice, experiment: Experiment, links: dict[str, str], noise: list[str]
+) -> Choice:
+    """With a prior for each coefficient, on as many of its directions as the rows tell apart."""
+    latents, roles = experiment.latents, experiment.roles(experiment.point)
+    linear = [name for name in choice.coefficients if name in links]
+    given = [name for name in links if latents[name].improper]
+    # Under a law of positive values, the scale is a coefficient of the predictor too.
+    given += noise if np.array_equal(roles.predictor, roles.log_scale) else []
+    needed = needed_directions(experiment, links[linear[0]], given, linear) if linear else {}
+    priors = {name: Flat(*latents[name].ends) for name in choice.coefficients if name not in links}
+    reduced, fixed = {}, []
+    for name in linear:
+        latent, chart = latents[name], experiment.charts[name]
+        assert chart is not None
+        prior, basis = chart.prior(latent.shape, choice.discrete), chart.basis(latent)
+        if prior is not None and needed[name].all():
+            priors[name] = prior
+        else:
+            reduced[name] = Reduced(chart, latent.shape, basis[:, needed[name]])
+            fixed += itertools.compress(_labels(latent, basis), ~needed[name])
+    return dataclasses.replace(choice, priors=priors, reduced=reduced, fixed=tuple(fixed))
+
+
+def choose(experiment: Experiment, keep: Collection[str], replace: Collection[str]) -> Choice:
+    """The linear sites, the noise scales and `replace`, less those in `keep` or improper."""
     latents = experiment.latents
     several = [name for name, x in latents.items() if x.size > 1 and not x.looped]
     spread_by = {name: parents for name in several if (parents := experiment.spread_parents(name))}
     noise = _noise_scales(experiment, spread_by)
+    if noise and any(_absorbs_the_noise(experiment, latent) for latent in latents.values()):
+        keep = {*keep, *noise} - set(replace)
     effects = _effects(experiment, spread_by, noise)
     rest = [name for name in latents if name not in noise + effects]
+    links = {name: link for name in rest if (link := _linear_link(experiment, name))}
+    others = [name for name in rest if name not in links]
     links = {
         name: link
-        for name in rest
-        if is_unbounded(latents[name]) and (link := _linear_link(experiment, name))
-    }
-    others = [name for name in rest if name not in links]
-    linear = [
-        name
         for name, link in links.items()
         if not _is_scaled_by_another(experiment, name, link, others)
         and not any(_multiplies(experiment, name, other, link) for other in links if other != name)
-    ]
+    }
     free = [k for k, x in latents.items() if not (k in keep or x.improper or x.looped)]
-    replaced = [name for name in free if name in linear + noise]
+    replaced = [name for name in free if name in (*links, *noise, *replace)]
     scales = [name for name in replaced if name in noise]
-    return Choice(
-        coefficients=tuple(name for name in replaced if name in linear),
+    choice = Choice(
+        coefficients=tuple(name for name in replaced if name not in noise),
         scales=tuple(name for name in scales if not is_unbounded(latents[name])),
         log_scales=tuple(name for name in scales if is_unbounded(latents[name])),
         kept=tuple(name for name in latents if name not in replaced),
         discrete=all(block.discrete for block in experiment.trace.blocks),
     )
+    return _with_priors(choice, experiment, links, scales)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxintegral._defaults.charts import PLAIN, chart_of
 from jaxintegral._laws.roles import Roles
 from jaxintegral._reading.generic import sites_at
 from jaxintegral._reading.reader import Reader
@@ -35,12 +36,13 @@ class Experiment:
     def __init__(self, reader: Reader, trace: Trace) -> None:
         self.reader, self.trace = reader, trace
         self.latents = {latent.name: latent for latent in trace.latents}
+        self.charts = {latent.name: chart_of(latent) for latent in trace.latents}
         self._roles = trace.piece(trace.keys("described"))
         self._generator = np.random.default_rng(0)
         self._drawn: Piece | None = None
         self._given = list(self.latents)
         ordinary, self.other = self._generic(), self._generic()
-        unbounded = [name for name, latent in self.latents.items() if is_unbounded(latent)]
+        unbounded = [name for name, chart in self.charts.items() if chart and not chart.is_link]
         points = [ordinary | {k: size * ordinary[k] for k in unbounded} for size in _MAGNITUDES]
         self.point = min(points, key=self._undefined)
 
@@ -75,19 +77,29 @@ class Experiment:
             *(np.concatenate([v.ravel() for v in by_site[k::count]]) for k in range(count))
         )
 
+    def direction(self, name: str) -> np.ndarray:
+        """A generic one in the site's chart."""
+        return (self.charts[name] or PLAIN).linear(self.other[name])
+
     def step(self, name: str) -> np.ndarray:
         """A generic change of a site that keeps it valid and saturates no link."""
-        if not is_unbounded(self.latents[name]):
+        if self.charts[name] is None:
             return self.other[name] - self.point[name]
         usual = self._undefined(self.point)
-        for step in (size * self.other[name] for size in _MAGNITUDES):
+        for step in (size * self.direction(name) for size in _MAGNITUDES):
             if self._undefined(self.shifted(name, step)) <= usual:
                 break
         return step
 
     def shifted(self, name: str, step: np.ndarray, point: Point | None = None) -> Point:
-        point = self.point if point is None else point
-        return point | {name: point[name] + step}
+        """The step is taken in the site's chart, if it has one."""
+        point, chart = self.point if point is None else point, self.charts[name] or PLAIN
+        return point | {name: chart.value(chart.linear(point[name]) + step)}
+
+    def is_parent(self, name: str) -> bool:
+        """Whether the prior of another site reads this one."""
+        others = [("prior", other) for other in self.latents if other != name]
+        return self.trace.uses(others)[list(self.latents).index(name)]
 
     def spread_parents(self, name: str) -> set[str]:
         """The sites that change how far apart two draws from this site's prior lie."""

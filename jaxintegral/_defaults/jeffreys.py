@@ -1,5 +1,6 @@
 """Jeffreys' prior for the flat sites of a NumPyro program."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -100,14 +101,20 @@ def _log_density(program: Callable[[], object], trace: dict[str, Message]) -> Ar
         def law_at(x: Array) -> dist.Distribution:
             return training_law(distributions.unwrap(rerun(unravel(x))[name]["fn"]))
 
-        return _row_roots(law_at, x, jnp.size(sites[name]["value"]))
+        return _row_roots(law_at, x, jnp.shape(sites[name]["value"]))
 
     roots = jnp.concatenate([roots_for(name).reshape(-1, x.size) for name in observed])
     return log_root_determinant(roots[None], jnp.ones(1))
 
 
-def _row_roots(law_at: Callable[[Array], dist.Distribution], x: Array, size: int) -> Array:
+def _row_roots(
+    law_at: Callable[[Array], dist.Distribution], x: Array, shape: tuple[int, ...]
+) -> Array:
+    size = math.prod(shape)
+
     def per_row(value: ArrayLike) -> Array:
+        if jnp.size(value) not in (1, size):  # along one side of a matrix
+            value = jnp.broadcast_to(value, shape)
         return jnp.broadcast_to(jnp.ravel(jnp.asarray(value, x.dtype)), (size,))
 
     law = law_at(x)

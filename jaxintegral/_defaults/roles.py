@@ -13,18 +13,17 @@ from jaxintegral._laws.roles import (
     within,
 )
 from jaxintegral._reading import categories, distributions
+from jaxintegral._reading.censoring import training_law
 
 
 def roles_of(distribution: dist.Distribution) -> Roles:
     """The roles in an observed site's law. Censoring, truncation and inflation change none."""
-    law = distributions.unwrap(distribution)
+    law = training_law(distributions.unwrap(distribution))
     if (named := named_law(law)) is not None:
         return named[0].roles(named[1])
     if (categorical := categories.common_law([law])) is not None:
         logs = jnp.stack(categories.parameters(categorical, law))
         return Roles(within(logs[1:] - logs[0], LARGEST_LOGIT))
-    if isinstance(law, dist.OrderedLogistic):
-        return Roles(law.predictor, shape=law.cutpoints)
     if isinstance(law, dist.Beta | dist.BetaBinomial):
         successes, failures = law.concentration1, law.concentration0
         return of_probability(jnp.log(successes / failures), jnp.log(successes + failures))

@@ -15,8 +15,8 @@ from jaxintegral._reading.rows import RowClasses, classes_of
 
 _SUPPORTED_EFFECTS = (
     "beside improper priors, effects must be normal, have an unknown spread, and be added to the "
-    "mean, logit or log rate of normal, binomial or Poisson rows, a few to each row. Otherwise "
-    "give every site a proper prior."
+    "linear predictor of a law that is known by name, a few to each row. Otherwise give every "
+    "site a proper prior."
 )
 
 
@@ -65,10 +65,12 @@ def _refuse_unidentified(probe: Probe, lacking: np.ndarray) -> Exception:
             "priors, or pass a `ji.TrainingSampler` with a size."
         )
     unused = ~probe.slopes[..., model.improper].any(axis=(0, 1))
-    if unused.any() and model.gated:
+    if unused.any() and (model.gated or model.tied):
+        left_out = "gate" if model.gated else "correlation"
         return UnidentifiedError(
-            f"Model {model.name!r}: training rows have no gate, so no training sample can make "
-            f"the improper prior of {', '.join(trained[unused])} proper. Give it a proper prior."
+            f"Model {model.name!r}: training rows have no {left_out}, so no training sample can "
+            f"make the improper prior of {', '.join(trained[unused])} proper. Give it a proper "
+            "prior."
         )
     if unused.any():
         return UnidentifiedError(

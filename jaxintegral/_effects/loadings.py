@@ -1,5 +1,6 @@
 """Tell latent effects from other sites, and find how they load on the rows. All by values."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from scipy import linalg
 
 from jaxintegral._effects.response import Response, differ
 from jaxintegral._errors import ModelError
+from jaxintegral._laws.links import Link
 from jaxintegral._reading.rows import RowClasses, classes_of
 from jaxintegral._reading.trace import Trace
 from jaxintegral._staging.staged import Piece
@@ -55,6 +57,7 @@ class Effects:
     pivots: list[tuple[int, Term]]  # each factor is the loading of one term on one row
     parameters: Piece
     predictor: int  # among those parameters
+    link: Link  # under which the effects add to it
     rest: dict[str, np.ndarray]  # a harmless value for each site
     power_law: PowerLaw | None
 
@@ -76,7 +79,9 @@ class Effects:
 
             whole = jnp.ones(term.chosen.shape)
             along = whole if term.chosen.all() else whole * term.chosen
-            return jax.jvp(predictor, (jnp.zeros_like(whole),), (along,))[1]
+            return self.link.predictor_slope(
+                *jax.jvp(predictor, (jnp.zeros_like(whole),), (along,))
+            )
 
         return jnp.stack([loading(*pivot) for pivot in self.pivots])
 
@@ -201,6 +206,9 @@ def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> E
     """The structure of the standard normal sites in `names`, confirmed at a fresh point."""
     generator = np.random.default_rng(6)
     shapes = {x.name: x.shape for x in trace.latents if x.name in names}
+    gating = itertools.compress(trace.latents, trace.uses(trace.keys("gate")))
+    if shared := [x.name for x in gating if x.name in names]:
+        raise _refusal(trace, f"the effects {shared[0]!r} also move the gate")
     along = sum(response.direction(x, generator.normal(size=s)) for x, s in shapes.items())
     assert isinstance(along, np.ndarray)
     governing = [name for name in response.read if differ(*_changes(response, along, [name])[0])]
@@ -236,6 +244,7 @@ def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> E
         chosen,
         trace.piece(trace.keys("parameter")),
         trace.law.predictor_place,
+        response.link,
         {x.name: rest[response.spans[x.name]].reshape(x.shape) for x in trace.latents},
         _power_law(response, chosen, [name for name in response.read if name not in shapes]),
     )

@@ -1,5 +1,6 @@
 """Read a program, and set its latent effects apart from the sites that get integral priors."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -12,6 +13,7 @@ from numpyro import handlers
 from jaxintegral._effects.loadings import Effects, find_loadings, latent_effects
 from jaxintegral._effects.response import Response
 from jaxintegral._effects.standard import Standardised
+from jaxintegral._errors import ModelError
 from jaxintegral._inputs.options import Program
 from jaxintegral._reading.assembly import assemble
 from jaxintegral._reading.indexing import check_indices
@@ -67,6 +69,17 @@ def _standardised(
     return rewritten, retraced, {standard: name for name, standard in program.standard.items()}
 
 
+def _under_some_link(trace: Trace, response: Response, names: Collection[str]) -> Effects:
+    """The loadings under the law's own link, or else under another."""
+    try:
+        return find_loadings(trace, response, names)
+    except ModelError:
+        for link in trace.law.links[1:]:
+            with contextlib.suppress(ModelError):
+                return find_loadings(trace, Response(trace, names, link), names)
+        raise
+
+
 def read_model(name: str, program: Program, arguments: Mapping[str, object]) -> Model:
     """The program cut into pure functions. It is an `EffectsModel` if it is trained and has any."""
     first = Reader(name, program, arguments)
@@ -74,16 +87,16 @@ def read_model(name: str, program: Program, arguments: Mapping[str, object]) -> 
     if not (candidates := _candidates(as_written)):
         return assemble(first, as_written)
     reader, trace, written = _standardised(first, as_written, candidates, built_in)
-    response = Response(trace, written) if written else None
+    response = Response(trace, written, trace.law.links[0]) if written else None
     if response is None or not (latent := latent_effects(response, written)):
         return assemble(first, as_written)
     if len(latent) < len(written):
         names = [written[standard] for standard in latent]
         reader, trace, written = _standardised(first, as_written, names, built_in)
-        response = Response(trace, written)
+        response = Response(trace, written, trace.law.links[0])
     if not built_in:
         check_indices(trace)
-    effects = find_loadings(trace, response, written)
+    effects = _under_some_link(trace, response, written)
 
     zeros = {standard: np.zeros(shape) for standard, shape in effects.shapes.items()}
     without: Any = handlers.substitute(reader.program, zeros)

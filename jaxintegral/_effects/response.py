@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxintegral._laws.links import Link
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._reading.trace import Trace
@@ -48,7 +49,8 @@ class Response:
         read: The sites on which the derivatives may depend.
     """
 
-    def __init__(self, trace: Trace, moved: Collection[str]) -> None:
+    def __init__(self, trace: Trace, moved: Collection[str], link: Link) -> None:
+        self.link = link
         latents, self.rows = trace.latents, sum(block.size for block in trace.blocks)
         ends = np.cumsum([0, *(math.prod(latent.shape) for latent in latents)])
         self.spans = {x.name: slice(*ends[k : k + 2]) for k, x in enumerate(latents)}
@@ -84,8 +86,9 @@ class Response:
 
         start = tuple(sites[name] for name in names if name in moved)
         values, slopes = jax.jvp(parameters, start, tuple(arguments[len(names) :]))
+        place = trace.law.predictor_place
         outputs = [
-            slopes[trace.law.predictor_place],
+            self.link.predictor_slope(values[place], slopes[place]),
             *((values[1], slopes[1]) if trace.law.has_scale else (0.0, 0.0)),
         ]
         return [jnp.broadcast_to(part, self.rows) for part in outputs]

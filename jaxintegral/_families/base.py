@@ -206,6 +206,7 @@ class Setting:
     effort: int  # the number of points for anything that has no closed form
     generator: np.random.Generator
     tol: float = 0.01
+    given_draws: np.ndarray | None = None  # declared points of a user's fit; NaN where it has none
 
     @functools.cached_property
     def linear(self) -> Linear | None:

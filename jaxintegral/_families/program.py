@@ -25,6 +25,7 @@ from jaxintegral._reading.model import Model
 from jaxintegral._staging.loops import has_loop
 
 _FARTHEST = 700.0  # on a log scale, nearly the smallest float
+_GIVEN_STARTS = 16
 _SAMPLERS = ("sample", "draw_prior", "custom")
 _DENSITIES = ("prior", "parameters", "log_prob")
 
@@ -230,8 +231,19 @@ def unfitted(setting: Setting) -> Family:
 
 def target_of(setting: Setting, plain: Family) -> Target:
     assert isinstance(plain.kernel, ProgramKernel)
+    starts, given = np.zeros((0, setting.model.size)), setting.given_draws
+    if given is not None:  # evenly through the draws, and so from every chain
+        given = given[np.linspace(0, len(given) - 1, _GIVEN_STARTS).astype(int)]
+        with np.errstate(all="ignore"):
+            starts = plain.axes.working(np.where(np.isnan(given), setting.probe.point, given))
     return Target(
-        setting.probe, plain.axes, plain.kernel, plain.constants, setting.points, setting.generator
+        setting.probe,
+        plain.axes,
+        plain.kernel,
+        plain.constants,
+        setting.points,
+        setting.generator,
+        starts,
     )
 
 

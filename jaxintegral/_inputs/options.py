@@ -68,6 +68,7 @@ class Options:
     devices: Devices | None = None
     progress: bool | None = None
     time_limit: float | None = None
+    fits: Mapping[str, object] | None = None
     # No keyword. Over many models the set-up errors average out, so each may be larger.
     _rough_set_up: bool = False
 
@@ -158,7 +159,9 @@ class Options:
 
     def check_names(self, names: list[str]) -> None:
         """Refuse an option that names an unknown model, before any model is read."""
-        for option in ("sampler", "compact_sets", "prior_probs"):
+        by_model = self.fits is None or isinstance(self.fits, Mapping)
+        require(by_model, "fits", "a mapping from the models' names", type(self.fits).__name__)
+        for option in ("sampler", "compact_sets", "prior_probs", "fits"):
             value = getattr(self, option)
             if hasattr(value, "keys") and (unknown := [k for k in value.keys() if k not in names]):  # noqa: SIM118
                 raise ValueError(f"{option} names {unknown}, but the models are {names}.")

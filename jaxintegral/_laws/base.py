@@ -47,6 +47,8 @@ class Law:
     dispersion: ClassVar[int] = 0  # the parameter that governs the spread, if there are several
     has_scale: ClassVar[bool] = False  # whether the first two are a location and a log scale
     has_trials: ClassVar[bool] = False  # whether the first is a number of trials
+    splits: ClassVar[bool] = False  # whether those are independent, so one can be a training row
+    has_tails: ClassVar[bool] = False  # whether it gives `log_tails`
     has_categories: ClassVar[bool] = False  # whether the responses are labels
     derived: ClassVar[bool] = False  # whether reading them cancels terms only up to rounding
     mean_coupling: ClassVar[float | None] = None  # see `log_shape_information`
@@ -81,7 +83,7 @@ class Law:
         return self
 
     def with_one_trial(self) -> "Law":
-        """The law whose training rows are single trials, if rows have trials."""
+        """The law whose training rows are single trials, if it `splits`."""
         raise NotImplementedError
 
     def in_training(self, parameters: Parameters) -> Parameters:
@@ -124,6 +126,10 @@ class Law:
     # Densities and draws.
 
     def log_prob(self, y: Array, parameters: Parameters) -> Array:
+        raise NotImplementedError
+
+    def log_tails(self, y: Array, parameters: Parameters) -> tuple[Array, Array]:
+        """The log masses below and above a response."""
         raise NotImplementedError
 
     def draw(self, key: Array, parameters: Parameters) -> Array:

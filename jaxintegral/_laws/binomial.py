@@ -32,13 +32,14 @@ class Binomial(Canonical):
     links: ClassVar[tuple[Link, ...]] = (LOGIT, PROBIT, CLOGLOG)
     is_logit: ClassVar[bool] = True
     has_trials: ClassVar[bool] = True
+    splits: ClassVar[bool] = True
 
     @property
     def trains_on_trials(self) -> bool:
         return self.one_trial
 
     def joined(self, other: Law) -> Law | None:
-        return super().joined(other) or (Binomial("binomial") if other.has_trials else None)
+        return super().joined(other) or (Binomial("binomial") if other.splits else None)
 
     def with_one_trial(self) -> Law:
         return replace(self, one_trial=True)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import betaln, polygamma
+from jax.scipy.special import betainc, betaln, log_ndtr, polygamma
 
 from jaxintegral._numerics import logconcave, variates
 from jaxintegral._numerics.slots import Numbers
@@ -22,6 +22,13 @@ class Errors:
 
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         raise NotImplementedError
+
+    def log_below(self, e: Array, df: Numbers = np.inf) -> Array:
+        raise NotImplementedError
+
+    def log_tails(self, e: Array, df: Numbers = np.inf) -> tuple[Array, Array]:
+        """The log masses below and above. A law that is not symmetric has its own."""
+        return self.log_below(e, df), self.log_below(-e, df)
 
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         raise NotImplementedError
@@ -44,6 +51,9 @@ class Normal(Errors):
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         return -0.5 * (e * e + np.log(2 * np.pi))
 
+    def log_below(self, e: Array, df: Numbers = np.inf) -> Array:
+        return log_ndtr(e)
+
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         return variates.normal(key)
 
@@ -57,6 +67,9 @@ class Normal(Errors):
 class Laplace(Errors):
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         return -jnp.abs(e) - np.log(2.0)
+
+    def log_below(self, e: Array, df: Numbers = np.inf) -> Array:
+        return jnp.where(e < 0, e - np.log(2.0), jnp.log1p(-jnp.exp(-jnp.abs(e)) / 2))
 
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         return jnp.log(uniform(fold(key, 0)) / uniform(fold(key, 1)))
@@ -74,6 +87,9 @@ class Laplace(Errors):
 class Logistic(Errors):
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         return -jax.nn.softplus(e) - jax.nn.softplus(-e)
+
+    def log_below(self, e: Array, df: Numbers = np.inf) -> Array:
+        return jax.nn.log_sigmoid(e)
 
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         return jnp.log(uniform(key) / (1.0 - uniform(key)))
@@ -96,6 +112,11 @@ class Extreme(Errors):
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         return self._sign * e - jnp.exp(self._sign * e)
 
+    def log_tails(self, e: Array, df: Numbers = np.inf) -> tuple[Array, Array]:
+        waited = jnp.exp(jnp.clip(self._sign * e, -300.0, 300.0))
+        before, after = jnp.log(-jnp.expm1(-waited)), -waited
+        return (before, after) if self._sign > 0 else (after, before)
+
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         return self._sign * jnp.log(variates.exponential(key))
 
@@ -117,6 +138,9 @@ class Cauchy(Errors):
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         return -jnp.log1p(e * e) - np.log(np.pi)
 
+    def log_below(self, e: Array, df: Numbers = np.inf) -> Array:
+        return jnp.log(jnp.arctan2(1.0, -e) / np.pi)
+
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         return jnp.tan(np.pi * (uniform(key) - 0.5))
 
@@ -136,6 +160,11 @@ class StudentErrors(Errors):
     def log_prob(self, e: Array, df: Numbers = np.inf) -> Array:
         constant = betaln(df / 2, 0.5) + 0.5 * jnp.log(df)
         return -(df + 1) / 2 * jnp.log1p(e * e / df) - constant
+
+    def log_below(self, e: Array, df: Numbers = np.inf) -> Array:
+        e = jnp.where(jnp.abs(e) < 1e-6, e + 2e-6, e)  # at zero the derivatives are 0 / 0
+        tail = betainc(df / 2, 0.5, df / (df + e * e)) / 2
+        return jnp.where(e < 0, jnp.log(tail + 1e-300), jnp.log1p(-tail))
 
     def draw(self, key: Array, df: Numbers = np.inf) -> Array:
         log_precision = variates.log_gamma(fold(key, 0), df / 2) - jnp.log(df / 2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln, polygamma
+from jax.scipy.special import gammainc, gammaincc, gammaln, polygamma
 from scipy import special
 
 from jaxintegral._laws.base import Parameters
@@ -25,6 +25,7 @@ class Gamma(ExponentialFamily):
     """Gamma, with the exponential as a case. Parameters: shape, log rate."""
 
     has_rate: ClassVar[bool] = True
+    has_tails: ClassVar[bool] = True
     links: ClassVar[tuple[Link, ...]] = (LOG,)
     mean_coupling: ClassVar[float | None] = 1.0
 
@@ -57,6 +58,13 @@ class Gamma(ExponentialFamily):
         stirling = 0.5 * jnp.log(large / (2 * np.pi)) - 1.0 / (12.0 * large)
         top = jnp.where(shape > 1e3, stirling, shape * (jnp.log(shape) - 1.0) - gammaln(shape))
         return top + shape * (gap - jnp.expm1(gap)) - jnp.log(y)
+
+    def log_tails(self, y: Array, parameters: Parameters) -> tuple[Array, Array]:
+        shape, standard = parameters[0], jnp.maximum(y * jnp.exp(parameters[1]), 1e-300)
+        if self.name == "exponential":
+            return jnp.log(-jnp.expm1(-standard)), -standard
+        below, above = gammainc(shape, standard), gammaincc(shape, standard)
+        return jnp.log(below + 1e-300), jnp.log(above + 1e-300)
 
     def draw(self, key: Array, parameters: Parameters) -> Array:
         shape, log_rate = parameters

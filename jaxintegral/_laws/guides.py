@@ -115,6 +115,33 @@ class BetaGuide(NamedTuple):
         return False
 
 
+class Stretched(NamedTuple):
+    """centre + scale * u, where u follows another guide."""
+
+    base: Guide
+    centre: Numbers
+    scale: Numbers
+
+    def log_density(self, t: Array) -> Array:
+        return self.base.log_density((t - self.centre) / self.scale) - jnp.log(self.scale)
+
+    def draw(self, keys: Array) -> Array:
+        return self.centre + self.scale * self.base.draw(keys)
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, variance = self.base.moments()
+        return self.centre + self.scale * mean, self.scale**2 * variance
+
+    def tilted(self, tilt: Array) -> "Stretched":
+        return self._replace(base=self.base.tilted(tilt * self.scale))
+
+    def strain(self, tilt: Array) -> Array:
+        return self.base.strain(tilt * self.scale)
+
+    def leaks(self) -> Numbers:
+        return self.base.leaks()
+
+
 def meeting(guide: Guide, normal: Array, level: Array) -> Guide:
     """The guides, tilted by a few Newton steps so that `normal @ predictors` is near `level`."""
 

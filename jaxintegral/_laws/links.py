@@ -31,6 +31,10 @@ class Link:
         """Of the parameter in the predictor."""
         return 0.0
 
+    def predictor_slope(self, parameter: Numbers, slope: Numbers) -> Numbers:
+        """The predictor's derivative, from the parameter's."""
+        return slope
+
     def straighten(self, parameter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The predictor, and its derivative in the parameter."""
         predictor = self.predictor(parameter, np)
@@ -49,6 +53,9 @@ class _ToLogit(Link):
     def log_slope(self, predictor: Numbers, xp: ModuleType = jnp) -> Numbers:
         log_chance, log_rest, log_slope = self._logs(predictor, xp)
         return log_slope - log_chance - log_rest
+
+    def predictor_slope(self, parameter: Numbers, slope: Numbers) -> Numbers:
+        return slope * jnp.exp(-self.log_slope(self.predictor(parameter)))
 
 
 class _Probit(_ToLogit):

@@ -33,6 +33,7 @@ class LocationScale(Law):
     dispersion: ClassVar[int] = 1
     logged: ClassVar[int] = 1
     has_scale: ClassVar[bool] = True
+    has_tails: ClassVar[bool] = True
 
     @property
     def errors(self) -> Errors:
@@ -84,6 +85,11 @@ class LocationScale(Law):
         value, log_jacobian = self.straighten(y)
         error = (value - location) * jnp.exp(-log_scale)
         return self.errors.log_prob(error, *df) - log_scale + log_jacobian
+
+    def log_tails(self, y: Array, parameters: Parameters) -> tuple[Array, Array]:
+        location, log_scale, *df = parameters
+        value = self.straighten(jnp.maximum(y, 1e-300) if self.on_log_scale else y)[0]
+        return self.errors.log_tails((value - location) * jnp.exp(-log_scale), *df)
 
     def draw(self, key: Array, parameters: Parameters) -> Array:
         return self._response(self.errors.draw(key, *parameters[2:]), parameters)

@@ -80,7 +80,8 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
     result._engine.check_inputs_unchanged()
     models = [member.model for member in result._engine.problem.members]
     if any(
-        not model.has_rows or (model.law.has_categories and model.one_trial) for model in models
+        not model.has_rows or model.has_tables or (model.law.has_categories and model.one_trial)
+        for model in models
     ):
         raise ValueError(
             "The likelihood of these models is not read as independent rows of one number each, so "

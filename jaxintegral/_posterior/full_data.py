@@ -33,6 +33,7 @@ _MOST_NUMBERS_READ = 2**32
 class _Plan:
     """A sampler, with the points to draw at first and at most."""
 
+    method: str
     sampler: Sampler
     first: int
     most: int
@@ -77,7 +78,13 @@ class _Integration:
             if efficiency(sampler.draw(_POPULATION, generator)[1]) > 0.5:
                 break
             sampler = Annealed(transition, 2 * sampler.stages)
-        return _Plan(sampler, 1024, budget // sampler.gradients_per_point, transition)
+        return _Plan(
+            "annealed importance sampling",
+            sampler,
+            1024,
+            budget // sampler.gradients_per_point,
+            transition,
+        )
 
     def _remember(self, sampler: Sampler) -> None:
         points, log_weights = sampler.draw(4 * _POPULATION, self.generator)
@@ -91,7 +98,10 @@ class _Integration:
         modes = self.search.mixture(_COMBED_MODES)
         sampler = Weighted(self.density, Comb(scans[0], modes))
         transition = Hamiltonian.untuned(self.density, modes)
-        return _Plan(sampler, self.count, 8 * self.count, transition, needs_every_mode=False)
+        method = "importance sampling along a scan of its modes"
+        return _Plan(
+            method, sampler, self.count, 8 * self.count, transition, needs_every_mode=False
+        )
 
     def plans(self, starts: np.ndarray, latent: np.ndarray, scans: list[Scan]) -> Iterator[_Plan]:
         """Samplers from the cheapest to the most general. Each is built only if it is needed."""
@@ -111,7 +121,8 @@ class _Integration:
         chosen = np.array([*known, *starts])[:_NESTED_STARTS]
         nested = nested_sampler(self.density, latent, chosen, generator)
         if nested and nested[1] > _USABLE:
-            yield _Plan(nested[0], max(count // 8, 2048), 2 * count, needs_every_mode=False)
+            method = "importance sampling around a Laplace approximation of its effects"
+            yield _Plan(method, nested[0], max(count // 8, 2048), 2 * count, needs_every_mode=False)
         if direct and reached > _USABLE / 2:
             for _ in range(_REFINEMENTS):
                 if (seen := self.population) is not None:
@@ -131,7 +142,7 @@ class _Integration:
     def _direct(self, direct: Direct) -> _Plan:
         direct = self._reaching(direct)
         transition = Hamiltonian.untuned(self.density, direct.mixture)
-        return _Plan(direct, self.count, 8 * self.count, transition)
+        return _Plan("importance sampling", direct, self.count, 8 * self.count, transition)
 
     def _misses_a_mode(self, sampler: Sampler, draws: Draws, log_marginal: float) -> bool:
         """Whether some mode that matters has a weight far above any that was drawn."""
@@ -155,6 +166,7 @@ class _Integration:
             while len(draws.points) < needed:
                 draws = draws.joined(Draws.of(plan.sampler, plan.first, generator))
             posterior = draws.posterior()
+        posterior.method = plan.method
         if np.isnan(posterior.log_marginal):
             return posterior
 
@@ -168,7 +180,7 @@ class _Integration:
             plan.sampler, draws, posterior, transition, chains, thorough, generator
         )
         posterior.doubts += second.doubts
-        posterior.checks["r_hat"] = second.r_hat
+        posterior.checks["r_hat"], posterior.bridge = second.r_hat, second.bridge
         if self._misses_a_mode(plan.sampler, draws, posterior.log_marginal):
             posterior.doubts.append(
                 "its posterior has several separate modes, and some were missed"

@@ -29,6 +29,8 @@ class Posterior:
     ess: float
     doubts: list[str] = field(default_factory=list)  # each becomes an AccuracyWarning
     checks: dict[str, float] = field(default_factory=dict)  # figures for the diagnostics
+    method: str = "a closed form"  # of log_marginal, where that is reported
+    bridge: tuple[float, float] = (np.nan, np.nan)  # a second estimate of it, and its error
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         return weighting.quantiles(self.points, self.weights, levels)

@@ -107,6 +107,8 @@ def fit_posterior(target: Target, origin: np.ndarray) -> Posterior:
     among others.
     """
     origins, count = np.atleast_2d(origin), target.points
+    if len(target.given_starts):
+        origins = np.vstack([origins, free_points(target.kernel, target.given_starts)])
     density, width = Density(target.kernel, target.constants, count), origins.shape[1]
     with np.errstate(all="ignore"):  # searches and proposals overflow, which counts as no density
         density.fence(origins[0])

@@ -56,6 +56,7 @@ class SecondEstimate:
     draws: np.ndarray
     r_hat: float
     doubts: list[str]
+    bridge: tuple[float, float]  # the log constant and its error
 
 
 def second_estimate(
@@ -92,4 +93,4 @@ def second_estimate(
             f"its posterior given the data is hard to integrate: {unreached:.0%} of the draws of "
             "Markov chains lie where importance sampling did not reach"
         )
-    return SecondEstimate(kept, _r_hat(states), doubts)
+    return SecondEstimate(kept, _r_hat(states), doubts, (estimate, error))

@@ -53,6 +53,7 @@ class Target:
     constants: object
     points: int  # the error should be about this to the power -1/2
     generator: np.random.Generator
+    given_starts: np.ndarray  # working points from a user's own fit
 
     @property
     def model(self) -> Model:

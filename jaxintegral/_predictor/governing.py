@@ -72,7 +72,7 @@ class Governing:
     known_axes: Axes  # in which those enter linearly
     moving: tuple[int, ...]  # the parameters of the law, but the predictor, that read v
     coupled: bool  # whether the predictor holds a multiple of the log of the first parameter
-    tilt: np.ndarray  # the slope in v of what Jeffreys' prior adds under normal rows
+    tilt: np.ndarray  # the slope in v of what Jeffreys' prior adds under a law with a scale
     shape_powers: np.ndarray | None = None  # the log of a lone shape as this @ (v, 1), if it is so
 
     @property

@@ -84,7 +84,7 @@ def _flat_terms(
 
 def _refuse_lone_rows(predictor: Predictor) -> None:
     effects = predictor.effects
-    if not (predictor.normal and predictor.probe.slopes[:, 1].any()):
+    if not (predictor.model.law.has_scale and predictor.probe.slopes[:, 1].any()):
         return
     noise = np.exp(predictor.probe.classes.per_row(predictor.log_noise_shares))
     assert isinstance(predictor.model, EffectsModel)
@@ -101,15 +101,30 @@ def _refuse_lone_rows(predictor: Predictor) -> None:
             )
 
 
+def _check_rows(predictor: Predictor, scales: Scales) -> None:
+    model, law = predictor.model, predictor.model.law
+    if model.tied:
+        raise predictor.refusal(
+            "it has latent effects beside a multivariate law. Add their covariance to that law's."
+        )
+    if model.censoring and not law.has_tails:
+        raise predictor.refusal(
+            f"beside latent effects, {law.name} rows cannot be censored. " + OR_PROPER
+        )
+    moving_df = len(predictor.governing.moving) > 1 and predictor.governing.conditional
+    if law.has_scale and not law.has_normal_errors and (moving_df or not scales.pivotal):
+        raise predictor.refusal(
+            f"beside latent effects and {law.name} rows, only the noise scale may be improper, "
+            "under `ji.LogFlat()`, and no other shape may depend on it. Give the other scales "
+            "proper priors."
+        )
+
+
 def plan_with_effects(probe: Probe, distinct: RowClasses) -> EffectsDesign:
     """Rows for the mean, then for each flat scale of effects, then for the noise scale."""
     predictor = Predictor(probe)
-    if not probe.model.trains_as_written:
-        raise predictor.refusal(
-            f"its rows are {'censored' if probe.model.censoring else 'gated'}, which cannot be "
-            "trained beside latent effects. " + OR_PROPER
-        )
     scales = find_scales(predictor)
+    _check_rows(predictor, scales)
     _refuse_lone_rows(predictor)
     classes = predictor.probe.classes.of(distinct.first)
     design = predictor.design[classes] * (predictor.trials[classes] > 0)[:, None]

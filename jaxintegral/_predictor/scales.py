@@ -73,7 +73,7 @@ def find_scales(predictor: Predictor) -> Scales:
     bounded = predictor.axes.kind[: predictor.width] == LOGIT
     base, unit = np.where(bounded & predictor.governing.trained, -3.0, 0.0), np.eye(predictor.width)
     trained = np.flatnonzero(predictor.governing.trained)
-    if not predictor.normal:  # whose governing sites are all proper
+    if not predictor.model.law.has_scale:  # whose governing sites are all proper
         return Scales(base, trained, False, np.zeros((0, 0)), np.zeros((0, 0)), trained, True)
     parts = predictor.governing.parts(np.vstack([base, base + unit[trained]]))
     in_noise = parts.log_noise[1:] != parts.log_noise[0]

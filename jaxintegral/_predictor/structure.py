@@ -59,8 +59,7 @@ class Predictor:
     def __init__(self, probe: Probe) -> None:
         self.probe, self.model = probe, probe.model
         model, law = self.model, self.model.law
-        self.normal = law.has_normal_errors
-        if not law.has_parameters or law.has_categories or law.has_scale != self.normal:
+        if not law.has_parameters or law.has_categories:
             raise self.refusal(
                 f"its rows are {model.blocks[0].law_name}, which cannot be trained beside latent "
                 "effects. " + OR_PROPER
@@ -95,7 +94,7 @@ class Predictor:
         )
         self._confirm_shapes()
         self.jeffreys = self._under_jeffreys(fixed)
-        if self.normal or self.jeffreys == "none":
+        if self.jeffreys == "none":
             self._confirm_flat_prior(fixed)
 
     @property
@@ -114,7 +113,7 @@ class Predictor:
 
     @property
     def log_noise_shares(self) -> np.ndarray:
-        """Under normal rows, each class's log noise scale less that of the first row."""
+        """Under a law with a scale, each class's log noise scale less that of the first row."""
         return self.shape_offset[:, 1]
 
     @property
@@ -138,7 +137,7 @@ class Predictor:
 
     def _find_link(self) -> tuple[Link, Linear]:
         links = self.model.law.links
-        for link in links[:1] if self.has_effects else links:
+        for link in (self.effects.link,) if self.has_effects else links:
             linear = find_linear(self.probe, PredictorView(self.place, link, self.coupling))
             if linear and (link == links[0] or np.all(linear.axes.kind == IDENTITY)):
                 return link, linear
@@ -175,7 +174,8 @@ class Predictor:
         """Set `shape_offset` and `shape_gain`, and return the parameters that move."""
         values, slopes = self.probe.values, self.probe.slopes
         others = [place for place in range(values.shape[1]) if place != self.place]
-        moving = tuple(place for place in others if self.normal or slopes[:, place].any())
+        scale = 1 if self.model.law.has_scale else None
+        moving = tuple(place for place in others if place == scale or slopes[:, place].any())
         self.shape_offset, self.shape_gain = values.copy(), np.zeros(values.shape)
         for place in moving:
             logged = place == self.model.law.logged
@@ -193,7 +193,7 @@ class Predictor:
                 f"Jeffreys' prior is taken with the effects at zero, so it says nothing of "
                 f"{model.labels[stray[0]]}. Give that site a proper prior."
             )
-        if self.normal:
+        if model.law.has_scale:
             return "none"  # it is flat in the coefficients, and a power of the noise scale
         if self.has_effects and (trained := self.governing.trained).any():
             raise self.refusal(

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxintegral._design.plan import Design, plan_design
 from jaxintegral._effects.reading import EffectsModel, read_model
-from jaxintegral._errors import DataError, ModelError, warn
+from jaxintegral._errors import DataError, ModelError, listed, warn
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._predictor.plan import plan_with_effects
+from jaxintegral._problem import given_fit
 from jaxintegral._problem.compact import Copy, make_copy
 from jaxintegral._problem.free_or_random import free_against_random
 from jaxintegral._problem.misleading import misleading
@@ -89,7 +90,7 @@ def read_probes(programs: Mapping[str, Program], data: object) -> tuple[list[Pro
     """Every model at a generic point, and the rows that some model tells apart."""
     models = read_models(programs, data, read_model)
     check_multinomial_samples(models)
-    if all(model.trials is not None for model in models):
+    if all(model.law.splits and model.trials is not None for model in models):
         models = [model.with_one_trial() for model in models]
     probes = [Probe(model) for model in models]
     distinct = probes[0].classes
@@ -186,6 +187,33 @@ def _stream(root: int, purpose: str, model: str) -> np.random.Generator:
     return np.random.default_rng([root, zlib.crc32(purpose.encode()), zlib.crc32(model.encode())])
 
 
+def _check_something_was_replaced(models: list[Model]) -> None:
+    wrapped = [model.name for model in models if model.kept is not None]
+    if wrapped and all(model.proper for model in models):
+        raise ModelError(
+            f"In {listed(wrapped)}, default_priors found no prior to replace. It replaces those of "
+            "sites that enter the mean or the linear predictor linearly, and that of the noise "
+            "scale. Name a coefficient with bounds in `replace`, or compare the models without it."
+        )
+
+
+def fitted_member(
+    probe: Probe,
+    distinct: RowClasses,
+    design: Design | None,
+    options: Options,
+    generator: np.random.Generator,
+) -> tuple[Setting, Family, list[str]]:
+    """A model's family with its fit to the data, and the doubts that a user's own fit raises."""
+    name, given = probe.model.name, None
+    current_progress().stage(f"fitting {name!r} to the data")
+    if options.fits and name in options.fits:
+        given = given_fit.points_of(probe.model, options.fits[name])
+    setting = Setting(probe, distinct, design, options.effort, generator, options.tol, given)
+    family = choose_family(setting, options.sampler_for(name))
+    return setting, family, [] if given is None else given_fit.disagreement(family, given)
+
+
 def build_problem(
     programs: Mapping[str, Program],
     data: object,
@@ -195,6 +223,7 @@ def build_problem(
     """Read the programs and do all the work that does not need the chain."""
     probes, distinct = read_probes(programs, data)
     models = [probe.model for probe in probes]
+    _check_something_was_replaced(models)
     designs = [_design(probe, distinct, options) for probe in probes]
     constraint, copied = _constraint(options, models[0].y), _with_copies(options, models)
     warn_of_unused_options(options, models, set() if constraint else copied)
@@ -209,17 +238,15 @@ def build_problem(
 
     members, root = [], int(generator.integers(2**63))
     for probe, design, support, window in zip(probes, designs, supports, windows, strict=True):
-        name = probe.model.name
-        current_progress().stage(f"fitting {name!r} to the data")
+        name, copy = probe.model.name, None
         stream = _stream(root, "fit", str(name))
-        setting = Setting(probe, distinct, design, options.effort, stream, options.tol)
-        family, copy = choose_family(setting, options.sampler_for(name)), None
+        setting, family, doubts = fitted_member(probe, distinct, design, options, stream)
         if name in copied:
             given = {} if constraint else (options.compact_sets or {}).get(name, {})
             stream = _stream(root, "copy", str(name))
             copy = make_copy(family, options.alpha, given, setting.points, stream)
         truncates = bool(np.any(support != narrowest))
-        doubts = misleading(setting, family) if design else []
+        doubts += misleading(setting, family) if design else []
         if probe.model.name in rivalries:
             doubts.append(rivalries[probe.model.name])
         members.append(Member(family, design, copy, window, truncates, doubts))

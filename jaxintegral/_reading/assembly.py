@@ -154,8 +154,9 @@ def _pieces(trace: Trace) -> dict[str, Piece]:
     pieces = {}
     if trace.law.has_parameters:
         pieces["parameters"] = trace.piece(trace.keys("parameter"))
-        if trace.keys("row_log_likelihood"):
-            pieces["row_log_likelihood"] = trace.piece([("row_log_likelihood",)])
+        for name in ("row_log_likelihood", "gate"):
+            if trace.keys(name):
+                pieces[name] = trace.piece(trace.keys(name))
     else:
         if not trace.keys("sample"):
             raise ModelError(
@@ -238,6 +239,7 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         gated=any(block.gated for block in trace.blocks),
         built_in=reader.built_in,
         notes=trace.notes,
+        kept=trace.kept,
     )
     _check_support(model)
     check_reading(reader, trace, model)

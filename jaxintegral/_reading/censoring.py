@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from jaxintegral._errors import DataError, name_rows
+from jaxintegral._laws.as_written import EXACT, LEFT, RIGHT
 from jaxintegral._reading.distributions import unwrap
+from jaxintegral._reading.vectors import is_tied, marginal_law
 
-# How a row is censored. Both flags together mean that it lies outside its interval.
-EXACT, LEFT, RIGHT = 0, 1, 2
 _CENSORED = (
     dist.LeftCensoredDistribution,
     dist.RightCensoredDistribution,
@@ -44,7 +44,16 @@ def is_gated(distribution: dist.Distribution) -> bool:
 def training_law(distribution: dist.Distribution) -> dist.Distribution:
     """The law under which a training row is simulated and scored."""
     law = base_law(distribution)
+    if is_tied(law):
+        return marginal_law(law)
     return unwrap(law.base_dist) if is_gated(law) else law
+
+
+def gate(distribution: dist.Distribution) -> tuple[ArrayLike, float]:
+    """The chance of the gate, and 1 if it is a hurdle."""
+    if not is_gated(distribution):
+        return 0.0, 0.0
+    return distribution.gate, float(isinstance(distribution, dist.HurdleProbs))
 
 
 def flags(distribution: dist.Distribution) -> ArrayLike:

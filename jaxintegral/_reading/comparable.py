@@ -20,6 +20,7 @@ from jaxintegral._reading.trace import Trace
 from jaxintegral._reading.whole import Observations, assemble_whole, entries_read, has_likelihood
 
 Programs = Mapping[str, Program]
+_TABLES = "A matrix is read row by row, so observe the same matrix in every model."
 _LOGARITHMS = "To model log(y), observe y under a law such as LogNormal."
 
 
@@ -58,7 +59,7 @@ def _check_same_rows(models: list[Model]) -> None:
             continue
         raise ModelError(
             f"{pair} observe {difference}, but all models must observe the same values in the same "
-            f"order. {_LOGARITHMS}"
+            f"order. {_TABLES if first.has_tables != model.has_tables else _LOGARITHMS}"
         )
 
 
@@ -155,10 +156,13 @@ def _read_models(
     programs: Programs, entries: Data, read_model: Callable[..., Model]
 ) -> list[Model]:
     try:
-        models = [
-            read_model(name, program, entries.arguments(name, program))
-            for name, program in programs.items()
-        ]
+        models: list[Model] = []
+        for name, program in programs.items():
+            models.append(model := read_model(name, program, entries.arguments(name, program)))
+            # Proper models need no marginal laws, and may order their entries as they like.
+            first_table = model.has_tables and sum(other.has_tables for other in models) == 1
+            if first_table and model.proper and (wholes := _read_whole(programs, entries)):
+                return wholes
         _check_same_rows(models)
         if all(model.proper for model in models):
             for model in models:

@@ -63,11 +63,12 @@ class Model:
     functions: Functions
     constants: dict[str, np.ndarray]
     deterministic_shapes: dict[str, tuple[int, ...]]
-    trials: np.ndarray | None = None  # of each row, under a binomial law with known numbers
+    trials: np.ndarray | None = None  # of each row, under a law of trials whose numbers are known
     censoring: Censoring | None = None
     gated: bool = False  # see `Block`
     built_in: bool = False  # whether an analysis wrote it, and checks its data
     notes: tuple[str, ...] = ()  # on how the program was read, for the printed result
+    kept: tuple[str, ...] | None = None  # see `Trace`
 
     @property
     def law(self) -> Law:
@@ -76,7 +77,17 @@ class Model:
     @property
     def trains_as_written(self) -> bool:
         """Whether the real rows have the law of training rows."""
-        return self.censoring is None and not self.gated
+        return self.censoring is None and not (self.gated or self.tied)
+
+    @property
+    def tied(self) -> bool:
+        """Whether some real rows are entries of one vector, and so not independent."""
+        return any(block.tied for block in self.blocks)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether some rows are the entries of a matrix or of vectors."""
+        return any(block.shape for block in self.blocks)
 
     @property
     def has_rows(self) -> bool:

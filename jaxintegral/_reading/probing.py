@@ -21,6 +21,7 @@ from jaxintegral._staging.compiling import interpreted
 _MAGNITUDES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e2, 1e4)
 _MODERATE = 12.0
 _CANCELLED = 1e-10  # of the largest slope along a coordinate, below which one is rounding
+_ROUNDING = 1e-12
 RANK_TOLERANCE = 1e-10
 _BATCH = 32  # points or directions in one call, where the rows are few
 _FEW_ROWS = 4096
@@ -219,6 +220,9 @@ class Probe:
         if self.model.law.derived:
             relative = np.abs(table) / (1.0 + np.abs(values[..., None]))
             table[relative < _CANCELLED * relative.max(axis=1, keepdims=True)] = 0.0
+        if self.model.tied:  # a correlation cancels from a marginal scale only up to rounding
+            of_scale = table[:, 1]
+            of_scale[(np.abs(of_scale) < _ROUNDING) & ~self.model.improper] = 0.0
         return values, table
 
     def _coarse_classes(self, x: np.ndarray) -> RowClasses:

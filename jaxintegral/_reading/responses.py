@@ -1,9 +1,9 @@
-"""The observed sites of a program, joined end to end into one vector of independent rows."""
+"""The observed sites of a program, joined end to end into one vector of rows."""
 
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ from jaxintegral._laws.categorical import Categorical
 from jaxintegral._laws.opaque import opaque
 from jaxintegral._laws.registry import named_law
 from jaxintegral._numerics.slots import Numbers
-from jaxintegral._reading import categories, censoring, distributions, supports
+from jaxintegral._reading import categories, censoring, distributions, supports, vectors
 
 if TYPE_CHECKING:  # a trace holds blocks, so its module imports this one
     from jaxintegral._reading.trace import Outputs
@@ -40,6 +40,8 @@ class Block:
     intervals: bool = False  # whether each row is observed as a pair of bounds
     hurdle: bool = False  # whether a law with a density gives zero a probability
     gated: bool = False  # whether counts have extra zeros or a hurdle, which training leaves out
+    tied: bool = False  # whether the rows are entries of vectors, which training takes singly
+    shape: tuple[int, ...] = ()  # of a matrix or of vectors, whose entries are the rows
 
 
 def _has_hurdle(law: dist.Distribution) -> bool:
@@ -105,7 +107,7 @@ def _aligned(first: tuple[int, ...], second: tuple[int, ...]) -> Iterator[tuple[
 def read_block(
     model: str, name: str, distribution: dist.Distribution, value: Any
 ) -> tuple[Block, _Observed]:
-    """Check that an observed site is a vector of independent rows; return it and its values."""
+    """Check that each value of an observed site has a training law; return it and its values."""
     subject = f"Model {model!r}, site {name!r}"
     inner = distributions.unwrap(distribution)
     value = _checked(subject, inner, value)
@@ -115,32 +117,36 @@ def read_block(
     if intervals:
         value = value[:, 0]
     inner = censoring.base_law(inner)
-    if inner.event_shape:
+    tied = vectors.is_tied(inner)
+    if inner.event_shape and not tied:
         raise ModelError(
-            f"{subject}: {type(inner).__name__} ties several responses together, as in a time "
-            "series or a multivariate law. Rows must be single numbers that are independent "
-            "given the parameters, unless every model has only proper priors."
-        )
-    if value.shape[1:] not in ((), (1,)):
-        raise ModelError(
-            f"{subject}: the response has shape {value.shape}, but each row must be one number. "
-            "Flatten it, and index the parameters by group."
+            f"{subject}: {type(inner).__name__} ties several responses together, and the law of "
+            "one of them alone is not known here. Write it as a multivariate normal or Student "
+            "law, or row by row given the earlier ones, or give every model only proper priors."
         )
     shape = distribution.shape()[:-1] if intervals else distribution.shape()
-    if int(np.prod(shape)) not in (1, value.size) or sum(length > 1 for length in shape) > 1:
+    is_table = tied or value.shape[1:] not in ((), (1,))
+    if is_table:
+        fits = all(declared in (1, given) for declared, given in _aligned(shape, value.shape))
+    else:
+        fits = int(np.prod(shape)) in (1, value.size) and sum(length > 1 for length in shape) <= 1
+    if not fits:
+        found = f"shape {value.shape}" if is_table else f"{value.size} rows"
         raise ModelError(
-            f"{subject}: the distribution has shape {shape}, but the response has {value.size} "
-            "rows. Give each row one distribution."
+            f"{subject}: the distribution has shape {shape}, but the response has {found}. Give "
+            "each row one distribution."
         )
     discrete = bool(inner.support.is_discrete)
     at_zero = _has_hurdle(inner), censoring.is_gated(inner)
     block = Block(name, value.size, discrete, type(inner).__name__, intervals, *at_zero)
-    return block, whole.reshape(-1)
+    return replace(block, tied=tied, shape=value.shape * is_table), whole.reshape(-1)
 
 
-def _flat(value: Numbers, xp: ModuleType) -> Numbers:
+def _flat(block: Block, value: Numbers, xp: ModuleType) -> Numbers:
     if getattr(value, "dtype", None) != np.float64 or getattr(value, "weak_type", False):
         value = xp.asarray(value, dtype=np.float64)
+    if block.shape and value.size > 1:
+        value = xp.broadcast_to(value.reshape(value.shape[-len(block.shape) :]), block.shape)
     shape = () if value.size == 1 else (value.size,)
     return value if value.shape == shape else value.reshape(shape)
 
@@ -148,7 +154,7 @@ def _flat(value: Numbers, xp: ModuleType) -> Numbers:
 def _join(blocks: Sequence[Block], values: Sequence[Numbers]) -> Numbers:
     """One value for each row, or a scalar that stands for them all."""
     xp = jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
-    values = [_flat(value, xp) for value in values]
+    values = [_flat(block, value, xp) for block, value in zip(blocks, values, strict=True)]
     if len(blocks) == 1:
         return values[0]
     pairs = zip(blocks, values, strict=True)
@@ -178,8 +184,11 @@ def stage_responses(
     law = _common_law([law for law, _ in named]) if len(named) == len(observed) else None
     if censored:
         outputs["censored",] = _join(blocks, [censoring.flags(d) for d in as_observed])
-    if censored or law is None or any(block.gated for block in blocks):
-        terms = list(map(_log_likelihood, as_observed, values))
+    if any(block.gated for block in blocks):
+        for index, parts in enumerate(zip(*map(censoring.gate, as_observed), strict=True)):
+            outputs["gate", index] = _join(blocks, parts)
+    if censored or law is None or any(block.gated or block.tied for block in blocks):
+        terms = list(map(_log_likelihood, blocks, as_observed, values))
         outputs["row_log_likelihood",] = _join(blocks, terms)
     if law is not None:
         for index, parts in enumerate(zip(*(parameters for _, parameters in named), strict=True)):
@@ -218,6 +227,9 @@ def _stage_categories(
         ("ceiling",): np.array(np.inf if law.counted else law.categories - 1.0),
     }
     by_site = [categories.parameters(law, distribution) for distribution in observed]
+    for number, (block, site) in enumerate(zip(blocks, observed, strict=True)):
+        if block.shape:
+            by_site[number] = tuple(part.reshape(site.batch_shape) for part in by_site[number])
     for index, parts in enumerate(zip(*by_site, strict=True)):
         outputs["parameter", index] = _join(blocks, parts)
     if law.counted:
@@ -236,10 +248,15 @@ def _common_law(named: list[Law]) -> Law | None:
     return common
 
 
-def _log_likelihood(distribution: dist.Distribution, values: _Observed) -> Array:
+def _log_likelihood(block: Block, distribution: dist.Distribution, values: _Observed) -> Array:
     """Each row's term, from the flattened values of an observed site."""
     if censoring.has_intervals(distribution):
         return distribution.log_prob(jnp.asarray(values, jnp.float64).reshape(-1, 2))
+    if block.tied:  # the entries of a vector share its term evenly
+        terms = distribution.log_prob(jnp.asarray(values, jnp.float64).reshape(block.shape))
+        return jnp.broadcast_to(terms[..., None] / block.shape[-1], block.shape)
+    if block.shape:
+        return _log_prob(distribution, values.reshape(block.shape))
     shape = distribution.shape()
     return _log_prob(distribution, values.reshape(shape) if np.prod(shape) > 1 else values)
 

@@ -129,7 +129,10 @@ def _choose_link(probe: Probe, view: View, index: int) -> tuple[int, float, floa
 def find_linear(probe: Probe, view: View | None = None) -> Linear | None:
     """The linear form of a named law, confirmed over many orders of magnitude."""
     model, view = probe.model, view or WholeView()
-    if not model.law.has_parameters or any(site.joint_support is not None for site in model.sites):
+    # The trainer of predictors draws proper sites from their prior, whatever their support.
+    tied = [site for site in model.sites if site.joint_support is not None]
+    drawn = isinstance(view, PredictorView) and all(site.proper for site in tied)
+    if not model.law.has_parameters or (tied and not drawn):
         return None
     if not np.isfinite(probe.values).all():
         return None

@@ -49,6 +49,7 @@ class Trace:
     law: Law = field(default_factory=lambda: Opaque("unread"))
     jeffreys: bool = False
     notes: tuple[str, ...] = ()
+    kept: tuple[str, ...] | None = None  # under `default_priors`, the sites that stay as written
     with_priors: bool = True  # False where only the rows and the factors will be looked at
     concrete: Outputs = field(default_factory=dict)
     outputs: Labelled[Key] = field(init=False)

@@ -139,6 +139,7 @@ def assemble_whole(reader: Reader, trace: Trace) -> tuple[Model, Observations]:
         constants=constants_of(pieces),
         deterministic_shapes=trace.deterministic_shapes(),
         notes=(*trace.notes, *_notes(trace, seen.hidden)),
+        kept=trace.kept,
     )
     check_reading(reader, trace, model)
     return model, seen

@@ -93,6 +93,7 @@ def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Finding
     copied = [name for name in names if members[name].copy and problem.has_copies]
     table = tabulate(names, outcome.estimates, options.log_prior_probs(names))
     paragraphs = notes.about_priors(problem, options, diagnostics["overflow"])
+    paragraphs += notes.about_written_priors(problem, table["probability"])
     doubts = outcome.doubts + own_box_doubts(table, diagnostics["own_box_gain"])
     return Findings(
         table=table,

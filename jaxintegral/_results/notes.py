@@ -60,6 +60,23 @@ def about_priors(problem: Problem, options: Options, overflow: pd.Series) -> lis
     return [anchors + describe_overflow(overflow), *dict.fromkeys(written)]
 
 
+def about_written_priors(problem: Problem, probabilities: pd.Series) -> list[str]:
+    """Under `default_priors`, those that only one of the two leading models has."""
+    order = np.argsort(-probabilities.to_numpy(), kind="stable")[:2]
+    leading = [problem.members[slot].model for slot in order]
+    parts = []
+    for model, other in zip(leading, leading[::-1], strict=True):
+        trained = {site.name for site in model.sites if not site.proper}
+        kept = (name for name in model.kept or () if name not in (*trained, *(other.kept or ())))
+        if alone := [name for name in kept if other.shape_of(name) is None]:
+            parts.append(f"{listed(alone, 12)} in {model.name!r}")
+    if not parts:
+        return []
+    return [
+        f"The leading Bayes factor still depends on the written prior of {', and of '.join(parts)}."
+    ]
+
+
 def _widths(member: Member, options: Options) -> dict[str, float]:
     """Each side of the box, over the posterior's width along it when the others are held."""
     family, given = member.family, (options.compact_sets or {}).get(member.model.name, {})

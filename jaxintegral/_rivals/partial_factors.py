@@ -20,7 +20,7 @@ def ordinary(models: list[Marginals]) -> Column:
 
 
 def check_rows(models: list[Marginals]) -> None:
-    if whole := [model.name for model in models if not model.model.has_rows]:
+    if whole := [model.name for model in models if not model.model.has_rows or model.model.tied]:
         raise Undefined(
             f"the likelihood of {listed(whole)} is not read as independent rows of one number "
             "each, so it has no number of observations"

@@ -108,6 +108,10 @@ def build(setting: Setting, inner_runs: bool = True) -> Family:
     posterior = fit_posterior(program.target_of(setting, family), origin)
     if model.proper:
         family.posterior = posterior
+        family.description += f", integrated by {posterior.method}"
+        if np.isfinite(gap := posterior.bridge[0] - posterior.log_marginal):
+            error = np.hypot(posterior.bridge[1], posterior.error)
+            family.description += f"; bridge sampling differs by {gap:.3f} ± {error:.3f}"
         return family
     family.adopt(posterior, setting.generator, setting.points)
     middle, high = posterior.quantiles(np.array([0.5, 0.99]))

@@ -59,7 +59,7 @@ def _starts(setting: Setting, pivot: Pivot) -> np.ndarray:
     model, classes = setting.model, setting.probe.classes
     y = (np.log(model.y) if pivot.on_log_scale else model.y) - classes.per_row(pivot.offset)
     design = np.broadcast_to(classes.per_row(pivot.design), (y.size, pivot.shifts.size))
-    if pivot.scale is None:
+    if not pivot.scales.size:
         fits = np.append(0.0, np.linalg.lstsq(design, y)[0])[None]
     else:
         # Censored values are no ties, however many share one limit.
@@ -67,17 +67,22 @@ def _starts(setting: Setting, pivot: Pivot) -> np.ndarray:
         fits = local_fits(model.name, y, design, tails, setting.generator)
     starts = np.tile(_generic(setting), (len(fits), 1))
     starts[:, pivot.shifts] = fits[:, 1:]
-    if pivot.scale is not None:
-        starts[:, pivot.scale] = fits[:, 0] / pivot.gain
+    log_scales = fits[:, :1]
+    if pivot.scales.size > 1:
+        members = np.broadcast_to(classes.per_row(pivot.members), (y.size, pivot.scales.size))
+        squares = (y - fits[:, 1:] @ design.T) ** 2 @ members / members.sum(axis=0)
+        log_scales = np.log(np.maximum(squares, 1e-30 * squares.max())) / 2
+    starts[:, pivot.scales] = log_scales / pivot.gains
     return starts
 
 
 def _describe(setting: Setting, pivot: Pivot) -> str:
     model = setting.model
     name = model.law.name
-    if len(pivot.design) == 1 and pivot.shifts.size == 1 and pivot.scale is not None:
+    if len(pivot.design) == 1 and pivot.shifts.size == pivot.scales.size == 1:
         return f"exact: {name} rows with a free location and scale"
-    return f"exact: {name} linear model with {counted(pivot.shifts.size, 'coefficient')}"
+    scales = f" and {pivot.scales.size} scales" if pivot.scales.size > 1 else ""
+    return f"exact: {name} linear model with {counted(pivot.shifts.size, 'coefficient')}{scales}"
 
 
 def recognise(setting: Setting) -> Family | None:
@@ -105,14 +110,18 @@ def recognise(setting: Setting) -> Family | None:
     kernel = PivotalKernel(
         **vars(plain.kernel),
         shifts=tuple(pivot.shifts.tolist()),
-        scale=pivot.scale,
+        scales=tuple(pivot.scales.tolist()),
         on_log_scale=pivot.on_log_scale,
         remedy=_remedy(setting, pivot),
         conditional=any(site.parents & improper for site in model.sites),
     )
     table = setting.on_distinct(np.column_stack([pivot.location(centre), pivot.design]))
     constants = PivotalConstants(
-        **vars(plain.constants), table=Table(table), centre=centre, gain=pivot.gain
+        **vars(plain.constants),
+        table=Table(table),
+        members=Table(setting.on_distinct(1.0 * pivot.members)),
+        centre=centre,
+        gains=pivot.gains,
     )
     description = _describe(setting, pivot)
     family = replace(plain, kernel=kernel, constants=constants, description=description)

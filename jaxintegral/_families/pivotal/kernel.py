@@ -5,6 +5,9 @@ govern. A sample has as many rows as there are improper coordinates, so one simu
 linear equations for them. Their solution is a posterior draw if sigma comes out positive, and
 
     mN(z) = P(sigma is positive) / |det [X, z - offset]|,    or 1 / |det X| with no sigma.
+
+Sets of rows that share no direction of the mean may each have a sigma, and a column of their own in
+that determinant.
 """
 
 from dataclasses import dataclass
@@ -30,8 +33,9 @@ Remedy = Literal["negate", "swap", "redraw"]
 @record
 class PivotalConstants(ProgramConstants):
     table: Table  # by distinct row: offset + X beta at `centre`, then X
+    members: Table  # by distinct row, 1 for its sigma
     centre: Numbers  # a point near the data, at which errors are simulated without losing digits
-    gain: Numbers  # log sigma over its working coordinate
+    gains: Numbers  # each log sigma over its working coordinate
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class PivotalKernel(ProgramKernel):
     """The working coordinates are the program's."""
 
     shifts: tuple[int, ...]  # the coordinates of beta
-    scale: int | None  # the coordinate of sigma
+    scales: tuple[int, ...]  # the coordinate of each sigma
     on_log_scale: bool
     remedy: Remedy
     conditional: bool  # whether the prior of a proper site reads an improper one
@@ -49,7 +53,14 @@ class PivotalKernel(ProgramKernel):
     @property
     def keeps_proper_priors(self) -> bool:
         """A redraw favours those proper sites under which sigma tends to come out positive."""
-        return self.scale is None or self.remedy != "redraw"
+        return not self._redraws
+
+    @property
+    def _redraws(self) -> bool:
+        return bool(self.scales) and self.remedy == "redraw"
+
+    def _by_scale(self, c: PivotalConstants, z: Sample, terms: Array) -> Array:
+        return jnp.sum(c.members[z.rows] * terms[:, None], axis=0)
 
     def _straight(self, y: Array) -> Array:
         return jnp.log(y) if self.on_log_scale else y
@@ -72,30 +83,34 @@ class PivotalKernel(ProgramKernel):
         def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, positives, _, _ = state
             t, errors = self._errors(c, fold(key, count), z.rows)
-            return count + 1, positives + (jnp.sum(residuals * errors) > 0), t, errors
+            positive = jnp.all(self._by_scale(c, z, residuals * errors) > 0)
+            return count + 1, positives + positive, t, errors
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             return (state[1] < successes) & (state[0] < _MOST_ATTEMPTS) & solvable
 
-        solvable = jnp.sum(residuals**2) > 0
+        solvable = jnp.all(self._by_scale(c, z, residuals**2) > 0)
         start: tuple[Array, ...] = jnp.int32(0), jnp.int32(0), c.centre, residuals
         count, positives, t, errors = lax.while_loop(unfinished, attempt, start)
         return count, t, jnp.where(positives == successes, errors, jnp.nan)
 
     def train(self, c: PivotalConstants, key: Array, z: Sample) -> Trained:
         response, design = self._equations(c, z)
-        if self.scale is not None and self.remedy == "redraw":
+        if self._redraws:
             count, t, errors = self._await(c, key, z, 1)
             key = fold(key, count - 1)
         else:
             t, errors = self._errors(c, key, z.rows)
-        if self.scale is not None:
-            residuals = linalg.least_squares(response, design)[1]
-            if self.remedy != "redraw":
-                mended = -errors if self.remedy == "negate" else errors[::-1]
-                errors = jnp.where(jnp.sum(residuals * errors) > 0, errors, mended)
-            stretch = jnp.sum(residuals**2) / jnp.sum(residuals * errors)
-            t, errors = t.at[self.scale].add(jnp.log(stretch) / c.gain), stretch * errors
+        if self.scales:
+            residuals, members = linalg.least_squares(response, design)[1], c.members[z.rows]
+            if self.remedy == "swap":
+                errors = jnp.where(jnp.sum(residuals * errors) > 0, errors, errors[::-1])
+            # Any stretch that is still negative negates the errors of its rows.
+            stretches = self._by_scale(c, z, residuals**2) / self._by_scale(
+                c, z, residuals * errors
+            )
+            t = t.at[np.array(self.scales)].add(jnp.log(jnp.abs(stretches)) / c.gains)
+            errors *= jnp.sum(members * stretches, axis=1)
         t = t.at[np.array(self.shifts, int)].add(linalg.least_squares(response - errors, design)[0])
         return Trained(self.with_proper_drawn(c, fold(key, 0), t) if self.conditional else t)
 
@@ -106,21 +121,20 @@ class PivotalKernel(ProgramKernel):
         return jnp.sum(terms) + self.log_proper_prior(c, t)
 
     def log_training_marginal(self, c: PivotalConstants, z: Sample) -> Array:
-        """log mN(z), where sigma has even odds of coming out positive."""
+        """log mN(z), where each sigma has even odds of coming out positive."""
         response, design = self._equations(c, z)
         log_jacobian = -jnp.sum(jnp.log(z.y)) if self.on_log_scale else 0.0
-        if self.scale is None:
-            return log_jacobian - linalg.log_diagonal(linalg.triangle(design))
-        lower = linalg.triangle(jnp.column_stack([response, design]))
-        return log_jacobian - linalg.log_diagonal(lower) - jnp.log(2.0 * jnp.abs(c.gain))
+        lower = linalg.triangle(jnp.column_stack([c.members[z.rows] * response[:, None], design]))
+        return log_jacobian - linalg.log_diagonal(lower) - jnp.sum(jnp.log(2.0 * jnp.abs(c.gains)))
 
     def estimate_log_marginal(self, c: PivotalConstants, key: Array, z: Sample) -> Array:
         even = self.log_training_marginal(c, z)
-        if self.scale is None or self.remedy != "redraw":
+        if not self._redraws:
             return even
         count, _, errors = self._await(c, key, z, _SUCCESSES)
-        return jnp.where(jnp.isnan(errors[0]), jnp.nan, even + jnp.log(2.0 * _SUCCESSES / count))
+        log_odds = jnp.log(2.0 ** len(self.scales) * _SUCCESSES / count)
+        return jnp.where(jnp.isnan(errors[0]), jnp.nan, even + log_odds)
 
     def for_size(self, size: int) -> "PivotalKernel | None":
-        closed = self.scale is None or self.remedy != "redraw"
-        return self if closed and size == self.size == self.width and self.law else None
+        closed = not self._redraws and len(self.scales) < 2  # several need their own rows
+        return self if closed and size == self.size == self.width else None

@@ -12,6 +12,7 @@ from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.program import ProgramKernel
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._numerics.streams import fold
+from jaxintegral._reading.probing import spanned
 from jaxintegral._staging.compiling import interpreted
 
 _POINTS_AT_ONCE = 16
@@ -63,14 +64,18 @@ class Simulator:
 
 @dataclass(frozen=True)
 class Pivot:
-    """(g(y) - offset - design @ t[shifts]) / exp(gain t[scale]) is free of the improper sites."""
+    """(g(y) - offset - design @ t[shifts]) / exp(gain t[scale]) is free of the improper sites.
+
+    Each class of rows has one of the scales, if there are any.
+    """
 
     on_log_scale: bool  # whether g is the logarithm
     shifts: np.ndarray
     design: np.ndarray  # (class, shift)
     offset: np.ndarray
-    scale: int | None = None
-    gain: float = 1.0
+    scales: np.ndarray
+    members: np.ndarray  # (class, scale)
+    gains: np.ndarray  # of each log scale on its coordinate
 
     def location(self, points: np.ndarray) -> np.ndarray:
         return self.offset + points[..., self.shifts] @ self.design.T
@@ -78,15 +83,15 @@ class Pivot:
     def holds_at(self, simulator: Simulator, points: np.ndarray) -> bool:
         """Whether the errors and the prior at every point are those at the first."""
         y, log_prior = simulator(points)
-        log_scale = np.zeros(len(points)) if self.scale is None else points[:, self.scale]
+        log_scales = (points[:, self.scales] * self.gains) @ self.members.T
         with np.errstate(all="ignore"):
-            straight, scales = _straight(y, self.on_log_scale), np.exp(self.gain * log_scale)
-            errors = (straight - self.location(points)) / scales[:, None]
+            straight, scales = _straight(y, self.on_log_scale), np.exp(log_scales)
+            errors = (straight - self.location(points)) / scales
             sizes = np.abs(self.offset) + np.abs(points[:, self.shifts]) @ np.abs(self.design.T)
-            slack = _ROUNDING * (sizes + np.abs(straight) + self.on_log_scale) / scales[:, None]
+            slack = _ROUNDING * (sizes + np.abs(straight) + self.on_log_scale) / scales
             agrees = np.abs(errors - errors[:, :1]) <= slack + slack[:, :1]
             # Beyond the range of floats the program's own arithmetic says nothing.
-            expected = self.location(points) + scales[:, None] * errors[:, :1]
+            expected = self.location(points) + scales * errors[:, :1]
             agrees |= self.on_log_scale & ~(np.abs(expected) < 300.0)
             level = np.abs(log_prior - log_prior[0, 0]) <= 1e-6
         overflowed = np.isnan(log_prior) & (np.abs(points).max(axis=1) > 30.0)
@@ -129,6 +134,30 @@ def _agree_across_keys(slopes: np.ndarray) -> np.ndarray:
     return np.isfinite(largest) & (np.ptp(slopes, axis=0).max(axis=1) <= _ROUNDING * largest)
 
 
+def _stretched(
+    simulator: Simulator, direction: np.ndarray, on_log_scale: bool
+) -> tuple[np.ndarray, float]:
+    """The classes whose errors a coordinate stretches, and its gain."""
+    y = _straight(simulator(np.outer([0.0, 1.0, 2.0], direction))[0], on_log_scale)
+    first, second = np.diff(y, axis=1).swapaxes(0, 1)
+    members = np.any(np.abs(first) > 1e-13 * np.abs(y[:, 0]), axis=0)
+    ratios = np.log(second / first)[:, members]
+    if not np.isfinite(ratios).any():
+        return members, np.nan
+    gain = float(np.nanmedian(ratios))
+    return members, round(2.0 * gain) / 2.0 if abs(
+        2.0 * gain - np.round(2.0 * gain)
+    ) < 1e-4 else gain
+
+
+def _are_apart(design: np.ndarray, members: np.ndarray) -> bool:
+    """Whether each class has one scale, and the scales' rows share no direction of the mean."""
+    if not (np.isfinite(design).all() and np.all(members.sum(axis=1) == 1)):
+        return False
+    ranks = [spanned(design[rows])[0].shape[1] for rows in members.T]
+    return len(ranks) == 1 or sum(ranks) == design.shape[1]
+
+
 def _propose(simulator: Simulator, on_log_scale: bool) -> Pivot | None:
     model = simulator.family.model
     trained = np.flatnonzero(model.improper)
@@ -138,21 +167,18 @@ def _propose(simulator: Simulator, on_log_scale: bool) -> Pivot | None:
     design = slopes[0, shifting].T
     halves = np.round(2.0 * design) / 2.0
     design = np.where((halves != 0) & (np.abs(design - halves) < 1e-11), halves, design)
-    if shifting.all():
-        return Pivot(on_log_scale, trained, design, np.zeros(len(design)))
-    if np.sum(~shifting) > 1:
-        return None
-    scale = int(trained[~shifting][0])
-    unit = np.eye(model.size)[scale]
-    y = _straight(simulator(np.outer([0.0, 1.0, 2.0], unit))[0], on_log_scale)
-    first, second = np.diff(y, axis=1).swapaxes(0, 1)
-    gain = float(np.nanmedian(np.log(second / first)))
-    if not 0.1 < abs(gain) < 10.0:
-        return None
-    gain = round(2.0 * gain) / 2.0 if abs(2.0 * gain - round(2.0 * gain)) < 1e-4 else gain
-    offset = _straight(simulator(_VANISHED / gain * unit[None], 1)[0], on_log_scale)[0, 0]
-    offset = np.where(np.abs(offset) < 1e-30, 0.0, offset)
-    return Pivot(on_log_scale, trained[shifting], design, offset, scale, gain)
+    scales, unit = trained[~shifting], np.eye(model.size)[trained[~shifting]]
+    members, gains = np.zeros((len(design), scales.size), bool), np.ones(scales.size)
+    offset = np.zeros(len(design))
+    for place, direction in enumerate(unit):
+        members[:, place], gains[place] = _stretched(simulator, direction, on_log_scale)
+    if scales.size:
+        if not (np.all(np.abs(np.log10(np.abs(gains))) < 1.0) and _are_apart(design, members)):
+            return None
+        vanished = (_VANISHED / gains) @ unit
+        offset = _straight(simulator(vanished[None], 1)[0], on_log_scale)[0, 0]
+        offset = np.where(np.abs(offset) < 1e-30, 0.0, offset)
+    return Pivot(on_log_scale, trained[shifting], design, offset, scales, members, gains)
 
 
 def _far_and_wide(pivot: Pivot, family: Family) -> np.ndarray:
@@ -164,7 +190,7 @@ def _far_and_wide(pivot: Pivot, family: Family) -> np.ndarray:
     logged = ~np.isin(np.arange(width), pivot.shifts) | (family.axes.kind != 0)
     reach = np.where(logged, np.clip(reach, -_LOG_REACH, _LOG_REACH), reach)
     # Large shifts would hide a small constant that is added to the scale.
-    unshifted = np.outer([0.0, _LOG_REACH, -_LOG_REACH], np.arange(width) == pivot.scale)
+    unshifted = np.outer([0.0, _LOG_REACH, -_LOG_REACH], np.isin(np.arange(width), pivot.scales))
     return np.concatenate([unshifted, reach, -reach])
 
 

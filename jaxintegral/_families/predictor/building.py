@@ -6,7 +6,7 @@ from scipy import special
 from jaxintegral._families.base import Setting
 from jaxintegral._families.predictor.guided import GuidedKernel
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RealRows
-from jaxintegral._families.predictor.normal import ExactKernel, ResampledKernel
+from jaxintegral._families.predictor.scaled import ExactKernel, ResampledKernel
 from jaxintegral._laws.exponential_family import Canonical
 from jaxintegral._numerics.axes import LOGIT
 from jaxintegral._numerics.slots import Numbers, Table, padded_length
@@ -38,7 +38,7 @@ def _shared_fields(setting: Setting, predictor: Predictor) -> PredictorKernel:
     )
 
 
-def normal_kernel(
+def scaled_kernel(
     setting: Setting, predictor: Predictor, scales: Scales
 ) -> tuple[PredictorKernel, Proposal]:
     fields = vars(_shared_fields(setting, predictor))

@@ -10,7 +10,7 @@ from jaxintegral._effects.reading import EffectsModel
 from jaxintegral._errors import ModelError, counted
 from jaxintegral._families import program
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._families.predictor.building import constants_for, guided_kernel, normal_kernel
+from jaxintegral._families.predictor.building import constants_for, guided_kernel, scaled_kernel
 from jaxintegral._families.predictor.kernel import PredictorKernel
 from jaxintegral._laws.exponential_family import Canonical
 from jaxintegral._numerics.leverage import far_rows
@@ -44,7 +44,7 @@ class PredictorFamily(Family):
 
     def why_training_fails(self) -> str:
         trained = self.predictor.governing.trained
-        if self.predictor.normal or not trained.any():
+        if self.model.law.has_scale or not trained.any():
             return super().why_training_fails()
         return (
             f"they are improper, for they do not die away as "
@@ -111,13 +111,15 @@ def _with_effects(setting: Setting, design: EffectsDesign) -> Family:
     effort = Effort(setting.tol, setting.generator)
     likelihood: LinearLikelihood | QuadratureLikelihood
     with np.errstate(all="ignore"):
-        if predictor.normal:
+        if setting.model.law.has_normal_errors and setting.model.trains_as_written:
             likelihood = LinearLikelihood(predictor)
             posterior, log_prior = fit_linear(likelihood, predictor, scales, effort)
-            chosen = normal_kernel(setting, predictor, scales)
         else:
             likelihood = QuadratureLikelihood(predictor, setting.generator)
-            posterior, log_prior = fit_by_quadrature(likelihood, predictor, scales.base, effort)
+            posterior, log_prior = fit_by_quadrature(likelihood, predictor, scales, effort)
+        if setting.model.law.has_scale:
+            chosen = scaled_kernel(setting, predictor, scales)
+        else:
             guided = guided_kernel(setting, predictor, posterior)
             assert guided is not None  # no coordinate of v is improper
             chosen = guided
@@ -183,7 +185,7 @@ def _can_train(setting: Setting, predictor: Predictor) -> bool:
         return False
     if not (trained.all() or model.functions.has("draw_prior")):
         return False
-    if law.has_trials and (predictor.governing.moving or model.trials is None):
+    if law.has_trials and (0 in predictor.governing.moving or model.trials is None):
         return False
     if predictor.jeffreys != "all":
         return True

@@ -150,7 +150,7 @@ class GuidedKernel(PredictorKernel):
         """A few single trials leave some mass to either sign, so plain rejection soon ends."""
         ends = np.append(region.low, region.high)
         is_a_sign = ends.size == 2 and not ends[np.isfinite(ends)].any()
-        single = self.law.has_trials and np.all(c.shape_offset.values[:, 0] <= 1)
+        single = self.law.splits and np.all(c.shape_offset.values[:, 0] <= 1)
         plain = self.exact and not (self.lengths[0] or c.offset.values.any())
         return bool(is_a_sign and single and plain and self.size <= _MOST_RESTRICTED_ROWS)
 
@@ -165,9 +165,8 @@ class GuidedKernel(PredictorKernel):
 
         if not self.has_effects:
             return log_density(mean) + self.priors(c, v).improper
-        effects = training.rows.effects(key, parts.factors)
-        mirrored = jax.vmap(log_density)(jnp.stack([mean + effects, mean - effects]))
-        return jax.nn.logsumexp(mirrored) - np.log(2.0) + self.priors(c, v).improper
+        averaged = training.rows.mean_over_effects(key, parts.factors, log_density, mean)
+        return averaged + self.priors(c, v).improper
 
     def log_training_marginal(self, c: PredictorConstants, z: Sample) -> Array:
         training = _Training(self, c, z)

@@ -1,5 +1,6 @@
 """What all laws of the rows share. The working coordinates are v, and then the coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -84,6 +85,14 @@ class RowTables(NamedTuple):
             return 0.0
         standard = variates.normal(fold(key, self.elements + 1))
         return jnp.sum(jnp.sum(self.weights * factors, axis=2) * standard, axis=1)
+
+    def mean_over_effects(
+        self, key: Array, factors: Array, log_density: Callable[[Array], Array], mean: Array
+    ) -> Array:
+        """The log of an unbiased estimate of a density of the predictors, over fresh effects."""
+        effects = self.effects(key, factors)
+        mirrored = jax.vmap(log_density)(jnp.stack([mean + effects, mean - effects]))
+        return jax.nn.logsumexp(mirrored) - np.log(2.0)
 
     def covariance(self, factors: Array) -> Array:
         loadings = jnp.sum(self.weights * factors, axis=2)

@@ -1,5 +1,6 @@
 """The default posterior of a mixed model given the data, with its effects integrated out."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -153,6 +154,13 @@ def _integrate(sampler: _Warped, predictor: Predictor, effort: Effort, cost: int
             draws = draws.joined(Draws.of(sampler, count, generator))
 
 
+def _log_scale_priors(predictor: Predictor, scales: Scales, t: np.ndarray) -> np.ndarray:
+    """The improper part of the prior of v. A pivotal one is flat."""
+    if scales.pivotal:
+        return np.zeros(len(t))
+    return predictor.governing.priors(t[:, : predictor.width]).improper
+
+
 def fit_linear(
     likelihood: LinearLikelihood, predictor: Predictor, scales: Scales, effort: Effort
 ) -> tuple[Posterior, LogDensity]:
@@ -165,11 +173,6 @@ def fit_linear(
     def log_prior(v: np.ndarray) -> np.ndarray:
         priors = predictor.governing.priors(v)
         return priors.proper + (0.0 if scales.pivotal else priors.improper)
-
-    def log_improper_prior(t: np.ndarray) -> np.ndarray:
-        if scales.pivotal:
-            return np.zeros(len(t))
-        return predictor.governing.priors(t[:, : predictor.width]).improper
 
     def log_density(v: np.ndarray) -> np.ndarray:
         return np.nan_to_num(likelihood.log_marginal(v) + log_prior(v), nan=-np.inf, neginf=-np.inf)
@@ -216,33 +219,50 @@ def fit_linear(
         )
     sampler = sampler or _adapted(log_density, [Student(centre, 1.2 * root)], generator)
     sampler = replace(sampler, target=with_coefficients)
-    return _integrate(sampler, predictor, effort, likelihood.cost), log_improper_prior
+    posterior = _integrate(sampler, predictor, effort, likelihood.cost)
+    return posterior, functools.partial(_log_scale_priors, predictor, scales)
+
+
+def _as_if_normal(
+    predictor: Predictor, scales: Scales, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A start and a root for steps in the data's own units, from exact rows with normal errors."""
+    rough = fit_linear(LinearLikelihood(predictor), predictor, scales, Effort(1.0, generator))[0]
+    points = rough.resample(generator, _FIRST_POINTS)
+    spreads = points.std(axis=0)
+    correlations = np.atleast_2d(np.corrcoef(points.T)) + 1e-10 * np.eye(spreads.size)
+    return np.median(points, axis=0), spreads[:, None] * np.linalg.cholesky(correlations)
 
 
 def _laplace_mode(
     likelihood: QuadratureLikelihood,
     predictor: Predictor,
-    base: np.ndarray,
+    scales: Scales,
     generator: np.random.Generator,
 ) -> Student:
+    base = scales.base
+
     def approximate(t: np.ndarray) -> np.ndarray:
-        log_prior = predictor.governing.priors(t[:, : base.size]).proper + likelihood.log_jeffreys(
-            t
-        )
+        log_prior = predictor.governing.priors(t[:, : base.size]).proper
+        log_prior = log_prior + likelihood.log_jeffreys(t) + _log_scale_priors(predictor, scales, t)
         return np.nan_to_num(likelihood.log_laplace(t) + log_prior, nan=-np.inf, neginf=-np.inf)
 
-    drawn = predictor.governing.with_proper_drawn(np.tile(base, (_STARTS // 4, 1)), generator)
-    v, (beta, steps) = np.vstack([drawn, base]), likelihood.rough_coefficients(base)
-    starts = np.hstack([v, np.tile(beta, (len(v), 1))])
-    centre, root = starts[np.argmax(approximate(starts))], np.eye(starts.shape[1]) / 2
-    root[base.size :, base.size :] = steps / 2
+    if predictor.model.law.has_scale:
+        centre, root = _as_if_normal(predictor, scales, generator)
+    else:
+        drawn = predictor.governing.with_proper_drawn(np.tile(base, (_STARTS // 4, 1)), generator)
+        v = np.vstack([drawn, base])
+        beta, steps = likelihood.rough_coefficients(base)
+        starts = np.hstack([v, np.tile(beta, (len(v), 1))])
+        centre, root = starts[np.argmax(approximate(starts))], np.eye(starts.shape[1]) / 2
+        root[base.size :, base.size :] = steps / 2
     for _ in range(2):
         centre, root = _normal_approximation(approximate, centre, root)
     return Student(centre, root)
 
 
 def fit_by_quadrature(
-    likelihood: QuadratureLikelihood, predictor: Predictor, base: np.ndarray, effort: Effort
+    likelihood: QuadratureLikelihood, predictor: Predictor, scales: Scales, effort: Effort
 ) -> tuple[Posterior, LogDensity]:
     """Around the modes of the Laplace approximation, weighted by the accurate likelihood.
 
@@ -250,17 +270,23 @@ def fit_by_quadrature(
     """
     generator = effort.generator
 
-    def log_density(t: np.ndarray) -> np.ndarray:
-        proper = predictor.governing.priors(t[:, : base.size]).proper
-        return likelihood.log_likelihood(t) + proper + likelihood.log_jeffreys(t)
+    def log_improper_prior(t: np.ndarray) -> np.ndarray:
+        return likelihood.log_jeffreys(t) + _log_scale_priors(predictor, scales, t)
 
-    modes = [_laplace_mode(likelihood, predictor, base, generator)]
-    if (far := far_rows(predictor.design, likelihood.sizes_by_class)).any():
-        modes.append(_laplace_mode(likelihood.without(far), predictor, base, generator))
+    def log_density(t: np.ndarray) -> np.ndarray:
+        proper = predictor.governing.priors(t[:, : predictor.width]).proper
+        total = likelihood.log_likelihood(t) + proper + log_improper_prior(t)
+        return np.where(np.isnan(total), -np.inf, total)
+
+    modes = [_laplace_mode(likelihood, predictor, scales, generator)]
+    likelihood.confirm(modes[0].centre)
+    far = far_rows(predictor.design, likelihood.sizes_by_class)
+    if far.any() and not predictor.model.law.has_scale:
+        modes.append(_laplace_mode(likelihood.without(far), predictor, scales, generator))
     centre, root = modes[0].centre, modes[0].root
     around = centre + generator.normal(size=(23, centre.size)) @ root.T
     likelihood.prepare(np.vstack([centre, around]))
     sampler = _adapted(log_density, modes, generator)
     posterior = _integrate(sampler, predictor, effort, 2 * likelihood.cost)
     posterior.doubts += likelihood.doubts
-    return posterior, likelihood.log_jeffreys
+    return posterior, log_improper_prior

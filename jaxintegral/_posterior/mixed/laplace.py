@@ -69,7 +69,7 @@ class LaplaceFit:
                 slope / diagonal if scalar else np.linalg.solve(precision, slope[..., None])[..., 0]
             )
             reach = np.abs(self.loadings @ step[..., None]).max(axis=2)
-            self.mode += step / np.maximum(reach / 2.0, 1.0)
+            self.mode += step / np.maximum(reach / self.terms.longest_step, 1.0)
             # A few wild points do not hold up the rest: their weight is negligible anyway.
             if np.quantile(np.sum(step * slope, axis=-1).max(axis=1), 0.99) < 1e-3:
                 break

@@ -13,15 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxintegral._laws.as_written import AsWritten
 from jaxintegral._laws.base import Law, Parameters
 from jaxintegral._laws.exponential_family import Canonical
+from jaxintegral._laws.links import Link
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._staging.compiling import compiled
 
 _VALUES_AT_ONCE = 2**14
+_LONGEST_STEP = 2.0  # in a logit or a logarithm
 
 
 class RowTerms(Protocol):
+    @property
+    def longest_step(self) -> float:
+        """That a Newton step may take in a predictor."""
+
     def log_density(self, predictors: np.ndarray) -> np.ndarray:
         """Summed over the rows of each block."""
 
@@ -36,32 +43,54 @@ class SummedTerms:
     law: Canonical
     totals: np.ndarray
     sizes: np.ndarray
+    link: Link
+
+    longest_step = _LONGEST_STEP
 
     def log_density(self, predictors: np.ndarray) -> np.ndarray:
+        predictors = self.link.parameter(predictors, np)
         predictors = np.minimum(predictors, 300.0) if self.law.has_rate else predictors
         cumulants = self.law.cumulant(predictors)
         return (predictors @ self.totals[..., None] - cumulants @ self.sizes[..., None])[..., 0]
 
     def derivatives(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance, _ = self.law.moments(np.minimum(predictors, 30.0))
-        return self.totals - self.sizes * mean, self.sizes * variance
+        natural = self.link.parameter(np.minimum(predictors, 30.0), np)
+        mean, variance, _ = self.law.moments(natural)
+        slope = np.exp(self.link.log_slope(np.minimum(predictors, 30.0), np))
+        return (self.totals - self.sizes * mean) * slope, self.sizes * variance * slope**2
 
 
 @compiled(0)
-def _log_prob(law: Law, table: Array) -> Array:
-    return law.log_prob(table[:, 0], tuple(table[:, 1:].T))
+def _log_prob(written: AsWritten, table: Array) -> Array:
+    return written.log_prob(*written.separate(tuple(table.T)))
 
 
 @compiled(0)
-def _derivatives(law: Law, table: Array) -> Array:
-    y, parameters = table[:, 0], tuple(table[:, 1:].T)
-    score = jax.grad(lambda x: law.log_prob(y, law.with_predictor(parameters, x)).sum())
-    return jnp.stack(jax.jvp(score, (parameters[law.predictor_place],), (jnp.ones_like(y),)), 1)
+def _derivatives(written: AsWritten, table: Array) -> Array:
+    law, (y, parameters, marks) = written.law, written.separate(tuple(table.T))
+    predictor = parameters[law.predictor_place]
+    gradient = jax.grad(
+        lambda x: written.log_prob(y, law.with_predictor(parameters, x), marks).sum()
+    )
+    score, second = jax.jvp(gradient, (predictor,), (jnp.ones_like(y),))
+    if not law.has_scale:
+        return jnp.stack([score.clip(-1e13, 1e13), jnp.abs(second).clip(max=1e13)], 1)
+    # Heavy tails curve the wrong way. The secant to the row's own mode gives the steps of EM.
+    secant = jnp.fmin(
+        score / (law.typical(y, parameters) - predictor), 2 * jnp.exp(-2 * parameters[1])
+    )
+    return jnp.stack([score, jnp.fmax(jnp.fmax(-second, secant), 0.0)], 1).clip(-1e100, 1e100)
 
 
 @compiled(0)
 def _log_information(law: Law, table: Array) -> Array:
     return law.log_information(tuple(table.T))
+
+
+def log_probs(written: AsWritten, columns: Parameters) -> np.ndarray:
+    """Of some rows, from columns of one length or scalars."""
+    table = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    return in_batches(functools.partial(_log_prob, written), table, _VALUES_AT_ONCE)
 
 
 def log_informations(law: Law, parameters: Parameters) -> np.ndarray:
@@ -76,16 +105,22 @@ def log_informations(law: Law, parameters: Parameters) -> np.ndarray:
 class LawTerms:
     """Through the law's own density, compiled for one length."""
 
-    law: Law
+    written: AsWritten
     y: np.ndarray  # (block, row)
     sizes: np.ndarray  # how many rows are alike; zero for padding
     shapes: Parameters  # each as (point, block, row)
+    marks: Parameters  # likewise
+
+    @property
+    def longest_step(self) -> float:
+        return np.inf if self.written.law.has_scale else _LONGEST_STEP
 
     def _apply(self, function: Callable[..., Array], predictors: np.ndarray) -> np.ndarray:
         shapes = tuple(shape[:, :, None] for shape in self.shapes)
-        columns = self.y[:, None], *self.law.with_predictor(shapes, predictors)
+        marks = (mark[:, :, None] for mark in self.marks)
+        columns = self.y[:, None], *self.written.law.with_predictor(shapes, predictors), *marks
         table = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(columns))
-        values = in_batches(functools.partial(function, self.law), table, _VALUES_AT_ONCE)
+        values = in_batches(functools.partial(function, self.written), table, _VALUES_AT_ONCE)
         values = np.moveaxis(values.reshape(*predictors.shape, -1), -1, 0)
         return np.where(self.sizes[:, None] > 0, self.sizes[:, None] * values, 0.0)
 
@@ -95,4 +130,4 @@ class LawTerms:
 
     def derivatives(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         both = np.nan_to_num(self._apply(_derivatives, predictors[:, :, None])[:, :, :, 0])
-        return both[0].clip(-1e13, 1e13), np.abs(both[1]).clip(max=1e13)
+        return both[0], both[1]

@@ -1,4 +1,7 @@
-"""The closed forms that normal rows supply: their effects and coefficients integrate out."""
+"""The closed forms of rows with a location and a scale, beside effects.
+
+Under normal errors the effects and the coefficients integrate out too.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +24,7 @@ _PROPOSAL_WIDTH = 1.05  # of a logistic law, whose tails are then just heavier t
 
 
 @dataclass(frozen=True)
-class _NormalKernel(PredictorKernel):
+class _ScaledKernel(PredictorKernel):
     law: LocationScale
     noise: int | None  # the coordinate of an improper noise scale
 
@@ -43,13 +46,21 @@ class _NormalKernel(PredictorKernel):
         (v, beta), rows = self.separate(t), RowTables.of(c, z.rows)
         parts = self.parts(c, v)
         residuals = self.response(z) - rows.mean(parts, beta)
+        if not self.law.has_normal_errors:
+            _, log_scales, *df = self.shapes(rows, parts)
+
+            def log_density(noise: Array) -> Array:
+                terms = self.law.errors.log_prob(noise * jnp.exp(-log_scales), *df) - log_scales
+                return jnp.sum(jnp.where(z.present, terms, 0.0))
+
+            return rows.mean_over_effects(key, parts.factors, log_density, residuals)
         white, log_constant = self.whitened(rows, parts, z, residuals[:, None])
         log_prior = 0.0 if self.exact else self.priors(c, v).improper
         return log_constant - 0.5 * jnp.sum(white**2) + log_prior
 
 
 @dataclass(frozen=True)
-class ExactKernel(_NormalKernel):
+class ExactKernel(_ScaledKernel):
     """Flat coefficients, the prior 1 / scale on the noise or a proper one, and the rest proper.
 
     Effects cancel between a row and its repeat, which so gives the noise scale. The proper sites
@@ -62,7 +73,9 @@ class ExactKernel(_NormalKernel):
     def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
         rows, response = RowTables.of(c, z.rows), self.response(z)
         v = self.with_proper_drawn(c, fold(key, 0), c.base)
-        errors = variates.normal(split(fold(key, 1), self.size)) * jnp.exp(rows.shape_offset[:, 1])
+        df = self.shapes(rows, self.parts(c, v))[2:]
+        errors = self.law.errors.draw(split(fold(key, 1), self.size), *df)
+        errors = jnp.where(z.present, errors * jnp.exp(rows.shape_offset[:, 1]), 0.0)
         if self.noise is not None:
             residuals = linalg.least_squares((response - rows.offset) * z.present, rows.design)[1]
             repeated = jnp.sum(z.rows[:, None] == z.rows, axis=1) > 1
@@ -71,7 +84,8 @@ class ExactKernel(_NormalKernel):
             step = (jnp.log(jnp.abs(signed)) - self.parts(c, v).log_noise) / c.proposal["gain"]
             v = v.at[self.noise].add(step)
             v = self.with_proper_drawn(c, fold(key, 0), v) if self.conditional else v
-            errors *= jnp.sign(signed)
+            # A negative scale is mended by swapping the errors of the row and its repeat.
+            errors -= jnp.where(signed < 0, 2.0 * residuals / signed, 0.0)
         parts = self.parts(c, v)
         rest = response - rows.known(parts) - rows.effects(fold(key, 2), parts.factors)
         rest = (rest - jnp.exp(parts.log_noise) * errors) * z.present
@@ -88,7 +102,7 @@ class ExactKernel(_NormalKernel):
 
 
 @dataclass(frozen=True)
-class ResampledKernel(_NormalKernel):
+class ResampledKernel(_ScaledKernel):
     """Any other improper priors on the scales, by iterated importance resampling.
 
     The coefficients and the effects are integrated out exactly, which leaves a few dimensions.
