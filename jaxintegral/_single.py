@@ -94,7 +94,8 @@ def evidence(
         float(posterior.log_marginal),
         float(posterior.error),
         posterior.method,
-        *map(float, posterior.bridge),
+        float(posterior.bridge[0]),
+        float(posterior.bridge[1]),
         list(probe.model.notes),
         warnings,
     )

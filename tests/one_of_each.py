@@ -51,6 +51,23 @@ def negative_binomial():
     return dist.NegativeBinomial2(jnp.exp(line()), sample("size", dist.LogNormal(1.0, 1.0)))
 
 
+def ordinal():
+    prior = dist.TransformedDistribution(
+        dist.Normal(0, 0.5).expand([2]), dist.transforms.OrderedTransform()
+    )
+    return dist.OrderedLogistic(line(), sample("cutpoints", prior))
+
+
+def beta_binomial():
+    precision, mean = sample("precision", dist.LogNormal(1.0, 0.5)), jax.nn.sigmoid(line())
+    return dist.BetaBinomial(mean * precision, (1 - mean) * precision, 8)
+
+
+def categorical():
+    logits = line(FREE.expand([2, 1]), FREE.expand([2, 1]))
+    return dist.Categorical(logits=jnp.insert(logits.T, 0, 0.0, axis=1))
+
+
 # The law of the rows, the responses, and whether the coefficients have Jeffreys' prior.
 CASES = {
     "normal": (lambda: dist.Normal(line(), scale()), REAL, False),
@@ -80,6 +97,21 @@ CASES = {
         lambda: dist.Normal(sample("a", FREE) + effects(ABOVE_ZERO), scale()),
         REAL,
         False,
+    ),
+    "student with effects": (lambda: dist.StudentT(4.0, line() + effects(), scale()), REAL, False),
+    "skewed with effects": (lambda: dist.Gumbel(line() + effects(), scale()), REAL, False),
+    "two scales": (
+        lambda: dist.Logistic(sample("mu", FREE.expand([2]))[HALF], scales()),
+        REAL,
+        False,
+    ),
+    "ordinal": (ordinal, COUNTS % 3, True),
+    "beta-binomial": (beta_binomial, COUNTS, True),
+    "categorical": (categorical, COUNTS % 3, True),
+    "single index": (
+        lambda: dist.Bernoulli(0.5 + jnp.arctan(jnp.sinh(line())) / np.pi),
+        BINARY,
+        True,
     ),
     "restricted means": (
         lambda: dist.Normal(sample("a", FREE) + sample("b", ABOVE_ZERO) * HALF, scales()),

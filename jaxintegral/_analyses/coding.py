@@ -1,8 +1,9 @@
 """A formula and its variables as the data and the programs of its models."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from jaxintegral._analyses import programs
 from jaxintegral._analyses.effects import CodedEffects, check_effects, code_effects
+from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.fixed_terms import (
     code_fixed_terms,
     contrasts,
@@ -87,14 +89,24 @@ class Coding:
 
     def check_size(self) -> None:
         """Refuse a design that `compare` could not finish."""
-        if (count := 1 + self.owners.size) > MOST_TRAINED_COEFFICIENTS:
+        logits = math.prod(FAMILIES[self.family].predictors(self.layout.categories))
+        if logits > MOST_TRAINED_COEFFICIENTS:
+            raise DataError(
+                f"The response has {logits + 1} categories, and the limit is "
+                f"{MOST_TRAINED_COEFFICIENTS + 1}. Merge some."
+            )
+        if (count := (1 + self.owners.size) * logits) > MOST_TRAINED_COEFFICIENTS:
             widest = self.formula.terms[np.bincount(self.owners).argmax()]
             raise too_many_coefficients(count, MOST_TRAINED_COEFFICIENTS, widest)
 
     def program(self, subset: Subset) -> Program:
         chosen = tuple(self.layout.columns[column] for column in self._columns(subset))
-        layout = ModelLayout(self.family, chosen, self.layout.offsets, self.layout.effects)
-        return programs.bind(linear_model, layout=layout, use_jeffreys=self.family != "normal")
+        layout, discrete = replace(self.layout, columns=chosen), FAMILIES[self.family].is_discrete
+        return programs.bind(linear_model, layout=layout, use_jeffreys=discrete)
+
+    def has_labels(self, site: str) -> bool:
+        """Whether `element_names` are those of a site's last axis."""
+        return self.family != "categorical" and site not in ("gaps", "cutpoints")
 
     def element_names(self, subset: Subset, site: str = "beta") -> list[str]:
         """Of a vector site: a level for each mean, a term for each coefficient, or the groups."""
@@ -116,15 +128,14 @@ class Coding:
         return -self.y.size * np.log(np.linalg.norm(residuals) + 1e-300)
 
     def coefficients(self, subset: Subset, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        """By draw, the intercept and the coefficients of the model's columns of `x`."""
-        sampled = np.column_stack(
-            [draws[site] for site in ("mu", "intercept", "beta") if site in draws]
-        )
+        """By draw and any logit, the intercept and the coefficients of the model's columns."""
+        each = FAMILIES[self.family].predictors(self.layout.categories)
+        blocks = [draws[site] for site in ("mu", "intercept", "beta") if site in draws]
+        sampled = np.moveaxis(np.hstack([b.reshape(len(b), -1, *each) for b in blocks]), 1, -1)
         if "group" not in self.data or not subset:
             return sampled
-        return np.hstack(
-            [sampled.mean(axis=1, keepdims=True), sampled @ contrasts(sampled.shape[1])]
-        )
+        contrasted = sampled @ contrasts(sampled.shape[-1])
+        return np.concatenate([sampled.mean(axis=-1, keepdims=True), contrasted], axis=-1)
 
     def new_rows(self, frame: object) -> CodedRows:
         """A frame's rows, coded as the old were. It needs no response."""
@@ -150,9 +161,10 @@ class Coding:
     def predictor(
         self, subset: Subset, draws: Mapping[str, np.ndarray], rows: CodedRows
     ) -> np.ndarray:
-        """The linear predictor by (draw, row), with the offset and the groups' effects."""
+        """The linear predictor by draw, row and any logit, with the offset and the effects."""
         coefficients = self.coefficients(subset, draws)
-        total = coefficients[:, :1] + coefficients[:, 1:] @ rows.x[:, self._columns(subset)].T
+        total = coefficients[..., :1] + coefficients[..., 1:] @ rows.x[:, self._columns(subset)].T
+        total = np.moveaxis(total, -1, 1)
         for effects in rows.effects:
             for name, z in zip(effects.names, effects.z.T, strict=True):
                 total = total + draws[f"effect({name})"][:, effects.groups.codes] * z
@@ -225,6 +237,8 @@ def code_together(
             tuple(map(x.place, terms, fixed.x.T)),
             tuple(offsets.place(name, variables.offsets[name]) for name in _offset_names(formula)),
             tuple(_lay_out(term_effects, groups, slopes) for term_effects in effects),
+            len(variables.response.categories),
+            trains_shape=not any(other.random for other in formulas),
         )
         parts = (fixed.x, fixed.owners, fixed.column_names, fixed.to_user)
         codings.append(Coding(formula, family, variables, *parts, effects, data, layout))

@@ -5,6 +5,7 @@ import numpy as np
 from jaxintegral._analyses import columns
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.dispersion import overdispersion_doubts
+from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.formulas import Formula
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._analyses.subjects import Subjects
@@ -14,21 +15,19 @@ from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.findings import sentence
 from jaxintegral._search.regression import distinct_rows
 
-_KINDS = {
-    "normal": "normal linear",
-    "binomial": "logistic",
-    "poisson": "Poisson log-linear",
-    "negative_binomial": "negative binomial log-linear",
-}
 _LEVELS_SHOWN, _FACTORS_SHOWN = 12, 10
 
 
 def _models(codings: list[Coding]) -> str:
-    kinds = " and ".join(dict.fromkeys(_KINDS[coding.family] for coding in codings))
+    kinds = " and ".join(dict.fromkeys(FAMILIES[coding.family].words for coding in codings))
     formula, response = codings[0].formula, codings[0].variables.response
     text = f"{kinds[0].upper()}{kinds[1:]} models of {formula.response!r}"
     if response.success is not None:
         text += f", where {response.success!r} is a success"
+    if any(coding.family == "ordinal" for coding in codings):
+        text += f", in the order {' < '.join(map(repr, response.categories))}"
+    elif response.categories:
+        text += f", with logits against {response.categories[0]!r}"
     if response.trials is not None:
         text += f", in {response.trials.sum():,} trials"
     if formula.exposure:
@@ -79,7 +78,7 @@ def _effects(codings: list[Coding]) -> list[str]:
 
 def far_rows_of(coding: Coding) -> np.ndarray:
     """A mask of the rows with far covariates, where the prior depends on them."""
-    if coding.family == "normal":
+    if not FAMILIES[coding.family].is_discrete:
         return np.zeros(coding.y.size, bool)
     distinct, places = distinct_rows(np.column_stack([np.ones(coding.y.size), coding.x]))
     return far_rows(distinct, np.bincount(places, coding.variables.weights))[places]
@@ -107,8 +106,8 @@ def describe(result: Comparison, codings: list[Coding]) -> None:
 
 
 def warn_of_binary_response(coding: Coding) -> None:
-    if coding.family == "normal" and columns.is_binary(coding.y):
+    if FAMILIES[coding.family].has_sigma and columns.is_binary(coding.y):
         warn(
-            f"The response {coding.response!r} holds only 0 and 1, but is modelled as normal. For "
-            "a logistic regression, pass family='binomial'."
+            f"The response {coding.response!r} holds only 0 and 1, but is modelled as "
+            f"{coding.family}. For a logistic regression, pass family='binomial'."
         )

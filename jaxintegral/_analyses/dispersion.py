@@ -75,7 +75,7 @@ def dispersion(coding: Coding) -> Dispersion:
     hardly any was expected would pass for overdispersion.
     """
     counted = coding.trials is not None and coding.trials.max() > 1
-    if coding.family != "poisson" and not counted:
+    if coding.family == "beta_binomial" or (coding.family != "poisson" and not counted):
         return Dispersion()
     design, penalty = _design(coding)
     sizes = [len(effects.groups.levels) for effects in coding.effects]

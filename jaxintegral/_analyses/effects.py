@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.fixed_terms import contrasts, row_products
 from jaxintegral._analyses.formulas import Formula, RandomTerm, Term, term_name
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
@@ -110,7 +111,7 @@ def _code(random: RandomTerm, variables: Variables) -> CodedEffects:
 def _is_noise(effects: CodedEffects, variables: Variables, family: str) -> bool:
     """Whether no group has more rows, or trials, than effects. Counts have no noise to confuse."""
     sizes = np.bincount(effects.groups.codes, variables.weights)
-    return family in ("normal", "binomial") and sizes.max() <= len(effects.columns)
+    return FAMILIES[family].kind != "counts" and sizes.max() <= len(effects.columns)
 
 
 def _check(effects: CodedEffects, variables: Variables, family: str) -> None:
@@ -144,10 +145,11 @@ def code_effects(formula: Formula, variables: Variables) -> list[CodedEffects]:
 
 
 def check_effects(formula: Formula, variables: Variables, family: str) -> None:
-    if formula.random and family == "negative_binomial":
+    if formula.random and family == "categorical":
         raise ModelError(
-            "Random terms need the family 'normal', 'binomial' or 'poisson'. For overdispersed "
-            "counts, use 'poisson', number the rows in a column, and add the term (1 | row)."
+            "Random terms add to one predictor, and family='categorical' has one for each "
+            "category. Use 'ordinal' if the categories have an order, or make the groups a fixed "
+            "factor."
         )
     seen = set()
     for random in dict.fromkeys(formula.random):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.fft
 
+from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.formulas import Formula, Term, term_name
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._analyses.term_count import MOST_COEFFICIENTS
@@ -142,12 +143,13 @@ def _check_rows(formula: Formula, variables: Variables, family: str) -> None:
         return len(predictor.levels) - (_without(formula, term, [name]) is not None)
 
     count = 1 + sum(math.prod(width(t, name) for name in t) for t in formula.terms)
-    needed = count + (family == "normal")
+    scaled = not FAMILIES[family].is_discrete
+    needed = count + scaled
     if variables.y.size < needed:
         raise DataError(
             f"{variables.y.size} rows are too few for the terms "
             f"{listed([term_name(term) for term in formula.terms] or ['1'], 8)}: the largest model "
-            f"has {count} coefficients{' and a scale' * (family == 'normal')}, so at least "
+            f"has {count} coefficients{' and a scale' * scaled}, so at least "
             f"{needed} rows are needed. Add rows, or remove terms or levels."
         )
     if count > MOST_COEFFICIENTS:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from jaxintegral._analyses import frames, tables
 from jaxintegral._analyses.coding import Coding, code_together
 from jaxintegral._analyses.description import describe, warn_of_binary_response
+from jaxintegral._analyses.families import FAMILIES, of_kind
 from jaxintegral._analyses.formulas import Formula, Subset, parse, union
 from jaxintegral._analyses.prediction import Regressions
-from jaxintegral._analyses.response import FAMILIES, LOG_LINEAR
 from jaxintegral._compare import run
 from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import check_choice
@@ -28,7 +28,7 @@ class FormulaComparison(Regressions):
         sites, coding = super()._sites(name), self._codings[name]
         return {
             site: replace(layout, labels=coding.element_names(coding.every_term, site))
-            if layout.shape
+            if layout.shape and coding.has_labels(site)
             else layout
             for site, layout in sites.items()
         }
@@ -61,10 +61,11 @@ def _families(family: str | Mapping[str, str], names: list[str]) -> list[str]:
     families = [family[name] if isinstance(family, Mapping) else family for name in names]
     for choice in families:
         check_choice("family", choice, *FAMILIES)
-    if len(set(families)) > 1 and not set(families) <= set(LOG_LINEAR):
+    alike = of_kind(FAMILIES[families[0]].kind)
+    if not set(families) <= set(alike):
         raise ModelError(
             f"The families {sorted(set(families))} describe different kinds of response, so their "
-            f"likelihoods cannot be compared. Only {list(LOG_LINEAR)} can be mixed."
+            f"likelihoods cannot be compared. {families[0]!r} can be among {alike} only."
         )
     return families
 
@@ -98,8 +99,8 @@ def compare_formulas(
             texts. They are code, so they must come from a trusted source.
         frame: A data frame, or a mapping of columns. Rows that lack a value in a column of any
             formula are dropped for every model, with a warning.
-        family: As in `select_variables`; or a mapping from the models' names to "poisson" or
-            "negative_binomial".
+        family: As in `select_variables`; or a mapping from the models' names to families for
+            one kind of response, such as "poisson" and "negative_binomial".
         trials: The column with each row's number of trials, for a binomial response.
         exposure: The column to which the mean of a count is proportional.
         **options: The keywords of `compare`.
@@ -123,7 +124,9 @@ def compare_formulas(
     settings.check_names(list(texts))
     parsed = [parse(text, names, trials=trials, exposure=exposure) for text in texts.values()]
     _check_responses(parsed)
-    variables = frames.read_variables(union(parsed), frame, families[0], all_factors=False)
+    # An ordinal model needs the categories in their order, which any other can take too.
+    first, *rivals = sorted(dict.fromkeys(families), key=lambda family: family != "ordinal")
+    variables = frames.read_variables(union(parsed), frame, first, False, rivals)
     codings = code_together(parsed, variables, families)
     for coding in codings:
         coding.check_size()

@@ -1,5 +1,6 @@
 """A formula's variables on a frame's complete rows, the same rows for every model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -157,9 +158,15 @@ def _grouping(values: pd.DataFrame, name: str) -> Factor:
     return Factor(codes, levels.tolist())
 
 
-def read_variables(formula: Formula, frame: object, family: str, all_factors: bool) -> Variables:
-    """Drop the rows that lack a value in any column that the formula names, and check the rest."""
-    check_family(formula, family)
+def read_variables(
+    formula: Formula, frame: object, family: str, all_factors: bool, rivals: Sequence[str] = ()
+) -> Variables:
+    """Drop the rows that lack a value in any column that the formula names, and check the rest.
+
+    The response is coded for `family`, and must suit the families of any `rivals` too.
+    """
+    for each in (family, *rivals):
+        check_family(formula, each)
     names = [str(name) for name in tables.column_names(frame)]
     needed = tables.read_columns(frame, tables.mentioned(formula.factors.values(), names))
     complete = np.all([column.notna() for column in needed.values()], axis=0)
@@ -170,7 +177,7 @@ def read_variables(formula: Formula, frame: object, family: str, all_factors: bo
     )
     evaluated = {name: tables.evaluate(factor, table) for name, factor in formula.factors.items()}
     values = {name: expression.values for name, expression in evaluated.items()}
-    response = read_response(formula, values, family)
+    response, *_ = [read_response(formula, values, each) for each in (family, *rivals)]
     variables = Variables(
         formula,
         response,

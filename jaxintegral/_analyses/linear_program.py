@@ -11,9 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
+from jaxintegral._analyses.families import FAMILIES, Rows
 from jaxintegral._reading.priors import Flat, LogFlat
-
-_LOGISTIC_SD = np.pi / np.sqrt(3.0)
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,8 @@ class ModelLayout:
     columns: tuple[int, ...]  # of `x`; for a lone factor, any column means a mean for each level
     offsets: tuple[int, ...] = ()
     effects: tuple[EffectsLayout, ...] = ()
+    categories: int = 0
+    trains_shape: bool = True  # False if any model of the comparison has effects
 
 
 def _partial_correlation(columns: int, given: int) -> dist.Distribution:
@@ -104,33 +105,17 @@ def _effects(layout: EffectsLayout, noise: ArrayLike, groups: np.ndarray, slopes
 
 def _fixed(layout: ModelLayout, x: Any, group: np.ndarray | None) -> Array:
     """Models with equally many columns differ only in constants, and so compile once."""
+    each = FAMILIES[layout.family].predictors(layout.categories)
     if group is not None:
         if not layout.columns:
-            return numpyro.sample("mu", Flat())
-        mu = numpyro.sample("mu", Flat().expand([len(layout.columns) + 1]))
+            return numpyro.sample("mu", Flat().expand(each))
+        mu = numpyro.sample("mu", Flat().expand([len(layout.columns) + 1, *each]))
         return mu[group]
-    intercept = numpyro.sample("intercept", Flat())
+    intercept = numpyro.sample("intercept", Flat().expand(each))
     if not layout.columns:
         return intercept
-    beta = numpyro.sample("beta", Flat().expand([len(layout.columns)]))
+    beta = numpyro.sample("beta", Flat().expand([len(layout.columns), *each]))
     return intercept + jnp.dot(x[:, list(layout.columns)], beta)
-
-
-def _law(
-    family: str, predictor: ArrayLike, sigma: ArrayLike, trials: np.ndarray | None
-) -> dist.Distribution:
-    if family == "normal":
-        return dist.Normal(predictor, sigma)
-    if family == "binomial":
-        single = trials is None
-        return (
-            dist.Bernoulli(logits=predictor) if single else dist.BinomialLogits(predictor, trials)
-        )
-    if family == "poisson":
-        return dist.Poisson(jnp.exp(predictor))
-    # The variance is mean + dispersion * mean^2.
-    dispersion = numpyro.sample("dispersion", dist.Exponential(1.0))
-    return dist.NegativeBinomial2(jnp.exp(predictor), 1.0 / dispersion)
 
 
 def linear_model(
@@ -148,10 +133,9 @@ def linear_model(
     predictor = _fixed(layout, x, group)
     if layout.offsets:
         predictor = predictor + offsets[:, list(layout.offsets)].sum(axis=1)
-    if layout.family == "normal":
-        noise = numpyro.sample("sigma", LogFlat())
-    else:
-        noise = _LOGISTIC_SD if layout.family == "binomial" else 1.0
+    family = FAMILIES[layout.family]
+    noise = numpyro.sample("sigma", LogFlat()) if family.noise is None else family.noise
     for effects in layout.effects:
         predictor = predictor + _effects(effects, noise, groups, slopes)
-    numpyro.sample("y", _law(layout.family, predictor, noise, trials), obs=y)
+    rows = Rows(noise, trials, layout.categories, layout.trains_shape)
+    numpyro.sample("y", family.law(predictor, rows), obs=y.astype(int) if layout.categories else y)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxintegral._analyses.coding import CodedRows, Coding
+from jaxintegral._analyses.families import FAMILIES, Predicting, RowFamily
 from jaxintegral._analyses.formulas import Subset
 from jaxintegral._analyses.frames import Factor
 from jaxintegral._draws.averaging import averaged_draws
@@ -17,7 +18,6 @@ from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Draws
 
 _CELLS_AT_ONCE = 2**21
-_LARGEST_POISSON_RATE = 1e18  # NumPy's limit; beyond it the noise is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -47,25 +47,28 @@ def _some(rows: CodedRows, span: slice) -> CodedRows:
     return replace(rows, x=rows.x[span], trials=trials, offset=offset, effects=effects)
 
 
-def _simulate(
+def _at(
     part: ModelDraws, rows: CodedRows, scores: np.ndarray, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """By (draw, row), the mean and one response. `scores` are the draws' standard normal errors."""
+) -> tuple[RowFamily, Predicting]:
     predictor = part.coding.predictor(part.subset, part.draws, rows)
-    family = part.coding.family
-    if family == "normal":
-        return predictor, predictor + (part.draws["sigma"] * scores)[:, None]
-    if family == "binomial":
-        trials = 1 if rows.trials is None else rows.trials.astype(np.int64)
-        chances = special.expit(predictor)
-        return trials * chances, generator.binomial(trials, chances)
-    with np.errstate(over="ignore"):
-        rate = mean = np.exp(predictor)
-    if family == "negative_binomial":
-        dispersion = part.draws["dispersion"][:, None]
-        rate = mean * generator.gamma(1.0 / dispersion, dispersion, mean.shape)
-    moderate = rate < _LARGEST_POISSON_RATE
-    return mean, np.where(moderate, generator.poisson(np.where(moderate, rate, 0.0)), rate)
+    trials = 1 if rows.trials is None else rows.trials.astype(np.int64)
+    return FAMILIES[part.coding.family], Predicting(
+        predictor, part.draws, trials, scores, generator
+    )
+
+
+def _intervals(parts: list[tuple[RowFamily, Predicting]], level: float) -> np.ndarray:
+    """By row: the mean, the ends of its interval, and the spread of the mean."""
+    simulated = [family.simulate(at) for family, at in parts]
+    means, responses = map(np.concatenate, zip(*simulated, strict=True))
+    ends = np.quantile(responses, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf")
+    return np.column_stack([means.mean(axis=0), *ends, means.std(axis=0)])
+
+
+def _chances(parts: list[tuple[RowFamily, Predicting]]) -> np.ndarray:
+    """By row: the chance of each category, and the largest spread of one."""
+    chances = np.concatenate([family.chances(at) for family, at in parts])
+    return np.column_stack([chances.mean(axis=0), chances.std(axis=0).max(axis=1)])
 
 
 class Regressions(Comparison):
@@ -113,7 +116,8 @@ class Regressions(Comparison):
 
         Returns:
             A row for each of the frame's, with the columns "mean", "lower" and "upper", and the
-            Monte Carlo error "mcse" of the mean.
+            Monte Carlo error "mcse" of the mean. Under a family of categories, the columns are the
+            chance of each, and the largest "mcse" of those.
         """
         require(is_share(level), "level", "between 0 and 1", level)
         count = check_count("num_draws", num_draws, 2)
@@ -128,18 +132,16 @@ class Regressions(Comparison):
         scores = generator.permutation(special.ndtri((np.arange(count) + 0.5) / count))
         sizes = [len(next(iter(part.draws.values()))) for part in averaged.parts]
         shares = np.split(scores, np.cumsum(sizes)[:-1])
-        blocks, step = [], max(_CELLS_AT_ONCE // count, 1)
+        labels = first.variables.response.categories
+        blocks, step = [], max(_CELLS_AT_ONCE // (count * max(len(labels), 1)), 1)
         for start in range(0, len(coded[id(first)].x), step):
             rows = {key: _some(whole, slice(start, start + step)) for key, whole in coded.items()}
-            simulated = [
-                _simulate(part, rows[id(part.coding)], share, generator)
+            parts = [
+                _at(part, rows[id(part.coding)], share, generator)
                 for part, share in zip(averaged.parts, shares, strict=True)
             ]
-            means, responses = map(np.concatenate, zip(*simulated, strict=True))
-            ends = np.quantile(
-                responses, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf"
-            )
-            errors = means.std(axis=0) / np.sqrt(averaged.ess)
-            blocks.append(np.column_stack([means.mean(axis=0), *ends, errors]))
+            blocks.append(_chances(parts) if labels else _intervals(parts, level))
+        table = np.concatenate(blocks)
+        table[:, -1] /= np.sqrt(averaged.ess)
         index = frame.index if isinstance(frame, pd.DataFrame) else None
-        return pd.DataFrame(np.concatenate(blocks), index, ["mean", "lower", "upper", "mcse"])
+        return pd.DataFrame(table, index, [*(labels or ("mean", "lower", "upper")), "mcse"])

@@ -8,9 +8,9 @@ import numpy as np
 from jaxintegral._analyses import formulas, frames, tables
 from jaxintegral._analyses.coding import Coding, code
 from jaxintegral._analyses.description import describe, far_rows_of, warn_of_binary_response
+from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.formulas import MOST_MODELS, Formula, term_name
 from jaxintegral._analyses.masked import MOST_ENUMERATED, compare_masked
-from jaxintegral._analyses.response import FAMILIES
 from jaxintegral._analyses.selection import Selection
 from jaxintegral._analyses.subjects import Subjects
 from jaxintegral._analyses.traced import check_traceable, compare_traced, names_of
@@ -165,8 +165,10 @@ def select_variables(
             evaluated as code, so it must come from a trusted source.
         frame: A data frame, or a mapping of columns. Rows that lack a value in one of
             the formula's columns are dropped for every model, with a warning.
-        family: "normal", with flat coefficients and the prior 1/sigma; or, under Jeffreys' prior,
-            "binomial" (logistic), "poisson" or "negative_binomial" (both log-linear).
+        family: For measurements, with flat coefficients: "normal", "student", "gamma" or "beta".
+            Under Jeffreys' prior, for trials: "binomial" (logistic), "probit" or "beta_binomial";
+            for counts: "poisson", "negative_binomial" or "zero_inflated_poisson"; for categories:
+            "ordinal" or "categorical".
         trials: The column with each row's number of trials, for a binomial response. Without it
             the response is 0 and 1, or two labels of which the second is the success.
         exposure: The column to which the mean of a count is proportional.

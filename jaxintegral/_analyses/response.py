@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses import columns, labels
+from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.formulas import Formula
 from jaxintegral._analyses.tables import finite
 from jaxintegral._errors import DataError, ModelError, listed
+from jaxintegral._laws.categorical import MOST_CATEGORIES
 
-FAMILIES = ("normal", "binomial", "poisson", "negative_binomial")
-LOG_LINEAR = ("poisson", "negative_binomial")
 _BINARY = (
     "For counts of successes, name the column of trials with trials=. For labels, say which is a "
     "success, as in \"I(y == 'yes') ~ x\"."
@@ -26,21 +26,31 @@ class CodedResponse:
     y: np.ndarray
     trials: np.ndarray | None = None
     success: object = None  # the label that counts as 1, if the response has labels
+    categories: tuple[object, ...] = ()  # the label of each code, under a family of categories
 
 
 def check_family(formula: Formula, family: str) -> None:
     """Refuse trials and offsets where the family has no use for them."""
     paired = formula.response.startswith("cbind(")
-    if (paired or formula.trials) and family != "binomial":
+    kind = FAMILIES[family].kind
+    if family == "beta_binomial" and not (paired or formula.trials):
+        raise ModelError(
+            "family='beta_binomial' needs several trials in a row. Name their column with trials=, "
+            "or write the response as cbind(successes, failures)."
+        )
+    if (paired or formula.trials) and kind != "trials":
         given = "A response cbind(successes, failures), like trials=," if paired else "trials="
-        raise ModelError(f"{given} needs family='binomial', but the family is {family!r}.")
+        raise ModelError(
+            f"{given} needs family='binomial', 'probit' or 'beta_binomial', but the family is "
+            f"{family!r}."
+        )
     if paired and formula.trials:
         raise ModelError("cbind(successes, failures) and trials= both give the trials. Use one.")
-    if (formula.offsets or formula.exposure) and family not in LOG_LINEAR:
+    if (formula.offsets or formula.exposure) and kind != "counts" and family != "gamma":
         advice = " Subtract an offset from the response, as in 'I(y - t) ~ x'."
         raise ModelError(
-            "An offset, like exposure=, needs family='poisson' or 'negative_binomial', but the "
-            f"family is {family!r}.{advice if family == 'normal' else ''}"
+            "An offset, like exposure=, needs family='poisson' or another with a log link, but the "
+            f"family is {family!r}.{advice * FAMILIES[family].has_sigma}"
         )
 
 
@@ -108,6 +118,33 @@ def _binomial(column: pd.Series, trials: np.ndarray | None, subject: str) -> Cod
     return CodedResponse(y.to_numpy(), trials)
 
 
+def _categories(column: pd.Series, subject: str, ordered: bool) -> CodedResponse:
+    """Without an order the most frequent comes first, so that the labels change nothing."""
+    counts = column.value_counts(sort=False)
+    if len(counts) == 1:
+        raise DataError(f"{subject} is constant: every row is {counts.index.tolist()[0]!r}.")
+    if len(counts) > min(MOST_CATEGORIES, max(len(column) // 2, 2)):
+        raise DataError(
+            f"{subject} has {len(counts)} categories in {len(column)} rows. Merge some, or choose "
+            "a family of measurements or counts."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = [level for level in column.cat.categories.tolist() if counts[level]]
+    elif columns.is_numeric(column):
+        levels = sorted(counts.index.tolist())
+    elif ordered and len(counts) > 2:
+        raise DataError(
+            f"{subject} has the labels {listed(counts.index.tolist(), 6)}, whose order is not "
+            "known. Declare it, as in pd.Categorical(column, [lowest, ..., highest], ordered=True)."
+        )
+    else:
+        levels = sorted(counts.index.tolist(), key=lambda x: (labels.spelling(x), repr(x)))
+    if not ordered:
+        levels.sort(key=lambda level: -counts.loc[level])
+    codes = column.astype(object).map({level: code for code, level in enumerate(levels)}.get)
+    return CodedResponse(codes.to_numpy(float), categories=tuple(levels))
+
+
 def read_response(formula: Formula, values: Values, family: str) -> CodedResponse:
     subject, table = f"The response {formula.response!r}", values[formula.response]
     if table.shape[1] != (2 if formula.response.startswith("cbind(") else 1):
@@ -116,13 +153,19 @@ def read_response(formula: Formula, values: Values, family: str) -> CodedRespons
             f"{table.shape[1]}."
         )
     column = table.iloc[:, 0]
-    if family == "binomial":
+    kind, (low, high) = FAMILIES[family].kind, FAMILIES[family].support
+    if kind == "trials":
         return _binomial(column, read_trials(formula, values), subject)
+    if kind == "categories":
+        return _categories(column, subject, ordered=family == "ordinal")
     advice = "Convert it to numbers."
     if column.nunique() == 2:
         advice = "For two labels, use select_variables with family='binomial'."
-    if family == "normal":
+    if kind == "measurements":
         y = finite(column, subject, advice)
+        fault = "is not positive" if high == np.inf else "is not strictly between 0 and 1"
+        remedy = f"family={family!r} gives such rows no density. Choose another, or mend them."
+        columns.refuse(y[(y <= low) | (y >= high)], subject, fault, remedy)
         columns.check_spread(y, subject)
     elif not (y := _counts(column, subject, advice)).any():
         raise DataError(f"{subject} is constant: every count is 0, so no term can explain it.")

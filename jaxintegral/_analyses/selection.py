@@ -71,7 +71,7 @@ class Selection(Regressions):
         coding, subset = self._model(name)
         return {
             site: replace(layout, labels=coding.element_names(subset, site))
-            if layout.shape
+            if layout.shape and coding.has_labels(site)
             else layout
             for site, layout in super()._sites(name).items()
         }
@@ -100,14 +100,17 @@ class Selection(Regressions):
         return super().summary().assign(supported=self.diagnostics["supported"])
 
     def _coefficients(self, count: int, seed: Seed | None) -> tuple[pd.DataFrame, float]:
-        averaged, to_user = self._averaged(count, seed), self._coding.to_user
-        parts = []
+        averaged, coding = self._averaged(count, seed), self._coding
+        parts, names = [], coding.to_user.index
         for part in averaged.parts:
-            columns = np.append(True, np.isin(self._coding.owners, part.subset))
-            coefficients = self._coding.coefficients(part.subset, part.draws)
-            parts.append(coefficients @ to_user.to_numpy()[:, columns].T)
+            columns = np.append(True, np.isin(coding.owners, part.subset))
+            coefficients = coding.coefficients(part.subset, part.draws)
+            parts.append(coefficients @ coding.to_user.to_numpy()[:, columns].T)
         draws = self._engine.generator("order", seed=seed).permutation(np.concatenate(parts))
-        return pd.DataFrame(draws, columns=to_user.index), averaged.ess
+        if draws.ndim > 2:  # a logit for each category against the first
+            labels = coding.variables.response.categories[1:]
+            names = pd.Index([f"{label}: {k}" for label in labels for k in names], name=names.name)
+        return pd.DataFrame(draws.reshape(len(draws), -1), columns=names), averaged.ess
 
     def coefficient_draws(self, num_draws: int = 4000, *, seed: Seed | None = None) -> pd.DataFrame:
         """Model-averaged posterior draws of the coefficients, one draw a row.

@@ -209,7 +209,8 @@ def _with_priors(
     given += noise if np.array_equal(roles.predictor, roles.log_scale) else []
     needed = needed_directions(experiment, links[linear[0]], given, linear) if linear else {}
     priors = {name: Flat(*latents[name].ends) for name in choice.coefficients if name not in links}
-    reduced, fixed = {}, []
+    reduced: dict[str, Reduced] = {}
+    fixed: list[str] = []
     for name in linear:
         latent, chart = latents[name], experiment.charts[name]
         assert chart is not None

@@ -1,10 +1,13 @@
 """Find the roles in any of NumPyro's distributions."""
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.constraints import is_dependent
 
 from jaxintegral._laws.registry import named_law
 from jaxintegral._laws.roles import (
+    LARGEST_LOGARITHM,
     LARGEST_LOGIT,
     Roles,
     of_location,
@@ -14,6 +17,8 @@ from jaxintegral._laws.roles import (
 )
 from jaxintegral._reading import categories, distributions
 from jaxintegral._reading.censoring import training_law
+
+_MEANS = ("loc", "mean", "mu", "rate", "logits", "probs", "scale")
 
 
 def roles_of(distribution: dist.Distribution) -> Roles:
@@ -35,7 +40,26 @@ def roles_of(distribution: dist.Distribution) -> Roles:
         return of_scale(jnp.log(law.scale))
     if type(law) is dist.TransformedDistribution:
         return _of_transformed(law)
-    return roles_of(law.base_dist) if hasattr(law, "base_dist") else Roles()
+    return roles_of(law.base_dist) if hasattr(law, "base_dist") else _by_arguments(law)
+
+
+def _by_arguments(law: dist.Distribution) -> Roles:
+    """Of a user's own law: the argument that is named like a mean, or else the first, predicts."""
+    given = {
+        name: (value, distributions.bounds(constraint))
+        for name, constraint in law.arg_constraints.items()
+        if (value := vars(law).get(name)) is not None
+        and not is_dependent(constraint)
+        and not constraint.event_dim
+    }
+    if not given:
+        return Roles()
+    value, ends = given.pop(next((name for name in _MEANS if name in given), next(iter(given))))
+    shape = jnp.stack(jnp.broadcast_arrays(0.0, *(other for other, _ in given.values())))
+    if ends == (0.0, 1.0):
+        return of_probability(jnp.log(value) - jnp.log1p(-value), shape)
+    positive = ends == (0.0, np.inf)
+    return Roles(within(jnp.log(value), LARGEST_LOGARITHM) if positive else value, shape=shape)
 
 
 def _of_transformed(law: dist.Distribution) -> Roles:

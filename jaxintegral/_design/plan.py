@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxintegral._design.categories import SharedRows, TrialsAtEachRow, shared_design
 from jaxintegral._design.scale_priors import rows_needed, scale_power
 from jaxintegral._design.schemes import Groups, Partition, RankRule, ScaleRows, Scheme, Scores
 from jaxintegral._errors import ModelError, UnidentifiedError, counted
@@ -195,6 +196,12 @@ def _derive(probe: Probe, row_class: np.ndarray, size: int | None) -> Design:
                 f"Model {model.name!r} needs training samples of at least {least} rows, but its "
                 f"sampler asks for {size}."
             )
+
+    # A lone factor keeps its partition, which has the same law, unless its logits need solving.
+    logits = shared_design(probe) if size is None else None
+    if logits is not None and (model.functions.jeffreys or classes > logits.shape[1]):
+        trials = TrialsAtEachRow(width, width // logits.shape[1])
+        return Design(trials, SharedRows.of(logits, row_class), width)
 
     if classes <= 2 * width:
         needs = np.sum(np.linalg.svd(slopes, compute_uv=False) > 1e-9, axis=1)

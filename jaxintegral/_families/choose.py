@@ -2,7 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
-from jaxintegral._families import conjugate, dirichlet, normal, own_scales, restricted
+from jaxintegral._families import (
+    categorical,
+    conjugate,
+    dirichlet,
+    normal,
+    own_scales,
+    restricted,
+    single_index,
+)
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.censored import with_censoring
 from jaxintegral._families.pivotal import family as pivotal
@@ -32,6 +40,8 @@ RECOGNISERS: list[Recogniser] = [
     _restricted,
     pivotal.recognise,
     predictor.recognise,
+    categorical.recognise,
+    single_index.recognise,
 ]
 
 

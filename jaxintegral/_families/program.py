@@ -23,6 +23,7 @@ from jaxintegral._posterior.target import Target
 from jaxintegral._reading.functions import Functions
 from jaxintegral._reading.model import Model
 from jaxintegral._staging.loops import has_loop
+from jaxintegral._staging.staged import inputs_used
 
 _FARTHEST = 700.0  # on a log scale, nearly the smallest float
 _GIVEN_STARTS = 16
@@ -125,7 +126,7 @@ class ProgramKernel(Kernel[Any]):
     def parameters(self, c: ProgramConstants, t: Array, rows: Array) -> Parameters:
         return self.functions.parameters(c.program, self.declared(c, t)[0], c.distinct_rows[rows])
 
-    def _trained_coordinates(self) -> np.ndarray:
+    def trained_coordinates(self) -> np.ndarray:
         return np.repeat(self.trained, [math.prod(shape) for shape in self.functions.shapes])
 
     def draw_prior(self, c: ProgramConstants, key: Array) -> Array:
@@ -142,7 +143,7 @@ class ProgramKernel(Kernel[Any]):
         # A vague prior often underflows to the very end of its support, which is a valid value.
         at_end = ((c.kind != IDENTITY) & (t == -jnp.inf)) | ((c.kind == LOGIT) & (t == jnp.inf))
         t = jnp.where(at_end, _FARTHEST * jnp.sign(t), t)
-        return jnp.where(self._trained_coordinates(), given, t)
+        return jnp.where(self.trained_coordinates(), given, t)
 
     def log_proper_prior(self, c: ProgramConstants, t: Array) -> Array:
         """The log density of the proper sites given the others, in working coordinates."""
@@ -155,7 +156,7 @@ class ProgramKernel(Kernel[Any]):
             term for term, trained in zip(terms, self.trained, strict=False) if not trained
         )
         log_slopes = unlink(c.kind, t, jnp)[1] + jnp.log(jnp.abs(c.unit))
-        return declared + jnp.sum(jnp.where(self._trained_coordinates(), 0.0, log_slopes))
+        return declared + jnp.sum(jnp.where(self.trained_coordinates(), 0.0, log_slopes))
 
     def log_likelihood(self, c: ProgramConstants, t: Array) -> Array:
         return jnp.sum(self.functions.row_log_likelihood(c.program, self.declared(c, t)[0]))
@@ -188,6 +189,24 @@ class ProgramKernel(Kernel[Any]):
         return self.log_training_density(c, t, z) + log_jacobian
 
 
+def has_free_coefficients(model: Model) -> bool:
+    """Whether the improper sites are unbounded and flat, or all under Jeffreys' prior.
+
+    The others must be drawn without them.
+    """
+    improper = {site.name for site in model.sites if not site.proper}
+    bounded = np.isfinite(model.low) | np.isfinite(model.high) | model.joint
+    if bounded[model.improper].any() or any(site.parents & improper for site in model.sites):
+        return False
+    if not (model.improper.all() or model.functions.has("draw_prior")):
+        return False
+    if model.functions.jeffreys and len(model.functions.jeffreys) < model.improper.sum():
+        return False
+    examples = [jax.ShapeDtypeStruct(site.shape, jnp.float64) for site in model.sites]
+    used = inputs_used(lambda *x: model.functions.call("prior", model.constants, *x), *examples)
+    return not any(read and not site.proper for site, read in zip(model.sites, used, strict=True))
+
+
 def working_axes(model: Model) -> Axes:
     """Unbounded coordinates, but a site with a joint support keeps its values."""
     return Axes.unbounded(
@@ -199,10 +218,12 @@ def unfitted(setting: Setting) -> Family:
     """The family with the program's densities, but no way to train and no posterior yet."""
     model, distinct, axes = setting.model, setting.distinct, working_axes(setting.model)
     pieces = [name for name, _, _ in model.functions.pieces if not name.startswith("deterministic")]
+    covariances = sum(block.size * block.shape[-1] for block in model.blocks if block.tied)
     kernel = ProgramKernel(
         width=model.size,
         size=setting.size,
-        cost=model.y.size * 4 + distinct.first.size * len(model.functions.jeffreys) * 8,
+        cost=(model.y.size + covariances) * 4
+        + distinct.first.size * len(model.functions.jeffreys) * 8,
         law=model.law,
         functions=model.functions.only(*pieces),
         data_rows=model.y.size,

@@ -8,14 +8,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from cases import dataset
+from cases import assert_same, dataset
 from jax.scipy.special import expit, ndtr
 from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.reparam import LocScaleReparam
 from numpyro.infer.util import log_density
-from scipy import stats
+from scipy import interpolate, stats
 
 import jaxintegral as ji
 from jaxintegral import default_priors
@@ -92,6 +92,11 @@ def gamma():
     rows(dist.Gamma(shape, shape / jnp.exp(line(INCOME))))
 
 
+def added_kernel():
+    kernel = positive("eta") * jnp.exp(-(np.subtract.outer(X, X) ** 2))
+    rows(dist.MultivariateNormal(normal("mu"), kernel + positive("sigma") ** 2 * np.eye(24)))
+
+
 # Each program, the sites that become flat or Jeffreys', and those that get 1/sigma.
 PROGRAMS = {
     "a line": (lambda: observe(line(INCOME)), "a b", "sigma"),
@@ -144,6 +149,16 @@ PROGRAMS = {
     "dispersed counts": (
         lambda: rows(dist.NegativeBinomial2(jnp.exp(line()), positive("k")), COUNTS), "a b", ""
     ),
+    "a rate of counts": (lambda: rows(dist.Poisson(positive("rate", 6)[G] * X), COUNTS), "rate", ""),
+    "a chance": (lambda: rows(dist.Bernoulli(sample("p", dist.Uniform())), BINARY), "p", ""),
+    "chances": (lambda: rows(dist.Categorical(sample("p", dist.Dirichlet(np.ones(3)))), G % 3), "p", ""),
+    "a gate": (
+        lambda: rows(dist.ZeroInflatedPoisson(sample("g", dist.Uniform()), positive("r")), COUNTS),
+        "r", "",
+    ),
+    "a growth factor": (lambda: observe(positive("growth") * X), "", "sigma"),
+    "an effect for each row": (lambda: observe(normal("mu") + normal("z", 24, scale=positive("t"))), "mu", ""),
+    "an added kernel": (added_kernel, "mu", ""),
     "counts with effects": (
         lambda: rows(dist.Poisson(jnp.exp(line() + positive("t") * normal("z", 6)[G])), COUNTS),
         "a b", "",
@@ -181,9 +196,90 @@ def test_sites_can_be_kept():
         default_priors(observe, keep=3)
 
 
-def test_nothing_to_replace():
-    with pytest.raises(ji.ModelError, match=r"no prior to replace among the sites \['rate'\]"):
-        choice_for(lambda: rows(dist.Poisson(positive("rate")), COUNTS))
+def test_a_bounded_coefficient_can_be_named():
+    def program():
+        observe(normal("a") + positive("b") * X)
+
+    assert choice_for(program, replace="b") == ("a b", "sigma")
+    with jax.enable_x64(True):
+        trace = Reader("m", default_priors(program, replace=["b"]), {}).first_trace()
+    assert trace.latents[1].ends == (0.0, np.inf)
+    with pytest.raises(ji.ModelError, match=r"replace names \['c'\], but the sites are"):
+        choice_for(program, replace=["c"])
+    with pytest.raises(ji.ModelError, match="both name 'b'"):
+        default_priors(program, keep="b", replace="b")
+
+
+def bounded_slope():
+    observe(positive("b") * X, 1.0)
+
+
+def test_nothing_to_replace_is_an_error_only_if_it_holds_for_all():
+    with pytest.raises(ji.ModelError, match=r"no prior to replace.*in `replace`"):
+        ji.compare({k: default_priors(bounded_slope) for k in "ab"}, {})
+    models = {"a": default_priors(bounded_slope), "b": default_priors(bounded_slope, replace="b")}
+    notes = " ".join(ji.compare(models, {}, tol=0.05).notes)
+    assert "In 'a', default_priors found no prior to replace" in notes
+
+
+def zero_sum(name, size):
+    return sample(name, dist.ZeroSumNormal(1.0, (size,)))
+
+
+def in_plates():
+    with numpyro.plate("actors", 6):
+        a = normal("a")
+    with numpyro.plate("treatments", 2):
+        b = normal("b")
+    observe(a[G] + b[np.arange(24) // 12])
+
+
+SPLINES = interpolate.BSpline.design_matrix(X, np.r_[[0.5] * 3, 1.2, [2.0] * 3], 2).toarray()
+REDUNDANT = {
+    "two factors": (in_plates, ["b[1]"], 7),
+    "a full basis": (lambda: observe(normal("a") + SPLINES @ normal("w", 4)), ["w[3]"], 4),
+    "a whole site": (lambda: observe(normal("a", 6)[G] + normal("b") * (G > 2)), ["b"], 6),
+    "units far apart": (lambda: observe(np.column_stack([1e9 * X, 1e-9 * G]) @ normal("b", 2)), [], 2),
+    "a sum of zero": (lambda: observe(normal("a") + zero_sum("b", 6)[G]), [], 6),
+    "rates": (lambda: rows(dist.Poisson(positive("a") * positive("b", 6)[G]), COUNTS), ["b[5]"], 6),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", REDUNDANT)
+def test_redundant_elements_are_fixed_and_listed(case):
+    program, fixed, count = REDUNDANT[case]
+    with jax.enable_x64(True):
+        trace = Reader("m", default_priors(program), {}).first_trace()
+    assert list(trace.decided["priors"].fixed) == fixed
+    assert sum(x.size for x in trace.latents if x.improper and x.name != "sigma") == count
+    assert all(f"It fixed {label!r} at zero" in trace.notes[0] for label in fixed)
+
+
+@pytest.mark.slow
+def test_a_redundant_coding_is_the_plain_one():
+    def compare(mean):
+        programs = {"one": lambda: observe(normal("a")), "many": lambda: observe(mean())}
+        return ji.compare({k: default_priors(m) for k, m in programs.items()}, {}, tol=0.02)
+
+    result = compare(lambda: normal("a") + normal("b", 6)[G])
+    assert_same(result, compare(lambda: normal("a") + jnp.append(normal("b", 5), 0.0)[G]))
+    assert not result.posterior("many", 50)["b"][:, 5].any()
+    summing = compare(lambda: normal("a") + zero_sum("b", 6)[G])
+    np.testing.assert_allclose(summing.posterior("many", 50)["b"].sum(axis=1), 0.0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_spelling_of_a_rates_prior_changes_nothing():
+    def compare(prior):
+        def program(groups):
+            rows(dist.Poisson(sample("rate", prior.expand([groups]))[G % groups]), COUNTS)
+
+        models = {str(k): default_priors(functools.partial(program, k)) for k in (1, 2)}
+        return ji.compare(models, {}, tol=0.05)
+
+    first, second = compare(dist.Gamma(2.0, 1.0)), compare(dist.LogNormal(0.0, 100.0))
+    assert first.log_evidence.tolist() == second.log_evidence.tolist()
+    assert first.samplers["2"].startswith("exact")
 
 
 def regression(columns, y, law, coefficient, scale):
