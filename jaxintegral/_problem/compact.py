@@ -122,10 +122,10 @@ def _close_open_ends(
 
 def _in_order(family: Family, points: np.ndarray) -> np.ndarray:
     """Which working points obey the constraints that tie a site's elements together."""
-    allowed = np.ones(len(points), bool)
+    allowed, declared = np.ones(len(points), bool), family.axes.declared(points)
     for site in family.model.sites:
         if site.joint_support is not None:
-            values = points[:, site.span].reshape(len(points), -1, site.shape[-1])
+            values = declared[:, site.span].reshape(len(points), -1, site.shape[-1])
             allowed &= np.all(np.diff(values, axis=-1) > 0, axis=(1, 2))
     return allowed
 

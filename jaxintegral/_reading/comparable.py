@@ -17,7 +17,13 @@ from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.trace import Trace
-from jaxintegral._reading.whole import Observations, assemble_whole, entries_read, has_likelihood
+from jaxintegral._reading.whole import (
+    Observations,
+    assemble_whole,
+    entries_read,
+    has_likelihood,
+    is_proper,
+)
 
 Programs = Mapping[str, Program]
 _TABLES = "A matrix is read row by row, so observe the same matrix in every model."
@@ -127,7 +133,7 @@ def _trace_whole(name: str, program: Program, entries: Data) -> tuple[Reader, Tr
     except ModelError:
         entries.arguments(name, program)
         raise
-    if not (any(latent.improper for latent in trace.latents) or has_likelihood(trace)):
+    if is_proper(trace) and not has_likelihood(trace):
         entries.arguments(name, program)
     return reader, trace
 
@@ -137,7 +143,7 @@ def _read_whole(programs: Programs, entries: Data) -> list[Model] | None:
     traced = []
     for name, program in programs.items():
         reader, trace = _trace_whole(name, program, entries)
-        if any(latent.improper for latent in trace.latents):
+        if not is_proper(trace):
             return None
         traced.append((reader, trace))
     wholes = [_Whole(reader, trace, *assemble_whole(reader, trace)) for reader, trace in traced]

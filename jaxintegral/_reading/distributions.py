@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -11,6 +12,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxintegral._reading.priors import ImproperPrior
+from jaxintegral._staging.staged import inputs_used
 
 Message = dict[str, Any]  # what NumPyro's handlers pass along, and what a trace keeps of a site
 Bound = float | np.ndarray | Array
@@ -34,6 +36,25 @@ def unmask(distribution: dist.Distribution) -> tuple[dist.Distribution, np.bool_
         kept = twin.log_prob(jnp.zeros(law.shape())) != 0
         law, shown = unwrap(law.base_dist), shown & kept.reshape(kept.shape + (1,) * law.event_dim)
     return law, shown
+
+
+def masks_all(masked: dist.Distribution) -> bool:
+    """`.mask(False)` has no public flag, but alone gives a log density that ignores its value."""
+    example = jax.ShapeDtypeStruct(masked.shape(), jnp.float64)
+    return not any(inputs_used(masked.log_prob, example))
+
+
+def under_a_full_mask(distribution: dist.Distribution) -> dist.Distribution | None:
+    """The proper law that `.mask(False)` hides, in the shape of the whole."""
+    masked = unwrap(distribution)
+    if not isinstance(masked, dist.MaskedDistribution) or is_improper(masked.base_dist):
+        return None
+    if not masks_all(masked):
+        return None
+    shape, events = distribution.shape(), masked.base_dist.event_dim
+    return masked.base_dist.expand(shape[: len(shape) - events]).to_event(
+        distribution.event_dim - events
+    )
 
 
 def parts(distribution: dist.Distribution) -> Iterator[dist.Distribution]:

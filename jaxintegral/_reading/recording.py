@@ -1,6 +1,7 @@
 """Trace a program once, with abstract parameters and the real data."""
 
 import contextlib
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,22 @@ from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import constraints
 
-from jaxintegral._errors import ModelError, UnobservedError
+from jaxintegral._errors import ModelError, UnobservedError, listed
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.distributions import Ends, Message
 from jaxintegral._reading.isolation import validates, validation
 from jaxintegral._reading.priors import Flat, ImproperPrior
 from jaxintegral._reading.responses import read_any_block, read_block, stage_responses
-from jaxintegral._reading.running import Recorder, Run, execute, site_shape
+from jaxintegral._reading.running import (
+    Recorder,
+    Run,
+    execute,
+    reads_discrete,
+    site_shape,
+    summed_likelihood,
+)
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Outputs, Trace
 from jaxintegral._staging.labelled import Labelled
-from jaxintegral._staging.staged import inputs_used
 
 _OFTEN_CONCRETE = ("low", "high", "observed", "floor", "ceiling", "shown", "flags")
 
@@ -30,10 +37,11 @@ def _record_latent(trace: Trace, recorder: Recorder, site: Message, placeholder:
     inner, support = distributions.unwrap(law), distributions.base_support(law.support)
     joint_support = support if support.event_dim else None
     improper, looped = distributions.is_improper(law), name in (recorder.run.looped or ())
-    trace.latents.append(Latent(name, placeholder.shape, improper, joint_support, looped))
+    latent = Latent(name, placeholder.shape, improper, joint_support, looped)
+    trace.latents.append(replace(latent, unmasked=name in recorder.unmasked))
     outputs: Outputs = {("site", name): placeholder}
     if trace.with_priors:
-        if isinstance(inner, dist.MaskedDistribution) and not _masks_all(inner):
+        if isinstance(inner, dist.MaskedDistribution) and not distributions.masks_all(inner):
             raise recorder.refuse(site, "masks are not supported, except `.mask(False)`.")
         outputs["low", name], outputs["high", name] = _ends(recorder, site)
         outputs["prior", name] = _total_log_prob(law, site["value"])
@@ -69,7 +77,9 @@ def _record_rows(
     return outputs | staged
 
 
-def _record_whole(trace: Trace, recorder: Recorder, sites: list[Message]) -> Outputs:
+def _record_whole(
+    trace: Trace, recorder: Recorder, sites: list[Message], latent: dict[str, Array]
+) -> Outputs:
     """Every observed site and every factor is a term of the likelihood."""
     outputs: Outputs = {}
     for site in sites:
@@ -83,6 +93,17 @@ def _record_whole(trace: Trace, recorder: Recorder, sites: list[Message]) -> Out
         weight = 1.0 if site["scale"] is None else site["scale"]
         outputs["term", name] = jnp.ravel(weight * law.log_prob(value))
     terms = [outputs["term", site["name"]] for site in sites]
+    if recorder.discrete:
+        for name in (name for name in latent if reads_discrete(recorder, latent, name)):
+            raise recorder.refuse(
+                recorder.sites[name],
+                "its prior depends on a discrete site. Write that prior as a mixture, with "
+                "`MixtureSameFamily`.",
+            )
+        total, outputs["independent", *recorder.discrete] = summed_likelihood(recorder, latent)
+        terms = [total[None]]
+    for site in (recorder.sites[name] for name in recorder.unmasked):
+        terms.append(-jnp.ravel(site["fn"].log_prob(site["value"])))
     return outputs | {("row_log_likelihood",): jnp.concatenate(terms, dtype=jnp.float64)}
 
 
@@ -94,7 +115,8 @@ def _record(
     observed, checks_arguments = [], trace.with_priors and validates()
     for name, site in recorder.sites.items():
         if site["type"] == "deterministic":
-            if isinstance(site["value"], jax.Array | np.ndarray | np.number | float | int):
+            numeric = isinstance(site["value"], jax.Array | np.ndarray | np.number | float | int)
+            if numeric and not reads_discrete(recorder, placeholders, name):
                 outputs["deterministic", name] = site["value"]
             continue
         if checks_arguments:
@@ -103,13 +125,18 @@ def _record(
             outputs |= _record_latent(trace, recorder, site, placeholders[name])
         elif site["is_observed"]:  # else `handlers.substitute` has fixed it
             observed.append(site)
+    if recorder.discrete:
+        trace.notes += (
+            f"In {trace.name!r}, the discrete {listed(list(recorder.discrete))} was summed out, so "
+            "it and whatever is computed from it have no draws.",
+        )
     if not observed:
         raise UnobservedError(
             f"Model {trace.name!r} has no observed site. Check that the data hold the response, "
             "and use `numpyro.sample(..., obs=y)`."
         )
     if recorder.run.whole:
-        return outputs | _record_whole(trace, recorder, observed)
+        return outputs | _record_whole(trace, recorder, observed, placeholders)
     return outputs | _record_rows(trace, recorder, observed, y, key)
 
 
@@ -143,12 +170,6 @@ def _argument_checks(site: str, law: dist.Distribution) -> Outputs:
                     checks["total", *where] = jnp.sum(value, axis=-1)
                 checks["valid", *where] = jnp.all(constraint(value))
     return checks
-
-
-def _masks_all(masked: dist.Distribution) -> bool:
-    """`.mask(False)` has no public flag, but alone gives a log density that ignores its value."""
-    example = jax.ShapeDtypeStruct(masked.shape(), jnp.float64)
-    return not any(inputs_used(masked.log_prob, example))
 
 
 def trace_once(run: Run, with_priors: bool) -> Trace:

@@ -25,8 +25,9 @@ from numpyro.primitives import Messenger, apply_stack
 from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.distributions import Message
+from jaxintegral._reading.enumeration import Discrete, Values, log_summed
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
-from jaxintegral._staging.staged import Piece, stage
+from jaxintegral._staging.staged import Piece, inputs_used, stage
 
 # Set while the engine reads a program, so that `jeffreys` can declare itself and do no more.
 current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("trace")
@@ -59,10 +60,14 @@ class Run:
 class Recorder(Messenger):
     """Gives each latent site a value, refuses what cannot be compared, and keeps the sites."""
 
-    def __init__(self, run: Run, value_for: Callable[[Message], Array]) -> None:
+    def __init__(
+        self, run: Run, value_for: Callable[[Message], Array], chosen: Values | None = None
+    ) -> None:
         super().__init__()
-        self.run, self.value_for = run, value_for
+        self.run, self.value_for, self.chosen = run, value_for, chosen or {}
         self.sites: dict[str, Message] = {}
+        self.discrete: dict[str, Discrete] = {}  # at their `chosen` values, or else their first
+        self.unmasked: list[str] = []  # they keep their law as a prior, which the likelihood undoes
 
     def refuse(self, message: Message, problem: str) -> ModelError:
         return ModelError(f"Model {self.run.name!r}, site {message.get('name')!r}: {problem}")
@@ -81,6 +86,9 @@ class Recorder(Messenger):
         if not (message["scale"] is None or _is_one(message["scale"]) or weighs_likelihood):
             raise self.refuse(message, "`handlers.scale` and subsampling are not supported.")
         message["fn"] = supports.with_whole_mixture(message["fn"])
+        if message["value"] is None and self.run.whole and _can_enumerate(message["fn"]):
+            site = self.discrete[message["name"]] = Discrete.of(message["fn"], site_shape(message))
+            message["value"] = self.chosen.get(message["name"], site.at(0))
         if message["value"] is None:
             _refuse_discrete(self.run.name, message)
             self._check_has_coordinates(message)
@@ -88,6 +96,9 @@ class Recorder(Messenger):
                 # Its masked elements are never used, so they may keep their law.
                 masked = distributions.unwrap(message["fn"])
                 message["fn"] = masked.base_dist.expand(message["fn"].batch_shape)
+            elif self.run.whole and (law := distributions.under_a_full_mask(message["fn"])):
+                message["fn"] = law
+                self.unmasked.append(message["name"])
             message["value"] = self.value_for(message)
 
     def _check_has_coordinates(self, message: Message) -> None:
@@ -118,6 +129,12 @@ def _is_one(value: ArrayLike) -> bool:
     return not isinstance(value, jax.core.Tracer) and bool(np.all(np.equal(value, 1)))
 
 
+def _can_enumerate(law: dist.Distribution) -> bool:
+    return bool(
+        law.has_enumerate_support and not (law.event_shape or distributions.is_improper(law))
+    )
+
+
 def _refuse_discrete(model: str, message: Message) -> None:
     if isinstance(distributions.unwrap(message["fn"]), dist.Delta):
         raise ModelError(
@@ -133,8 +150,9 @@ def _refuse_discrete(model: str, message: Message) -> None:
         )
     if message["fn"].support.is_discrete:
         raise ModelError(
-            f"Model {model!r}, site {message['name']!r}: discrete latent sites are not supported. "
-            "Sum it out, for instance with `MixtureSameFamily`, or pass `obs=` for a response."
+            f"Model {model!r}, site {message['name']!r}: a discrete latent site is summed out only "
+            "if every model is proper, and it has a few values and lies outside `scan`. Sum it "
+            "out yourself, for instance with `MixtureSameFamily`, or pass `obs=` for a response."
         )
 
 
@@ -206,27 +224,66 @@ def site_shape(message: Message) -> tuple[int, ...]:
     return message["fn"].shape(message["kwargs"].get("sample_shape", ()))
 
 
+def _rerun(run: Run, values: Mapping[str, Array], chosen: Values | None = None) -> Recorder:
+    recorder = Recorder(run, lambda site: values[site["name"]], chosen)
+    looped = {name: values[name] for name in run.looped or ()}
+    execute(run, Trace(run.name), recorder, handlers.substitute(data=looped))
+    return recorder
+
+
+def _log_prob(site: Message) -> Array:
+    law, value = site["fn"], jnp.asarray(site["value"])
+    if value.size == math.prod(law.shape()):  # a column stands for a vector
+        value = value.reshape(law.shape())
+    if isinstance(distributions.unwrap(law), dist.CategoricalProbs | dist.CategoricalLogits):
+        value = value.astype(int)
+    return law.log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
+
+
+def reads_discrete(recorder: Recorder, values: Mapping[str, Array], name: str) -> bool:
+    """Whether a latent site's prior, or a deterministic site, changes with a discrete one."""
+
+    def output(*chosen: Array) -> Array:
+        site = _rerun(
+            recorder.run, values, dict(zip(recorder.discrete, chosen, strict=True))
+        ).sites[name]
+        return _log_prob(site) if site["type"] == "sample" else jnp.asarray(site["value"])
+
+    first = [site.at(0) for site in recorder.discrete.values()]
+    return bool(first) and any(inputs_used(output, *first))
+
+
+def summed_likelihood(recorder: Recorder, values: Mapping[str, Array]) -> tuple[Array, Array]:
+    """As `log_summed`, for the discrete sites that a run has met."""
+
+    def terms_at(chosen: Values) -> Values:
+        return {
+            name: _log_prob(site)
+            for name, site in _rerun(recorder.run, values, chosen).sites.items()
+            if site["type"] == "sample" and (site["is_observed"] or name in chosen)
+        }
+
+    return log_summed(recorder.run.name, recorder.discrete, terms_at)
+
+
 def log_densities(run: Run, values: Mapping[str, Array]) -> list[Array]:
     """The log density of the sites in `values`, and that of the observations and factors.
 
     Each is a pair: the sum of NumPyro's terms, and the sum of their sizes.
     """
-    recorder = Recorder(run, lambda site: values[site["name"]])
-    looped = {name: values[name] for name in run.looped or ()}
-    execute(run, Trace(run.name), recorder, handlers.substitute(data=looped))
-    totals = [jnp.zeros(2), jnp.zeros(2)]
+    recorder = _rerun(run, values)
+    likelihood = [summed_likelihood(recorder, values)[0]] if recorder.discrete else []
+    likelihood += [-_log_prob(recorder.sites[name]) for name in recorder.unmasked]
+    priors = []
     for name, site in recorder.sites.items():
-        if site["type"] != "sample" or not (name in values or site["is_observed"]):
-            continue
-        law, value = site["fn"], jnp.asarray(site["value"])
-        if value.size == math.prod(law.shape()):  # a column stands for a vector
-            value = value.reshape(law.shape())
-        if isinstance(distributions.unwrap(law), dist.CategoricalProbs | dist.CategoricalLogits):
-            value = value.astype(int)
-        terms = law.log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
-        side = 0 if name in values else 1
-        totals[side] += jnp.stack([jnp.sum(terms), jnp.sum(jnp.abs(terms))])
-    return totals
+        if site["type"] == "sample" and name in values:
+            priors.append(_log_prob(site))
+        elif site["type"] == "sample" and site["is_observed"] and not recorder.discrete:
+            likelihood.append(_log_prob(site))
+    return [
+        sum((jnp.stack([jnp.sum(x), jnp.sum(jnp.abs(x))]) for x in terms), jnp.zeros(2))
+        for terms in (priors, likelihood)
+    ]
 
 
 def trace_prior_sampler(run: Run, latents: Sequence[Latent], given: Collection[str]) -> Piece:

@@ -33,6 +33,7 @@ class Latent:
     joint_support: Constraint | None  # the constraint, where it ties elements together
     looped: bool  # whether it is sampled inside `scan` or `cond`
     ends: Ends = (-np.inf, np.inf)  # set once the trace is settled
+    unmasked: bool = False  # whether it is declared with `.mask(False)`, and was read with its law
 
     @property
     def size(self) -> int:

@@ -12,6 +12,7 @@ from jaxintegral._inputs.data import check_complete
 from jaxintegral._laws.opaque import opaque
 from jaxintegral._reading.altering import arrays_in, rerun
 from jaxintegral._reading.assembly import read_sites, shared_pieces
+from jaxintegral._reading.enumeration import not_independent
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.generic import at_points, generic_sites
 from jaxintegral._reading.guard import check_reading
@@ -20,6 +21,8 @@ from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.responses import Block
 from jaxintegral._reading.trace import Trace
+
+_ORDINARY = 8  # of the generic points
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,19 @@ def _notes(trace: Trace, hidden: tuple[str, ...]) -> tuple[str, ...]:
     )
 
 
+def is_proper(trace: Trace) -> bool:
+    """A site under `.mask(False)` is so only if it fills gaps in the values of an observed site."""
+    observed = trace.uses(trace.keys("observed"))
+    pairs = zip(trace.latents, observed, strict=True)
+    return not any(x.improper or (x.unmasked and not imputed) for x, imputed in pairs)
+
+
+def _check_sums(trace: Trace) -> None:
+    for key in trace.keys("independent"):
+        if not at_points(trace.piece([key]), generic_sites(trace.latents))[0][:_ORDINARY].all():
+            raise not_independent(trace.name, list(key[1:]))
+
+
 def has_likelihood(trace: Trace) -> bool:
     """Whether the likelihood is a number at some generic point."""
     terms = at_points(trace.piece([("row_log_likelihood",)]), generic_sites(trace.latents))[0]
@@ -113,6 +129,7 @@ def assemble_whole(reader: Reader, trace: Trace) -> tuple[Model, Observations]:
     seen = _observations(trace)
     check_indices(trace)
     _check_factors(reader, trace)
+    _check_sums(trace)
     pieces = shared_pieces(trace, {"row_log_likelihood": trace.piece([("row_log_likelihood",)])})
     if sites:
         pieces["draw_prior"] = reader.prior_sampler(trace.latents)

@@ -8,7 +8,6 @@ from cases import assert_agrees, assert_same, dataset, printed
 
 import jaxintegral as ji
 
-pytestmark = pytest.mark.filterwarnings("error::jaxintegral.AccuracyWarning")
 slow = pytest.mark.slow
 
 

@@ -149,15 +149,19 @@ PROGRAMS = {
     "dispersed counts": (
         lambda: rows(dist.NegativeBinomial2(jnp.exp(line()), positive("k")), COUNTS), "a b", ""
     ),
-    "a rate of counts": (lambda: rows(dist.Poisson(positive("rate", 6)[G] * X), COUNTS), "rate", ""),
+    "a rate of counts": (lambda: rows(dist.Poisson(positive("r", 6)[G] * X), COUNTS), "r", ""),
     "a chance": (lambda: rows(dist.Bernoulli(sample("p", dist.Uniform())), BINARY), "p", ""),
-    "chances": (lambda: rows(dist.Categorical(sample("p", dist.Dirichlet(np.ones(3)))), G % 3), "p", ""),
+    "chances": (
+        lambda: rows(dist.Categorical(sample("p", dist.Dirichlet(np.ones(3)))), G % 3), "p", ""
+    ),
     "a gate": (
         lambda: rows(dist.ZeroInflatedPoisson(sample("g", dist.Uniform()), positive("r")), COUNTS),
         "r", "",
     ),
     "a growth factor": (lambda: observe(positive("growth") * X), "", "sigma"),
-    "an effect for each row": (lambda: observe(normal("mu") + normal("z", 24, scale=positive("t"))), "mu", ""),
+    "an effect for each row": (
+        lambda: observe(normal("mu") + normal("z", 24, scale=positive("t"))), "mu", ""
+    ),
     "an added kernel": (added_kernel, "mu", ""),
     "counts with effects": (
         lambda: rows(dist.Poisson(jnp.exp(line() + positive("t") * normal("z", 6)[G])), COUNTS),
@@ -239,7 +243,7 @@ REDUNDANT = {
     "two factors": (in_plates, ["b[1]"], 7),
     "a full basis": (lambda: observe(normal("a") + SPLINES @ normal("w", 4)), ["w[3]"], 4),
     "a whole site": (lambda: observe(normal("a", 6)[G] + normal("b") * (G > 2)), ["b"], 6),
-    "units far apart": (lambda: observe(np.column_stack([1e9 * X, 1e-9 * G]) @ normal("b", 2)), [], 2),
+    "units far apart": (lambda: observe(np.c_[1e9 * X, 1e-9 * G] @ normal("b", 2)), [], 2),
     "a sum of zero": (lambda: observe(normal("a") + zero_sum("b", 6)[G]), [], 6),
     "rates": (lambda: rows(dist.Poisson(positive("a") * positive("b", 6)[G]), COUNTS), ["b[5]"], 6),
 }  # fmt: skip

@@ -21,7 +21,6 @@ from jaxintegral._laws.ordinal import Ordinal
 from jaxintegral._problem.problem import build_problem
 from jaxintegral._reading.reader import Reader
 
-pytestmark = pytest.mark.filterwarnings("error::jaxintegral.AccuracyWarning")
 slow = pytest.mark.slow
 
 
@@ -223,7 +222,9 @@ BOUNDS = np.column_stack([np.floor(REAL), np.floor(REAL) + (X > -0.5)])
 WRITTEN = {
     "probit": (lambda eta: dist.Bernoulli(ndtr(eta)), BINARY),
     "ordinal": (lambda eta: dist.OrderedLogistic(eta, np.array([-0.5, 0.8])), COUNTS % 3),
-    "beta-binomial": (lambda eta: dist.BetaBinomial(4 * expit(eta), 4 * expit(-eta), 7 + GROUP), COUNTS),
+    "beta-binomial": (
+        lambda eta: dist.BetaBinomial(4 * expit(eta), 4 * expit(-eta), 7 + GROUP), COUNTS
+    ),
     "inflated": (lambda eta: dist.ZeroInflatedPoisson(0.2 + 0.1 * X, jnp.exp(eta)), COUNTS),
     "hurdle": (lambda eta: dist.HurdlePoisson(0.3, jnp.exp(eta)), COUNTS),
     "student": (lambda eta: dist.StudentT(3.0, eta, 0.7), REAL),

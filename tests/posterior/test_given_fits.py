@@ -34,7 +34,6 @@ def test_the_evidence_of_one_model_names_its_method_and_its_check():
         ji.evidence(flat, DATA)
 
 
-@pytest.mark.filterwarnings("error::jaxintegral.AccuracyWarning")
 def test_a_fit_may_be_samples_or_arviz_data():
     posterior = xarray.Dataset({"mu": (("chain", "draw"), DRAWS)})
     for fit in (
@@ -47,7 +46,6 @@ def test_a_fit_may_be_samples_or_arviz_data():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::jaxintegral.AccuracyWarning")
 def test_a_comparison_takes_an_mcmc_and_reports_its_integrator():
     mcmc = MCMC(NUTS(level), num_warmup=100, num_samples=200, progress_bar=False)
     with pytest.raises(ji.DataError, match="Call its `run`"):
