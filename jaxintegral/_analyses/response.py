@@ -128,9 +128,13 @@ def _categories(column: pd.Series, subject: str, ordered: bool) -> CodedResponse
             f"{subject} has {len(counts)} categories in {len(column)} rows. Merge some, or choose "
             "a family of measurements or counts."
         )
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = [level for level in column.cat.categories.tolist() if counts[level]]
-    elif columns.is_numeric(column):
+    # `astype("category")` sorts the labels, which declares no order.
+    declared = isinstance(column.dtype, pd.CategoricalDtype) and (
+        column.cat.ordered or not column.cat.categories.is_monotonic_increasing
+    )
+    if declared:
+        levels = column.cat.categories.tolist()
+    elif columns.is_numeric(column.astype(object)):
         levels = sorted(counts.index.tolist())
     elif ordered and len(counts) > 2:
         raise DataError(

@@ -1,5 +1,6 @@
 """A traced program on which to try values of the sites, and watch the roles respond."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ Point = dict[str, np.ndarray]
 _MAGNITUDES = 10.0 ** -np.arange(13)
 _WIDE = 4.0  # an interval longer than this is tried near its lower end, whatever its length
 _ROUNDING = 1e-9
+_PRIOR_DRAWS = 4
 
 
 def is_unbounded(latent: Latent) -> bool:
@@ -67,12 +69,33 @@ class Experiment:
         """From now on, draw these sites with fixed noise, so that their parents move the rows."""
         self._drawn, self._given = self._sampler(effects) if effects else (None, list(self.latents))
 
+    def _values(self, point: Point) -> list[np.ndarray]:
+        values = [point[name] for name in self._given]
+        return (
+            values if self._drawn is None else self._drawn.evaluate(np.zeros(2, np.uint32), *values)
+        )
+
+    def from_the_prior(self, point: Point, held: Collection[str]) -> list[Point]:
+        """A few points whose other proper sites are drawn."""
+        drawn = [name for name, x in self.latents.items() if not (x.improper or name in held)]
+        sampler, given = self._sampler(drawn)
+        keys = (np.full(2, number, np.uint32) for number in range(_PRIOR_DRAWS))
+        draws = (sampler.evaluate(key, *(point[name] for name in given)) for key in keys)
+        return [dict(zip(self.latents, values, strict=True)) for values in draws]
+
+    @functools.cached_property
+    def _laws(self) -> Piece:
+        return self.trace.piece(
+            self.trace.keys("parameter") + self.trace.keys("row_log_likelihood")
+        )
+
+    def laws(self, point: Point) -> np.ndarray:
+        """Numbers that change with the law of any row, as it was written."""
+        return np.concatenate([part.ravel() for part in self._laws.evaluate(*self._values(point))])
+
     def roles(self, point: Point) -> Roles:
         """Each role, over all the observed sites."""
-        values = [point[name] for name in self._given]
-        if self._drawn is not None:
-            values = self._drawn.evaluate(np.zeros(2, np.uint32), *values)
-        by_site, count = self._roles.evaluate(*values), len(Roles._fields)
+        by_site, count = self._roles.evaluate(*self._values(point)), len(Roles._fields)
         return Roles(
             *(np.concatenate([v.ravel() for v in by_site[k::count]]) for k in range(count))
         )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.constraints import is_dependent
+from numpyro.distributions import constraints
 
 from jaxintegral._laws.registry import named_law
 from jaxintegral._laws.roles import (
@@ -49,10 +49,10 @@ def _by_arguments(law: dist.Distribution) -> Roles:
         name: (value, distributions.bounds(constraint))
         for name, constraint in law.arg_constraints.items()
         if (value := vars(law).get(name)) is not None
-        and not is_dependent(constraint)
+        and not constraints.is_dependent(constraint)
         and not constraint.event_dim
     }
-    if not given:
+    if not given or law.support is constraints.circular:  # a flat angle has no posterior
         return Roles()
     value, ends = given.pop(next((name for name in _MEANS if name in given), next(iter(given))))
     shape = jnp.stack(jnp.broadcast_arrays(0.0, *(other for other, _ in given.values())))

@@ -26,6 +26,8 @@ from jaxintegral._reading.model import Model
 from jaxintegral._staging.compiling import interpreted
 
 _PARTICLES, _ROUNDS = 4, 3
+_KNOTS = np.sinh(np.linspace(-8.0, 8.0, 25))
+_NO_PRIOR = -100.0  # where its arithmetic fails
 _TRIAL_POINTS = 8
 _PARALLEL = 1e-6
 
@@ -44,12 +46,16 @@ class IndexKernel(ProgramKernel):
     def lengthened(self, c: IndexConstants) -> IndexConstants:
         return replace(c, rounds=2 * c.rounds)
 
-    def _log_rows(self, c: IndexConstants, t: Array, z: Sample) -> Array:
-        """Each row's likelihood, times its factor of Jeffreys' prior if the model has that."""
+    def _log_likelihoods(self, c: IndexConstants, t: Array, z: Sample) -> Array:
+        return self.functions.log_prob(
+            c.program, self.declared(c, t)[0], z.y, c.distinct_rows[z.rows]
+        )
+
+    def _log_priors(self, c: IndexConstants, t: Array, z: Sample) -> Array:
+        """Each row's factor of Jeffreys' prior, if the model has that."""
         x, rows = self.declared(c, t)[0], c.distinct_rows[z.rows]
-        terms = self.functions.log_prob(c.program, x, z.y, rows)
         if not self.functions.jeffreys:
-            return terms
+            return jnp.zeros(self.size)
 
         def log_root(row: Array, design: Array) -> Array:
             along = jnp.zeros(self.width).at[self._coefficients].set(design / jnp.sum(design**2))
@@ -59,7 +65,10 @@ class IndexKernel(ProgramKernel):
             )
             return jnp.log(jnp.sum(root**2)) / 2
 
-        return terms + jax.vmap(log_root)(rows, c.design[z.rows])
+        return jax.vmap(log_root)(rows, c.design[z.rows])
+
+    def _log_rows(self, c: IndexConstants, t: Array, z: Sample) -> Array:
+        return self._log_likelihoods(c, t, z) + self._log_priors(c, t, z)
 
     @property
     def _coefficients(self) -> np.ndarray:
@@ -75,10 +84,18 @@ class IndexKernel(ProgramKernel):
         def moved(t: Array, indices: Array) -> Array:
             return t.at[self._coefficients].add(jnp.sum(indices[:, None] * inverse, axis=0))
 
+        # The prior takes a quadrature at each point, so the guides share one rough table of it.
+        priors = jax.vmap(
+            lambda u: self._log_priors(c, moved(c.centre, jnp.full(self.size, u)), z)
+        )(_KNOTS)
+        priors = jnp.where(jnp.isfinite(priors), priors, _NO_PRIOR)
+
         def guide_at(t: Array) -> Tabulated:
-            return Tabulated.around(
-                lambda u: self._log_rows(c, moved(t, u), z), jnp.zeros(self.size)
-            )
+            def log_density(indices: Array) -> Array:
+                rough = jax.vmap(jnp.interp, (0, None, 1))(indices, jnp.asarray(_KNOTS), priors)
+                return self._log_likelihoods(c, moved(t, indices), z) + rough
+
+            return Tabulated.around(log_density, jnp.zeros(self.size))
 
         shared = guide_at(c.centre) if all(self.trained) else None
 

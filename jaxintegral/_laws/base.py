@@ -82,6 +82,10 @@ class Law:
         """The law, told of each parameter whether it reads a site under Jeffreys' prior."""
         return self
 
+    def on_support(self, length: float) -> "Law":
+        """The law, told how far apart the responses of one row can lie."""
+        return self
+
     def with_one_trial(self) -> "Law":
         """The law whose training rows are single trials, if it `splits`."""
         raise NotImplementedError

@@ -1,6 +1,8 @@
 """Successes in trials that share a chance, which has a beta law."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -8,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.scipy.ndimage import map_coordinates
 
 from jaxintegral._laws.base import Law, Parameters
+from jaxintegral._laws.exponential_family import log_chances
 from jaxintegral._laws.guides import BetaGuide, Guide
 from jaxintegral._laws.links import LOGIT, Link
 from jaxintegral._laws.registry import Reading, register
@@ -18,12 +22,16 @@ from jaxintegral._numerics import variates
 from jaxintegral._numerics.gamma_functions import log_gamma_and_slope
 from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold
+from jaxintegral._staging.compiling import compiled
 
 _LARGEST_PRECISION = 1e9  # beyond it the law is the binomial, and gamma functions lose their digits
 _AT_EACH_END = 4  # counts that are always taken singly, since the mass may pile up there
 _LEGENDRE = np.polynomial.legendre.leggauss(24)
 _NODES = 2 * _AT_EACH_END + _LEGENDRE[0].size
-_REACH = 6.0  # standard deviations of the response's logit
+_DEVIATIONS, _VARIANCES = 5.0, 8.0  # of the response's logit; its wide laws have exponential tails
+_TRIALS = np.unique(np.round(np.append(np.arange(1.0, 12.0), 12.0 * 1.5 ** np.arange(24))))
+_STEP = 0.25
+_LOG_PRECISIONS, _LOGITS = np.arange(-7.0, 17.0, _STEP), np.arange(0.0, 14.0, _STEP)
 
 
 def _shapes(parameters: Parameters) -> tuple[Array, Array]:
@@ -53,7 +61,7 @@ def _nodes(parameters: Parameters) -> tuple[Array, Array]:
     trials, worth = parameters[0][..., None], (parameters[0] * _worth(parameters))[..., None]
     logit = parameters[2][..., None]
     variance = sum(1.0 / (worth * jax.nn.sigmoid(sign * logit)) for sign in (1, -1))
-    reach = _REACH * jnp.sqrt(variance) + 4.0 * _REACH * variance
+    reach = _DEVIATIONS * jnp.sqrt(variance) + _VARIANCES * variance
     edge = jnp.log(jnp.maximum(trials, _NODES) / (_AT_EACH_END - 0.5) - 1.0)
     low, high = (jnp.clip(logit + sign * reach, -edge, edge) for sign in (-1, 1))
     shares = jax.nn.sigmoid(low + (high - low) * (_LEGENDRE[0] + 1.0) / 2)
@@ -76,9 +84,30 @@ def _scores(parameters: Parameters) -> tuple[Array, Array, Array]:
     return masses, (a * of_a + b * of_b) / (a + b) - of_both, a * b / (a + b) * (of_a - of_b)
 
 
+def _log_rough_information(parameters: Parameters) -> Array:
+    """About the logit, from the mean and the variance alone."""
+    return jnp.log(parameters[0] * _worth(parameters)) + log_chances(1.0, 1.0, parameters[2])
+
+
+@compiled()
+def _log_excess(parameters: Parameters) -> Array:
+    masses, _, of_logit = _scores(parameters)
+    return jnp.log(jnp.sum(masses * of_logit**2, axis=-1)) - _log_rough_information(parameters)
+
+
+@functools.cache
+def _excess_table() -> np.ndarray:
+    """What the rough information lacks. It is smooth, and levels off beyond the table."""
+    grid = np.meshgrid(_TRIALS, np.exp(_LOG_PRECISIONS), _LOGITS, indexing="ij")
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(_log_excess(tuple(grid)))
+
+
 @dataclass(frozen=True)
 class BetaBinomial(Law):
     """Parameters: the number of trials, the precision a + b, and the logit of the mean chance."""
+
+    known_precision: bool = True
 
     discrete: ClassVar[bool] = True
     links: ClassVar[tuple[Link, ...]] = (LOGIT,)
@@ -86,6 +115,9 @@ class BetaBinomial(Law):
     dispersion: ClassVar[int] = 1
     has_trials: ClassVar[bool] = True
     derived: ClassVar[bool] = True
+
+    def given(self, moving: Callable[[int], bool]) -> Law:
+        return replace(self, known_precision=not moving(1))
 
     def roles(self, parameters: Parameters) -> Roles:
         return of_probability(parameters[2], jnp.log(parameters[1]))
@@ -105,6 +137,8 @@ class BetaBinomial(Law):
         return variates.binomial(fold(key, 1), parameters[0], logit)
 
     def root_information(self, parameters: Parameters) -> Array:
+        if self.known_precision:
+            return jnp.array([[0.0, 0.0, jnp.exp(self.log_information(parameters) / 2)]])
         masses, of_precision, of_logit = _scores(parameters)
         logit_root = jnp.sqrt(jnp.sum(masses * of_logit**2))
         shared = jnp.sum(masses * of_precision * of_logit) / logit_root
@@ -112,8 +146,19 @@ class BetaBinomial(Law):
         return jnp.array([[0.0, shared, logit_root], [0.0, jnp.sqrt(left + 1e-300), 0.0]])
 
     def log_information(self, parameters: Parameters) -> Array:
-        masses, _, of_logit = _scores(parameters)
-        return jnp.log(jnp.sum(masses * of_logit**2, axis=-1))
+        """From a table, to half a percent: a sum at every row would take most of a fit."""
+        trials, precision, logit = jnp.broadcast_arrays(*parameters)
+        places = [
+            jnp.interp(
+                jnp.log(lax.stop_gradient(trials)), np.log(_TRIALS), np.arange(_TRIALS.size)
+            ),
+            (jnp.log(precision) - _LOG_PRECISIONS[0]) / _STEP,
+            jnp.abs(logit) / _STEP,
+        ]
+        table = _excess_table()
+        places = [jnp.clip(x, 0, n - 1) for x, n in zip(places, table.shape, strict=True)]
+        excess = map_coordinates(table, places, order=1, mode="nearest")
+        return _log_rough_information((lax.stop_gradient(trials), precision, logit)) + excess
 
     def typical(self, y: Array, parameters: Parameters) -> Array:
         return jnp.log((y + 0.5) / (parameters[0] - y + 0.5))

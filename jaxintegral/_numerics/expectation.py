@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 _LINE_NODES = 96
-_COUNT_NODES = 256
+COUNT_NODES = 256
 _REACH = 3.5
 _REFINEMENTS = 3
 
@@ -23,13 +23,16 @@ def root_information(
     return weights[:, None] * jax.jacfwd(log_prob)(x, nodes)
 
 
-def count_nodes(mean: Array, deviation: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def count_nodes(
+    mean: Array, deviation: Array, low: Array, high: Array, count: int = COUNT_NODES
+) -> tuple[Array, Array]:
     """Every integer near the lower end of the bulk, then ever wider steps into the tail."""
     first = jnp.maximum(jnp.floor(mean - 8.0 * deviation), low)
+    first = jnp.where(high - low < count, low, first)
     length = jnp.minimum(mean + 30.0 * deviation + 10.0, high) + 1.0 - first
-    cell = np.arange(_COUNT_NODES + 1)
-    extra = jnp.maximum(length - _COUNT_NODES, 0.0)
-    edges = first + cell + jnp.ceil(extra * (cell / _COUNT_NODES) ** 4)
+    cell = np.arange(count + 1)
+    extra = jnp.maximum(length - count, 0.0)
+    edges = first + cell + jnp.ceil(extra * (cell / count) ** 4)
     nodes = jnp.floor((edges[:-1] + edges[1:] - 1.0) / 2.0)
     return jnp.minimum(nodes, high), jnp.where(nodes <= high, jnp.diff(edges), 0.0)
 

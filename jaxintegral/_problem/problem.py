@@ -193,7 +193,8 @@ def _check_something_was_replaced(models: list[Model]) -> None:
         raise ModelError(
             f"In {listed(wrapped)}, default_priors found no prior to replace. It replaces those of "
             "sites that enter the mean or the linear predictor linearly, and that of the noise "
-            "scale. Name a coefficient with bounds in `replace`, or compare the models without it."
+            "scale, unless `keep` names them. Name a coefficient with bounds in `replace`, or "
+            "compare the models without it."
         )
 
 

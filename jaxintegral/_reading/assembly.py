@@ -1,6 +1,7 @@
 """From a program and its arguments to a `Model`, with every check that needs no numerical work."""
 
 import contextlib
+import functools
 import itertools
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxintegral._errors import DataError, ModelError, name_rows
 from jaxintegral._inputs.data import check_complete
 from jaxintegral._reading import censoring, distributions
 from jaxintegral._reading.functions import Functions, constants_of
+from jaxintegral._reading.generic import SMALL, at_points, generic_sites
 from jaxintegral._reading.guard import check_reading
 from jaxintegral._reading.independence import check_independence
 from jaxintegral._reading.indexing import check_indices
@@ -61,6 +63,21 @@ def _jeffreys_coordinates(trace: Trace, sites: list[Site]) -> tuple[int, ...]:
             "sites that should get Jeffreys' prior with `ji.Flat`."
         )
     return tuple(index for site in flat for index in range(site.span.start, site.span.stop))
+
+
+def _reads(trace: Trace, chosen: list[bool], place: int) -> bool:
+    """Whether a parameter of the law changes with some sites."""
+    key = "parameter", place
+    used = any(itertools.compress(trace.uses([key]), chosen))
+    if not (used and trace.law.derived):  # then the sites may cancel from it
+        return used
+    generic = generic_sites(trace.latents)
+    sites = [
+        x[[SMALL, SMALL + 1] if moves else [SMALL] * 2]
+        for x, moves in zip(generic, chosen, strict=True)
+    ]
+    first, second = at_points(trace.piece([key]), sites)[0]
+    return not np.allclose(first, second, 1e-12, 0.0)
 
 
 def _check_truncation(trace: Trace) -> None:
@@ -202,13 +219,13 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
             pieces["draw_prior"] = reader.prior_sampler(trace.latents, improper)
     jeffreys = _jeffreys_coordinates(trace, sites) if trace.jeffreys else ()
 
-    def reads_jeffreys(place: int) -> bool:
-        read = itertools.compress(sites, trace.uses([("parameter", place)]))
-        return any(site.span.start in jeffreys for site in read)
-
-    law = trace.law.given(reads_jeffreys)
+    law = trace.law.given(
+        functools.partial(_reads, trace, [s.span.start in jeffreys for s in sites])
+    )
     floor, ceiling = trace.fixed(("floor",)), trace.fixed(("ceiling",))
     moving = floor is None or ceiling is None
+    if floor is not None and ceiling is not None:
+        law = law.on_support(float(np.max(ceiling - floor)))
     has_quadrature = not moving and {"mean", "variance"} <= set(pieces)
     if jeffreys and not (law.has_parameters or has_quadrature):
         raise ModelError(

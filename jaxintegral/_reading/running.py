@@ -130,9 +130,13 @@ def _is_one(value: ArrayLike) -> bool:
 
 
 def _can_enumerate(law: dist.Distribution) -> bool:
-    return bool(
-        law.has_enumerate_support and not (law.event_shape or distributions.is_improper(law))
-    )
+    if not law.has_enumerate_support or law.event_shape or distributions.is_improper(law):
+        return False
+    try:
+        law.enumerate_support(expand=False)
+    except NotImplementedError:  # the support varies
+        return False
+    return True
 
 
 def _refuse_discrete(model: str, message: Message) -> None:
@@ -151,8 +155,9 @@ def _refuse_discrete(model: str, message: Message) -> None:
     if message["fn"].support.is_discrete:
         raise ModelError(
             f"Model {model!r}, site {message['name']!r}: a discrete latent site is summed out only "
-            "if every model is proper, and it has a few values and lies outside `scan`. Sum it "
-            "out yourself, for instance with `MixtureSameFamily`, or pass `obs=` for a response."
+            "if every model is proper, and it has a few fixed values, no mask and no `scan` around "
+            "it. Sum it out yourself, for instance with `MixtureSameFamily`, or pass `obs=` for a "
+            "response."
         )
 
 

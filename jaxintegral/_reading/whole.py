@@ -3,6 +3,7 @@
 Such a model cannot simulate a training sample, so this serves only where every model is proper.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxintegral._reading.altering import arrays_in, rerun
 from jaxintegral._reading.assembly import read_sites, shared_pieces
 from jaxintegral._reading.enumeration import not_independent
 from jaxintegral._reading.functions import Functions, constants_of
-from jaxintegral._reading.generic import at_points, generic_sites
+from jaxintegral._reading.generic import MIRRORED, ORDINARY, at_points, generic_sites
 from jaxintegral._reading.guard import check_reading
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model
@@ -22,7 +23,7 @@ from jaxintegral._reading.reader import Reader
 from jaxintegral._reading.responses import Block
 from jaxintegral._reading.trace import Trace
 
-_ORDINARY = 8  # of the generic points
+_MODERATE = 8  # of the generic points
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,34 @@ class Observations:
     hidden: tuple[str, ...]  # factors, and sites whose values are computed from parameters
 
 
+def _computed(trace: Trace) -> list[Block]:
+    """The observed sites whose values read a site under `.mask(False)`."""
+    unmasked = [latent.unmasked for latent in trace.latents]
+    keys = {block: ("observed", block.name) for block in trace.blocks}
+    return [
+        block
+        for block, key in keys.items()
+        if key in trace.outputs and any(itertools.compress(trace.uses([key]), unmasked))
+    ]
+
+
+def _copies(trace: Trace, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """A site's values at two points, and by (value, masked element) whether it is that element."""
+    sites = [site[[ORDINARY, MIRRORED]] for site in generic_sites(trace.latents)]
+    values = at_points(trace.piece([("observed", block.name)]), sites)[0]
+    masked = [
+        x.reshape(2, -1) for x, site in zip(sites, trace.latents, strict=True) if site.unmasked
+    ]
+    return values, np.all(values.reshape(2, -1, 1) == np.hstack(masked)[:, None], axis=0)
+
+
+def _without_gaps(trace: Trace, block: Block) -> tuple[np.ndarray | None, np.ndarray]:
+    """The values and which are data, if all the others are imputed."""
+    (first, second), copies = _copies(trace, block)
+    given = first == second
+    return (first if np.all(given.ravel() | copies.any(axis=1)) else None), given
+
+
 def _observations(trace: Trace) -> Observations:
     values, densities = [np.zeros(0)], [np.zeros(0, bool)]
     hidden = [key[1] for key in trace.keys("term") if key[1] not in _observed_sites(trace)]
@@ -42,6 +71,9 @@ def _observations(trace: Trace) -> Observations:
         observed, shown, censored, inside = (
             trace.fixed((kind, block.name)) for kind in ("observed", "shown", "flags", "inside")
         )
+        if shown is not None and block in _computed(trace):
+            observed, given = _without_gaps(trace, block)
+            shown = shown & given
         if observed is None or shown is None or censored is None:
             hidden.append(block.name)
             continue
@@ -105,15 +137,16 @@ def _notes(trace: Trace, hidden: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def is_proper(trace: Trace) -> bool:
-    """A site under `.mask(False)` is so only if it fills gaps in the values of an observed site."""
-    observed = trace.uses(trace.keys("observed"))
-    pairs = zip(trace.latents, observed, strict=True)
-    return not any(x.improper or (x.unmasked and not imputed) for x, imputed in pairs)
+    """A site under `.mask(False)` is so only if each element fills one gap in an observed site."""
+    if any(latent.improper for latent in trace.latents):
+        return False
+    places = sum(_copies(trace, block)[1].sum(axis=0) for block in _computed(trace))
+    return not any(latent.unmasked for latent in trace.latents) or bool(np.all(places == 1))
 
 
 def _check_sums(trace: Trace) -> None:
     for key in trace.keys("independent"):
-        if not at_points(trace.piece([key]), generic_sites(trace.latents))[0][:_ORDINARY].all():
+        if not at_points(trace.piece([key]), generic_sites(trace.latents))[0][:_MODERATE].all():
             raise not_independent(trace.name, list(key[1:]))
 
 

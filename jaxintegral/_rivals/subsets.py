@@ -100,6 +100,8 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
     """Subsets of the largest training size that make every posterior proper."""
     if models[0].model.censoring is not None:
         raise Undefined("it trains on subsets of the real rows, and some of those are censored")
+    if any(marginals.model.tied for marginals in models):
+        raise Undefined("the entries of a multivariate response are not independent rows")
     if any(marginals.model.gated for marginals in models):
         raise Undefined("it trains on subsets of the real rows, and a zero may come from a gate")
     observations, size = models[0].observations, max(model.size for model in models)

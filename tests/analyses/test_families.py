@@ -107,6 +107,7 @@ def test_a_categorical_formula_ignores_its_labels():
     ("formula", "family", "message"),
     [
         ("label ~ x", "ordinal", "whose order is not known"),
+        ("I(label.astype('category')) ~ x", "ordinal", "whose order is not known"),
         ("x ~ label", "ordinal", "12 categories in 12 rows"),
         ("x ~ label", "gamma", "is not positive"),
         ("I(x + 2) ~ label", "beta", "is not strictly between 0 and 1"),

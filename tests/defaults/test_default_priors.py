@@ -175,7 +175,8 @@ def choice_for(program, **options):
         trace = Reader("m", default_priors(program, **options), {}).first_trace()
     choice = trace.decided["priors"]
     scales = choice.scales + choice.log_scales
-    assert {x.name for x in trace.latents if x.improper} == {*choice.coefficients, *scales}
+    improper = {x.name.removesuffix("_base") for x in trace.latents if x.improper}
+    assert improper == {*choice.coefficients, *scales}
     assert trace.jeffreys == trace.blocks[0].discrete
     return " ".join(choice.coefficients), " ".join(scales)
 
@@ -230,6 +231,16 @@ def zero_sum(name, size):
     return sample(name, dist.ZeroSumNormal(1.0, (size,)))
 
 
+def hinge():
+    knot = sample("knot", dist.Normal(5e4, 5e3))
+    observe(line(INCOME) + normal("c") * jnp.maximum(INCOME - knot, 0))
+
+
+def scale_among_coefficients():
+    b = normal("b", 3)
+    observe(b[0] + b[1] * X, jnp.exp(b[2]))
+
+
 def in_plates():
     with numpyro.plate("actors", 6):
         a = normal("a")
@@ -244,6 +255,8 @@ REDUNDANT = {
     "a full basis": (lambda: observe(normal("a") + SPLINES @ normal("w", 4)), ["w[3]"], 4),
     "a whole site": (lambda: observe(normal("a", 6)[G] + normal("b") * (G > 2)), ["b"], 6),
     "units far apart": (lambda: observe(np.c_[1e9 * X, 1e-9 * G] @ normal("b", 2)), [], 2),
+    "a hinge": (hinge, [], 3),
+    "a scale among the coefficients": (scale_among_coefficients, [], 3),
     "a sum of zero": (lambda: observe(normal("a") + zero_sum("b", 6)[G]), [], 6),
     "rates": (lambda: rows(dist.Poisson(positive("a") * positive("b", 6)[G]), COUNTS), ["b[5]"], 6),
 }  # fmt: skip

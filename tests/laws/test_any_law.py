@@ -64,7 +64,10 @@ def test_the_information_of_a_beta_binomial_row(trials):
     with jax.enable_x64(True):
         found = jax.jit(law.log_information)((1.0 * trials, precision[:, 0], logit[:, 0]))
         log_prob = jax.jit(law.log_prob)(1.0 * y, (1.0 * trials, precision, logit))
-    np.testing.assert_allclose(found, np.log(expected), atol=1e-6 if trials < 32 else 0.005)
+        joint = jax.vmap(BetaBinomial(law.name, known_precision=False).root_information)
+        summed = jax.jit(joint)((np.full(25, 1.0 * trials), precision[:, 0], logit[:, 0]))[:, 0, 2]
+    np.testing.assert_allclose(found, np.log(expected), atol=0.005)
+    np.testing.assert_allclose(summed, np.sqrt(expected), rtol=1e-6 if trials < 32 else 0.0025)
     np.testing.assert_allclose(log_prob, stats.betabinom.logpmf(y, trials, a, b), atol=1e-6)
 
 
@@ -170,11 +173,11 @@ def test_beta_binomial_rows_agree_with_inner_nuts():
             sample("y", dist.BetaBinomial(mean * precision, (1 - mean) * precision, 7), obs=y)
 
         models = {str(k): ji.jeffreys(functools.partial(program, correlated=k)) for k in (0, 1)}
-        return ji.compare(models, {"y": COUNTS}, tol=0.03, **options)
+        return ji.compare(models, {"y": COUNTS}, **options)
 
-    result = compare()
+    result = compare(tol=0.02)
     assert needs_no_inner_run(result)
-    assert_same(result, compare(sampler={"1": "nuts"}))
+    assert_same(result, compare(sampler={"1": "nuts"}, num_draws=400))
 
 
 @slow

@@ -88,3 +88,19 @@ def test_a_missing_covariate_is_integrated_out(program):
 
     expected = np.log(integrate.quad(joint, -8, 8, epsabs=0)[0])
     assert_evidence(program, {"x": np.where(MISSING, np.nan, X), "y": REAL}, expected)
+
+
+def test_a_rival_must_observe_an_imputed_covariate_too():
+    def without(y):
+        sample("y", dist.Normal(), obs=y)
+
+    with pytest.raises(ji.ModelError, match="observes 10 of its 22 values"):
+        ji.compare([by_a_mask, without], {"x": np.where(MISSING, np.nan, X), "y": REAL})
+
+
+def test_a_masked_parameter_is_no_imputed_value():
+    def residuals(y):
+        sample("e", dist.Normal(), obs=y - sample("mu", dist.Normal().mask(False)))
+
+    with pytest.raises(ji.ModelError, match="computed from a parameter"):
+        ji.evidence(residuals, {"y": REAL})
