@@ -5,6 +5,7 @@ model. The programs use the package's priors, so both processes import it.
 """
 
 import inspect
+import resource
 import subprocess
 import sys
 import time
@@ -17,10 +18,17 @@ TARGETS = {
     **dict.fromkeys(["nuisance/errors", "nuisance/proper_scale", "censored/gehan", "kidiq"], 1.5),
     **dict.fromkeys(["gamma", "beta", "negative_binomial"], 3),
     "select_distribution": 2,
+    **dict.fromkeys(["laws/ordinal", "laws/inflated"], 2),
+    **dict.fromkeys(["laws/counts_with_effects", "laws/student_with_effects"], 3),
+    **dict.fromkeys(["vectors/correlation", "vectors/trend"], 3),
 }
 
 
+ANY_LAW = ("laws/", "vectors/")  # fitted under their written priors, and compared at tol=0.03
+
+
 def case(name):
+    import any_law
     import cases
     import dispersed_models as dispersed
     import everyday
@@ -42,7 +50,7 @@ def case(name):
         case "select_distribution":
             models = {family: _program(family) for family in _GROUPS["positive"]}
             return models, {"y": np.random.default_rng(0).gamma(3.0, 2.0, 100)}
-    return everyday.case(name)
+    return (any_law if name.startswith(ANY_LAW) else everyday).case(name)
 
 
 def compare(name):
@@ -60,9 +68,11 @@ def compare(name):
     if name == "select_distribution":
         result = ji.select_distribution(data["y"])
     else:
-        result = ji.compare(models, data, **({} if name == "section_4" else {"tol": 0.02}))
+        tol = 0.01 if name == "section_4" else 0.03 if name.startswith(ANY_LAW) else 0.02
+        result = ji.compare(models, data, tol=tol)
     warned = " (with a warning)" * bool(result.warnings)
-    print(f"{sum(compiling):.1f} s | {result.diagnostics['draws'].sum():,}{warned}")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{sum(compiling):.1f} s | {peak:,.0f} MB{warned}")
 
 
 def fit(name):
@@ -74,6 +84,7 @@ def fit(name):
     # From NumPyro's usual starts, the mean of the beta regression rounds to one.
     start = init_to_uniform(radius=0.01 if name == "beta" else 2.0)
     for program in models.values():
+        program = program.__wrapped__ if name.startswith(ANY_LAW) else program
         wanted = [key for key in inspect.signature(program).parameters if key in data]
         kernel = NUTS(program, init_strategy=start)
         run = MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
@@ -92,7 +103,7 @@ if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1] in roles:
         roles[sys.argv[1]](sys.argv[2])
         sys.exit()
-    print("| Case | Ours | Compiling, all threads | Prior draws | A fit | Ratio | Target |")
+    print("| Case | Ours | Compiling, all threads | Peak memory | A fit | Ratio | Target |")
     print("| --- " * 7 + "|")
     for name in sys.argv[1:] or TARGETS:
         (ours, profile), (plain, _) = (process(role, name) for role in roles)

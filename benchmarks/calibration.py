@@ -1,9 +1,9 @@
 """How often two standard errors cover the reference.
 
-    python benchmarks/calibration.py [SEEDS] [effects]
+    python benchmarks/calibration.py [SEEDS] [effects | laws]
 
 Each estimator runs under the stopping rule of `tol`. The reference's own error is added in. With
-`effects`, the problems are two with latent effects.
+`effects`, the problems are two with latent effects; with `laws`, a gated and a multivariate one.
 """
 
 import itertools
@@ -13,6 +13,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
+import any_law
 import hierarchies
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ PROBLEMS = ("exponential/0.05", "normal/0.05", "anova/0.05/1", "shapes/lifetimes
 TOLERANCES = {"conditional": 0.01, "chib": 0.02, "monte_carlo": 0.03}
 
 EFFECTS = ("effects/dyestuff", "effects/schools")
+LAWS = ("vectors/correlation", "laws/inflated")
 
 
 def report(name, problem, seeds, estimator, tol):
@@ -48,6 +50,9 @@ if __name__ == "__main__":
     if sys.argv[2:] == ["effects"]:
         for name in EFFECTS:
             report(name, hierarchies.case(name), seeds, "conditional", 0.01)
+    elif sys.argv[2:] == ["laws"]:
+        for name in LAWS:
+            report(name, any_law.case(name), seeds, "conditional", 0.03)
     else:
         for (estimator, tol), name in itertools.product(TOLERANCES.items(), PROBLEMS):
             report(name, case(name), seeds, estimator, tol)

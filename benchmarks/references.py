@@ -5,6 +5,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
+import any_law
 import cases
 import everyday
 import hierarchies
@@ -38,8 +39,21 @@ LABELS = {
     "effects/sleepstudy": "`sleepstudy`: random slopes",
     "effects/free_scale": "Effects whose scale has a prior of its own",
     "effects/cbpp": "`cbpp`: binomial herds",
+    "laws/ordinal": "`Arthritis`: ordinal rows",
+    "laws/inflated": "`bioChemists`: extra zeros",
+    "laws/counts_with_effects": "`epil`: negative binomial rows with effects",
+    "laws/student_with_effects": "`sleepstudy`: Student rows with effects",
+    "vectors/correlation": "`trees`: a correlation",
+    "vectors/partial": "`trees`: a partial correlation",
+    "vectors/trend": "`LakeHuron`: a trend in autoregressive noise",
 }
-SOURCES = {"nuisance": everyday, "censored": everyday, "effects": hierarchies}
+SOURCES = {
+    "nuisance": everyday,
+    "censored": everyday,
+    "effects": hierarchies,
+    "laws": any_law,
+    "vectors": any_law,
+}
 
 
 def row(name):

@@ -28,6 +28,8 @@ from jaxintegral._staging.compiling import interpreted
 _PARTICLES, _ROUNDS = 4, 3
 _KNOTS = np.sinh(np.linspace(-8.0, 8.0, 25))
 _NO_PRIOR = -100.0  # where its arithmetic fails
+_SCANNED = np.sinh(np.linspace(-5.0, 5.0, 129))
+_DEEPEST, _DIP = 30.0, 0.1  # in log density
 _TRIAL_POINTS = 8
 _PARALLEL = 1e-6
 
@@ -144,6 +146,25 @@ def _design_at(model: Model, rows: np.ndarray, points: np.ndarray) -> np.ndarray
     return directions[:, 0] * units * lengths[:, :1] / np.sqrt(len(points))
 
 
+@interpreted(0)
+def _log_probs(functions: Functions, c: Constants, points: Array, y: Array, rows: Array) -> Array:
+    return jax.vmap(lambda x: functions.log_prob(c, x, y, rows))(points)
+
+
+def _has_one_peak(model: Model, rows: np.ndarray, design: np.ndarray, centre: np.ndarray) -> bool:
+    """Whether each row's likelihood has, along a line through the centre. A table may miss one."""
+    pieces = "parameters", "log_prob"
+    functions, constants = model.functions.only(*pieces), model.constants_for(*pieces)
+    direction = np.random.default_rng(4).uniform(0.5, 1.0, design.shape[1])
+    points = np.tile(centre, (_SCANNED.size, 1))
+    points[:, model.improper] += np.outer(_SCANNED, direction / np.abs(design).max(axis=0))
+    heights = np.asarray(_log_probs(functions, constants, points, model.y[rows], rows))
+    with np.errstate(invalid="ignore"):  # far down, a program's arithmetic is only noise
+        heights = np.fmax(heights, np.nanmax(heights, axis=0) - _DEEPEST)
+        ahead, behind = np.fmax.accumulate(heights), np.fmax.accumulate(heights[::-1])[::-1]
+        return not np.any(np.minimum(ahead, behind) - heights > _DIP)
+
+
 def recognise(setting: Setting) -> Family | None:
     """The family, if every row's score in the improper sites keeps one direction."""
     model, probe, design = setting.model, setting.probe, setting.design
@@ -167,6 +188,8 @@ def recognise(setting: Setting) -> Family | None:
     centre = posterior.quantiles(np.array([0.5]))[0]
     far = np.where(model.improper, centre + (around - centre) * np.sqrt(model.y.size), around)
     if by_class is None or _design_at(model, rows, np.vstack([near, around, far])) is None:
+        return None
+    if not _has_one_peak(model, rows, by_class, plain.axes.declared(centre)):
         return None
     constants = IndexConstants(
         **vars(plain.constants),

@@ -153,6 +153,17 @@ def test_a_users_own_law_agrees_with_the_named_one():
     assert own.samplers["line"].startswith("resampling: Own rows")
 
 
+@slow
+def test_a_row_with_several_peaks_is_left_to_nuts():
+    def program(y, power):
+        sample("y", dist.Normal(sample("a", ji.Flat()) ** power), obs=y)
+
+    models = {str(power): functools.partial(program, power=power) for power in (2, 3)}
+    with jax.enable_x64(True):
+        problem = build_problem(models, {"y": REAL}, Options(tol=0.1), np.random.default_rng(0))
+    assert [m.describe().partition(":")[0] for m in problem.members] == ["nuts", "resampling"]
+
+
 def test_default_priors_find_the_mean_of_a_users_own_law():
     @ji.default_priors
     def program(y):
