@@ -185,7 +185,12 @@ def one_way(y, g, tau, law=dist.Normal, spread=dist.Normal):
             {"tau": dist.HalfNormal(1)},
         ),
         ({"g": np.arange(40)}, "'b' has one row.*Remove them", None),
-        ({"law": dist.Laplace}, "its rows are Laplace", None),
+        ({"law": dist.SoftLaplace}, "a law that is known by name", None),
+        (
+            {"law": dist.Logistic, "tau": ji.Flat(low=0)},
+            "only the noise scale may be improper.*proper priors",
+            {"tau": dist.HalfNormal(1)},
+        ),
         ({"spread": dist.Laplace}, "effects must be normal", None),
         ({"y": DATA["g"] ** 2 + 0.5}, "fits the data exactly", None),
     ],

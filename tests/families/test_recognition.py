@@ -359,7 +359,7 @@ def test_nearly_conjugate_normal_models_are_not_taken_for_exact(change):
 @pytest.mark.parametrize("prior", [dist.HalfCauchy(1e4), dist.Gamma(1e-6, 1e-6)])
 def test_a_vague_proper_scale_is_not_taken_for_the_improper_one(prior):
     family = family_of(program(dist.Normal, m=ji.Flat(), s=prior), {"y": REAL + 1000.0})
-    assert family.kernel.size == 1 and family.kernel.scale is None
+    assert family.kernel.size == 1 and not family.kernel.scales
 
 
 class Tempered(dist.Poisson):

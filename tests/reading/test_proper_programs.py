@@ -164,10 +164,6 @@ def tilted(y):
     sample("y", dist.Normal(mu), obs=y)
 
 
-def flat(y):
-    sample("y", dist.Normal(sample("mu", ji.Flat())), obs=y)
-
-
 REFUSED = {
     "fewer values": (lambda y: plain(y[2:]), "2 of its 12 values"),
     "transformed values": (lambda y: plain(np.exp(y)), "same data"),
@@ -188,7 +184,6 @@ REFUSED = {
     "a missing covariate": (lambda y, gap: sample("y", dist.Normal(mean() * gap), obs=y), "'gap'"),
     "a missing response": (lambda gap: plain(gap), "missing"),
     "a prior in a factor": (tilted, "'tilt' reads no data"),
-    "an improper prior": (flat, "unless every model has only proper priors"),
 }  # fmt: skip
 
 

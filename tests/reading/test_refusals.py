@@ -83,11 +83,10 @@ PROGRAMS = {
     "closed-over lead": (lambda: observe(mu() * Y[1:], Y[:-1]), LATER),
     "running mean": (lambda y: observe(mu() * np.cumsum(y), y), LATER),
     "plug-in scale": (lambda y: sample("y", dist.Normal(mu(), y.std()), obs=y), "computed from"),
-    "random walk": (lambda y: sample("y", dist.GaussianRandomWalk(1.0, 10), obs=y), "ties"),
-    "multivariate": (
-        lambda y: sample("y", dist.MultivariateNormal(mu(10), np.eye(10)), obs=y), "ties several"
+    "shares of a whole": (
+        lambda y: sample("y", dist.Dirichlet(np.ones(10)), obs=y**2 / np.sum(y**2)), "ties several"
     ),
-    "matrix response": (lambda y: observe(mu(), y.reshape(5, 2)), "Flatten"),
+    "a transposed matrix": (lambda y: observe(mu(2, 5), y.reshape(5, 2)), r"shape \(5, 2\)"),
     "wrong length": (lambda y: observe(mu(3), y), r"shape \(3,\)"),
     "discrete latent": (lambda y: observe(sample("k", dist.Bernoulli(0.5)), y), "'k'.*discrete"),
     "point mass": (lambda y: observe(sample("m", dist.Delta(1.0)), y), "Use the value"),
