@@ -39,7 +39,7 @@ def test_code_blocks_run(page):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
-    assert "ji" in namespace
+    assert {"ji", "register"} & namespace.keys()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

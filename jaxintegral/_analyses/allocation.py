@@ -105,7 +105,7 @@ class ProbabilityTolerance(Goal):
         )
         seen = event_errors(estimated, noise, events) ** 2 / room
         seen = np.append(seen, _total_noise(estimated, noise) ** 2 * _EFFECTIVE_IN_ALL)
-        expected = (1.0 / draws) @ loads
+        expected = (1.0 / np.maximum(draws, 1.0)) @ loads  # longer inner runs start afresh
         if max(seen.max(), expected.max()) <= 1.0:
             return draws
         loads *= _MARGIN * max(1.0, seen.max() / expected.max())

@@ -203,6 +203,14 @@ def _about_missed_modes(search: ModeSearch, scans: list[Scan]) -> str:
     )
 
 
+def _are_in_a_funnel(search: ModeSearch, latent: np.ndarray, posterior: Posterior) -> bool:
+    """Searches come to rest anywhere in its neck. Those are no modes, and hold none of the mass."""
+    if posterior.doubts or not (latent.any() and search.runaways and search.modes):
+        return False
+    log_mass = np.logaddexp.reduce([mode.log_mass for mode in search.modes])
+    return bool(posterior.log_marginal > log_mass + NEGLIGIBLE)
+
+
 def integrate(
     density: Density,
     search: ModeSearch,
@@ -220,7 +228,7 @@ def integrate(
     complete = search.complete and all(scan.resolved for scan in scans)
     for plan in integration.plans(starts, latent, scans):
         tried.append(posterior := integration.attempt(plan))
-        if plan.needs_every_mode and not complete:
+        if plan.needs_every_mode and not (complete or _are_in_a_funnel(search, latent, posterior)):
             posterior.doubts.append(_about_missed_modes(search, scans))
             break  # no later sampler makes up for modes that were not found
         if not posterior.doubts and posterior.error < 1.4 * count**-0.5:

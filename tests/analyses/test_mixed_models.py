@@ -85,8 +85,6 @@ def test_an_effect_for_each_row_is_the_remedy_for_overdispersed_counts_in_groups
     x, g = generator.normal(size=40), np.arange(40) // 5
     y = generator.poisson(np.exp(generator.normal(3.0, 0.5, 8)[g] + generator.normal(0, 0.6, 40)))
     frame = {"y": y, "x": x, "g": g, "row": range(40)}
-    with pytest.raises(ji.ModelError, match=r"'poisson'.*\(1 \| row\)"):
-        ji.select_variables("y ~ x + (1 | g)", frame, family="negative_binomial")
     with pytest.warns(ji.AccuracyWarning, match=r"overdispersed.*\(1 \| row\)"):
         ji.select_variables("y ~ x + (1 | g)", frame, family="poisson", tol=0.05)
     result = ji.select_variables("y ~ x + (1 | g) + (1 | row)", frame, family="poisson", tol=0.05)

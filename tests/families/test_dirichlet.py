@@ -105,7 +105,7 @@ def test_counts_and_single_trials_give_the_same_factor_with_copies():
 def test_a_multinomial_logit_under_jeffreys_prior_is_the_same_model():
     data = {"y": COUNTS, "g": np.arange(2)}
     general = ji.compare({"fair": fair, "free": by_logits}, data, tol=0.03)
-    assert not general.samplers["free"].startswith("exact")
+    assert general.samplers["free"].startswith("exact: multinomial regression")
     assert_same(general, ji.compare({"fair": fair, "free": by_group}, data))
 
 

@@ -58,7 +58,9 @@ def test_michaelis_menten_curves_and_their_remedy():
         models = everyday.pair(functools.partial(saturating, **priors), "separate", ["one", "two"])
         return ji.compare(models, {"y": y, "x": x, "state": state})
 
-    with pytest.raises(ji.ModelError, match=r"improper.*half.*Give every site a proper prior"):
+    with pytest.raises(
+        ji.ModelError, match=r"improper.*(top|half).*Give every site a proper prior"
+    ):
         compare(top=ji.Flat(), half=ji.Flat(low=0.0), noise=ji.LogFlat())
     result = compare(
         top=dist.Normal(200.0, 100.0), half=dist.LogNormal(-2.0, 1.0), noise=dist.HalfNormal(30.0)

@@ -166,8 +166,9 @@ def test_a_scope_around_centred_effects_changes_nothing():
     assert_same(*results)
 
 
-def local_level(y):
-    step, sigma = (numpyro.sample(name, dist.HalfNormal()) for name in ("step", "sigma"))
+def local_level(y, noise=None):
+    step = numpyro.sample("step", dist.HalfNormal())
+    sigma = numpyro.sample("sigma", noise or dist.HalfNormal())
 
     def transition(level, value):
         level = numpyro.sample("level", dist.Normal(level, step))
@@ -180,7 +181,7 @@ def local_level(y):
 def test_a_local_level_is_refused_when_trained_and_right_when_proper():
     y = np.cumsum(np.random.default_rng(0).normal(size=12))
     with pytest.raises(ji.ModelError, match=r"'level'.*proper"):
-        ji.compare({"level": ji.default_priors(local_level), "zero": zero}, {"y": y})
+        ji.compare({"level": lambda y: local_level(y, ji.LogFlat()), "zero": zero}, {"y": y})
     result = ji.compare([local_level, standard], {"y": y}, tol=0.03)
     scales, times = np.arange(0.01, 4, 0.02), np.arange(1, 13)
     covariance = scales[:, None, None, None] ** 2 * np.minimum.outer(times, times)

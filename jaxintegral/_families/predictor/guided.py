@@ -151,8 +151,12 @@ class GuidedKernel(PredictorKernel):
         ends = np.append(region.low, region.high)
         is_a_sign = ends.size == 2 and not ends[np.isfinite(ends)].any()
         single = self.law.splits and np.all(c.shape_offset.values[:, 0] <= 1)
-        plain = self.exact and not (self.lengths[0] or c.offset.values.any())
-        return bool(is_a_sign and single and plain and self.size <= _MOST_RESTRICTED_ROWS)
+        if not (is_a_sign and single and self.exact) or self.lengths[0]:
+            return False
+        # An offset would move the sign's threshold, unless the other coefficients take it up.
+        others, offset = c.design.values[:, region.matrix[0] == 0], c.offset.values
+        taken_up = np.allclose(others @ np.linalg.lstsq(others, offset)[0], offset)
+        return taken_up and self.size <= _MOST_RESTRICTED_ROWS
 
     def log_pooled_density(self, c: PredictorConstants, key: Array, t: Array, z: Sample) -> Array:
         (v, beta), training = self.separate(t), _Training(self, c, z)

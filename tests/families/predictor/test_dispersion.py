@@ -91,6 +91,8 @@ def test_training_agrees_with_quadrature(case):
             log_marginal, u, chances = _quadrature(
                 functools.partial(law, z), centres, x, 0.2 * counts
             )
+            if counts:  # the kernel leaves the determinant of the design out of Jeffreys' prior
+                log_marginal -= np.log(x.size**2 * x.var()) / 2
             ratios = np.exp(log_marginal - found.log_marginal)
             assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios), (z, ratios.mean())
             for power in (1, 2):
