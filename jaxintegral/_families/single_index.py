@@ -29,6 +29,7 @@ _PARTICLES, _ROUNDS = 4, 3
 _KNOTS = np.sinh(np.linspace(-8.0, 8.0, 25))
 _NO_PRIOR = -100.0  # where its arithmetic fails
 _SCANNED = np.sinh(np.linspace(-5.0, 5.0, 129))
+_SCANNED_ROWS = 64
 _DEEPEST, _DIP = 30.0, 0.1  # in log density
 _TRIAL_POINTS = 8
 _PARALLEL = 1e-6
@@ -151,10 +152,11 @@ def _log_probs(functions: Functions, c: Constants, points: Array, y: Array, rows
     return jax.vmap(lambda x: functions.log_prob(c, x, y, rows))(points)
 
 
-def _has_one_peak(model: Model, rows: np.ndarray, design: np.ndarray, centre: np.ndarray) -> bool:
+def _has_one_peak(model: Model, design: np.ndarray, centre: np.ndarray) -> bool:
     """Whether each row's likelihood has, along a line through the centre. A table may miss one."""
     pieces = "parameters", "log_prob"
     functions, constants = model.functions.only(*pieces), model.constants_for(*pieces)
+    rows = np.argsort(model.y)[np.linspace(0, model.y.size - 1, _SCANNED_ROWS).astype(int)]
     direction = np.random.default_rng(4).uniform(0.5, 1.0, design.shape[1])
     points = np.tile(centre, (_SCANNED.size, 1))
     points[:, model.improper] += np.outer(_SCANNED, direction / np.abs(design).max(axis=0))
@@ -189,7 +191,7 @@ def recognise(setting: Setting) -> Family | None:
     far = np.where(model.improper, centre + (around - centre) * np.sqrt(model.y.size), around)
     if by_class is None or _design_at(model, rows, np.vstack([near, around, far])) is None:
         return None
-    if not _has_one_peak(model, rows, by_class, plain.axes.declared(centre)):
+    if not _has_one_peak(model, by_class, plain.axes.declared(centre)):
         return None
     constants = IndexConstants(
         **vars(plain.constants),
