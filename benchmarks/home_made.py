@@ -2,16 +2,20 @@
 
 parts        random streams, variates and small factorisations, beside JAX's, for one element
 interpreter  set-up in NumPy, beside compiling it, as whole first calls on ten lengths of data
+programs     the same for users' programs, which take many more steps to read
 bound        the normal kernel's closed form for one bound, beside the general restriction
 """
 
 import subprocess
 import sys
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
 import jaxintegral as ji
 from jaxintegral._families import choose, normal
@@ -64,11 +68,20 @@ def _always_compile():
     compiling.Interpreter = refuse
 
 
-def _ten_lengths():
+def _ten_lengths(by_formula=True):
     generator = np.random.default_rng(0)
     for length in range(30, 40):
         frame = dict(zip("xy", generator.normal(size=(2, length)), strict=True))
-        ji.compare_formulas(["y ~ 1", "y ~ x"], frame, tol=0.03)
+        if by_formula:
+            ji.compare_formulas(["y ~ 1", "y ~ x"], frame, tol=0.03)
+        else:
+            models = {str(k): ji.default_priors(partial(_polynomial, count=k)) for k in (1, 2)}
+            ji.compare(models, frame, tol=0.03)
+
+
+def _polynomial(x, y, count):
+    mean = jnp.polyval(numpyro.sample("b", dist.Normal().expand([count])), x)
+    numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal())), obs=y)
 
 
 def _always_restrict():
@@ -85,7 +98,8 @@ def _three_signs():
 
 # What is timed, the change that leaves our code out, and the work.
 WHOLE = {
-    "interpreter": ("A regression on ten lengths of data", _always_compile, _ten_lengths),
+    "interpreter": ("A formula on ten lengths of data", _always_compile, _ten_lengths),
+    "programs": ("Users' programs on ten lengths", _always_compile, partial(_ten_lengths, False)),
     "bound": ("The three signs of a normal mean", _always_restrict, _three_signs),
 }
 
