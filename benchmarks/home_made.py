@@ -80,7 +80,7 @@ def _ten_lengths(by_formula=True):
 
 
 def _polynomial(x, y, count):
-    mean = jnp.polyval(numpyro.sample("b", dist.Normal().expand([count])), x)
+    mean = np.vander(x, count) @ numpyro.sample("b", dist.Normal().expand([count]))
     numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal())), obs=y)
 
 
@@ -106,8 +106,11 @@ WHOLE = {
 
 def whole(name):
     commands = ([sys.executable, __file__, role, name] for role in ("--with", "--without"))
-    first, second = (float(subprocess.check_output(command)) for command in commands)
-    print(f"| {WHOLE[name][0]} | {first:.1f} s | {second:.1f} s | {first / second:.2f} |")
+    (first, ours), (second, theirs) = (
+        map(float, subprocess.check_output(c).split()) for c in commands
+    )
+    cells = f"{first:.1f} s, {ours:.0f} compilations | {second:.1f} s, {theirs:.0f} compilations"
+    print(f"| {WHOLE[name][0]} | {cells} | {first / second:.2f} |")
 
 
 if __name__ == "__main__":
@@ -115,7 +118,9 @@ if __name__ == "__main__":
         _, leave_out, work = WHOLE[sys.argv[2]]
         if sys.argv[1] == "--without":
             leave_out()
-        print(seconds(work))
+        events = []
+        jax.monitoring.register_event_duration_secs_listener(lambda x, *_, **__: events.append(x))
+        print(seconds(work), sum(event.endswith("backend_compile_duration") for event in events))
         sys.exit()
     print("| Case | Ours | The alternative | Ratio |\n" + "| --- " * 4 + "|")
     for case in sys.argv[1:] or ["parts", *WHOLE]:

@@ -1,8 +1,10 @@
-"""What workers need in order to run side by side."""
+"""What workers need in order to run side by side, and which tests take longest."""
 
 import importlib
 import os
 import warnings
+
+import pytest
 
 # They must not each start a thread of linear algebra for every core.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -13,3 +15,23 @@ def pytest_xdist_setupnodes():
     """ArviZ writes a stamp on each day's first import, and fails if two processes do so at once."""
     with warnings.catch_warnings(action="ignore"):
         importlib.import_module("arviz")
+
+
+LENGTHY = {
+    "test_notebooks_run[2_paper]",
+    "test_a_spline_basis_whose_rows_are_often_nearly_singular[15]",
+    "test_intervals_have_their_nominal_coverage[poisson-options2]",
+    "test_two_bounds_that_the_data_contradict_give_a_finite_factor",
+    "test_centred_correlated_effects_equal_standard_ones_without_a_warning",
+    "test_beta_binomial_rows_agree_with_inner_nuts",
+    "test_nuts_agrees_with_the_reference[ttest/unequal]",
+    "test_both_questions_that_the_warning_names_can_be_asked",
+    "test_runs_that_keep_drifting_stop_early_and_warn",
+    "test_the_references_from_programs_with_ordinary_priors[vectors/trend]",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in (item for item in items if item.name in LENGTHY):
+        item.add_marker(pytest.mark.lengthy)
