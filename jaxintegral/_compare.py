@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxintegral._defaults.default_priors import advice_on
 from jaxintegral._errors import DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import Outcome, estimate
@@ -71,7 +72,7 @@ def run(
             try:
                 problems.append(build_problem(programs, data, options, generator))
             except (ModelError, DataError) as error:
-                error.args = (f"{label}{error}",)
+                error.args = (f"{label}{error}{advice_on(programs, str(error))}",)
                 raise
         if len({tuple(member.design is None for member in p.members) for p in problems}) > 1:
             raise ModelError("The same models must be proper on every data set.")

@@ -33,6 +33,10 @@ def effects(prior=None):
     return tau * sample("z", dist.Normal().expand([4]))[GROUP]
 
 
+def walk():
+    return sample("u", dist.GaussianRandomWalk(sample("tau", dist.HalfNormal(0.3)), 12))
+
+
 def scales():
     return sample("sigma", ji.LogFlat().expand([2]))[HALF]
 
@@ -98,6 +102,7 @@ CASES = {
         REAL,
         False,
     ),
+    "counts with a process": (lambda: dist.Poisson(jnp.exp(line() + walk())), COUNTS, True),
     "student with effects": (lambda: dist.StudentT(4.0, line() + effects(), scale()), REAL, False),
     "skewed with effects": (lambda: dist.Gumbel(line() + effects(), scale()), REAL, False),
     "two scales": (

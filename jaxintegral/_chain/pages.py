@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxintegral._chain.orderings import WORD, Nodes, Paths, Request, backward_paths
 from jaxintegral._chain.placement import Placement
-from jaxintegral._chain.scan import Stacks, Store, draw_rows, keeps_draws, read_ends, take_steps
+from jaxintegral._chain.scan import Stacks, Store, draw_rows, read_ends, take_steps
 from jaxintegral._chain.schedule import Contents, Kinds, Page, pack
 from jaxintegral._chain.step_table import StepTable
 from jaxintegral._design.schemes import Scheme
@@ -86,8 +86,11 @@ class Pages:
             (nodes, table.kinds, table.scheme_constants, table.constants, np.uint64(0))
         )
         columns = [("y", table.size), ("values", 2)] + [("health", 5)] * table.monitored
-        if keeps_draws(table.output):
-            columns.append(("t", -(-table.width // _WIDTH_STEP) * _WIDTH_STEP))
+        if table.parameters:
+            columns.append(("laws", table.size * table.parameters))
+        if table.output == "draws":
+            width = -(-table.width // _WIDTH_STEP) * _WIDTH_STEP
+            columns += [("t", width), ("posterior", width)]
         request, span = place.per_device(
             [(self.request(0), np.zeros(2, np.int32))] * len(place.devices)
         )

@@ -172,7 +172,7 @@ class Chain:
                 counted = values[values[:, 0] > 0]
                 self.health.add(counted[:, 1].astype(int), counted[:, 2:])
                 continue
-            values = values[:, : self.step_table.width] if name == "t" else values
+            values = values[:, : self.step_table.width] if name in ("t", "posterior") else values
             if name not in collected:
                 collected[name] = np.empty((total, *values.shape[1:]), values.dtype)
             collected[name][part] = values[: part.stop - part.start]

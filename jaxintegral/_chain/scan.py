@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxintegral._chain.schedule import Page
 from jaxintegral._design.schemes import Scheme
-from jaxintegral._families.base import Kernel, Sample, Trained
+from jaxintegral._families.base import Kernel, Sample, Trained, Unseen
 from jaxintegral._numerics.batches import map_lanes
 from jaxintegral._numerics.slots import Numbers, Table, pick, record, select
 from jaxintegral._numerics.streams import fold
@@ -56,19 +56,16 @@ class Layout:
     samplers: tuple[TiltedBox | Pool, ...]
     sources: tuple[tuple[str, int], ...]
     actions: tuple[str, ...]
-    output: str  # an estimator's name, "draws", or "both" draws and conditional weights
-
-
-def keeps_draws(output: str) -> bool:
-    return output in ("draws", "both")
+    output: str  # an estimator's name; or "draws", of the prior and of the weighted posterior
+    parameters: int  # of each row's law, if weights are averaged over the last responses; else 0
 
 
 def _widen(values: Array, width: int, fill: int = 0) -> Array:
     return jnp.pad(values, ((0, 0), (0, width - values.shape[1])), constant_values=fill)
 
 
-def _cut(z: Sample, size: int) -> Sample:
-    return Sample(z.y[:, :size], z.rows[:, :size])
+def _sample(parent: Store, size: int) -> Sample:
+    return Sample(parent["y"][:, :size], parent["rows"][:, :size])
 
 
 def _lost(z: Sample) -> Array:
@@ -100,16 +97,17 @@ class _Step:
     keys: Array
 
     def _call(self, method: Callable[..., Output], *arguments: object, cost: int = 0) -> Output:
-        kernels = self.constants.kernels
+        kernels, cost = self.constants.kernels, cost or self.layout.kernel.step_cost
         if self.layout.kernel.one_slot_at_a_time:
             c = select(kernels.stacks[0], kernels.places[self.slots[0]])
             return map_lanes(functools.partial(method, c), cost, *arguments)
         return _over_lanes(kernels, 0, self.slots, method, *arguments, cost=cost)
 
-    def source(self, kind: str, index: int, z: Sample) -> Trained:
+    def source(self, kind: str, index: int, parent: Store) -> Trained:
         kernel, keys, zeros = self.layout.kernel, fold(self.keys, 0), jnp.zeros(self.keys.shape)
         if kind == "train":
-            trained, lost = self._call(kernel.train, keys, _cut(z, kernel.size)), _lost(z)
+            z = _sample(parent, kernel.size)
+            trained, lost = self._call(kernel.train, keys, z), _lost(z)
             rest = (jnp.where(lost, 0.0, part) for part in trained[1:])
             return Trained(
                 _widen(jnp.where(lost[:, None], jnp.nan, trained.t), kernel.width), *rest
@@ -123,11 +121,18 @@ class _Step:
             t = zeros[:, None][:, :0]
         return Trained(_widen(t, kernel.width), zeros, zeros, zeros, zeros)
 
-    def action(self, kind: str, z: Sample, rows: Array, trained: Trained) -> tuple[Array, Array]:
-        """`z` is the sample that the step was trained on, and `rows` are those of the next."""
-        kernel, keys, t = self.layout.kernel, fold(self.keys, 2), trained.t
+    def action(
+        self, kind: str, blank: Store, parent: Store, rows: Array, trained: Trained
+    ) -> Store:
+        """`parent` left the sample that the step was trained on; `rows` are those of the next."""
         if kind == "finish":
-            return z.y, jnp.stack(self._finish(keys, _cut(z, kernel.size), trained), axis=1)
+            written = self._finish(parent, trained) | {"y": parent["y"]}
+        else:
+            written = self._simulate(kind, rows, trained.t)
+        return {k: _widen(written.get(k, zeros), zeros.shape[1]) for k, zeros in blank.items()}
+
+    def _simulate(self, kind: str, rows: Array, t: Array) -> Store:
+        kernel, keys = self.layout.kernel, fold(self.keys, 2)
         arguments: list[Array | tuple[Array, Array]] = [keys, t, rows]
         if kind == "truncate":
             windows = self.constants.windows
@@ -138,27 +143,43 @@ class _Step:
             arguments.append((ends[..., 0], ends[..., 1]))
         y = self._call(kernel.simulate, *arguments)
         y = jnp.where(jnp.isfinite(t).all(axis=1, keepdims=True), y, jnp.nan)
-        return jnp.where(rows >= 0, y, 0.0), jnp.zeros((len(keys), 2))
+        written = {"y": jnp.where(rows >= 0, y, 0.0)}
+        if self.layout.parameters:
+            laws = self._call(kernel.row_laws, keys, t, rows)
+            columns = (jnp.broadcast_to(part.reshape(len(rows), -1), rows.shape) for part in laws)
+            written["laws"] = jnp.hstack(list(columns))
+        return written
 
-    def _finish(self, keys: Array, z: Sample, trained: Trained) -> list[Array]:
-        """The log weight, NaN after an overflow, and a second value that depends on the output."""
+    def _finish(self, parent: Store, trained: Trained) -> Store:
+        """The log weight, NaN after an overflow, and what else the output asks for."""
         kernel, output, call = self.layout.kernel, self.layout.output, self._call
-        zeros = jnp.zeros(keys.shape)
+        keys, z = fold(self.keys, 2), _sample(parent, kernel.size)
         if output == "monte_carlo":
             fit = call(kernel.log_likelihood, trained.t, cost=kernel.cost)
-            return [jnp.where(jnp.isfinite(trained.t).all(axis=1), fit, jnp.nan), zeros]
+            return {"values": jnp.where(jnp.isfinite(trained.t).all(axis=1), fit, jnp.nan)[:, None]}
         if not kernel.size:  # a proper model, of which only draws are wanted
-            return [zeros, zeros]
+            return {}
         marginal = trained.log_marginal
         if kernel.exact:
             marginal = call(kernel.estimate_log_marginal, fold(self.keys, 3), z)
         marginal = jnp.where(_lost(z), jnp.nan, marginal)
-        weight = zeros if output == "draws" else call(kernel.log_joint_marginal, keys, z) - marginal
+        if self.layout.parameters and kernel.averages:
+            laws = jnp.split(parent["laws"], self.layout.parameters, axis=1)
+            unseen = Unseen(tuple(part[:, : kernel.size] for part in laws), z.rows)
+            t, weight = call(kernel.draw_averaged, keys, unseen)
+            weight = jnp.where(_lost(z), jnp.nan, weight)
+        elif output == "draws":
+            t, log_joint = call(kernel.draw_posterior, keys, z)
+            weight = log_joint - marginal
+        else:
+            weight = call(kernel.log_joint_marginal, keys, z) - marginal
+        if output == "draws":
+            return {"values": jnp.stack([weight, marginal], axis=1), "posterior": t}
         if output == "chib":
             pivots = self.constants.pivots[self.slots]
             density = call(kernel.estimate_training_density, fold(self.keys, 4), pivots, z)
-            return [weight, density - marginal]
-        return [weight, marginal if keeps_draws(output) else zeros]
+            return {"values": jnp.stack([weight, density - marginal], axis=1)}
+        return {"values": weight[:, None]}
 
 
 def draw_rows(
@@ -195,24 +216,24 @@ def take_steps(
     lanes = page.slots.shape[1]
     has_parent = np.array([kind in ("train", "none") for kind, _ in layout.sources])
 
-    def fetch(y: Array, parents: Array) -> Sample:
-        return Sample(pick(y, parents), pick(rows, parents))
+    def fetch(left: Store, parents: Array) -> Store:
+        return {name: pick(values, parents) for name, values in left.items()}
 
-    def blank(y: Array, _: Array) -> Sample:
-        return Sample(jnp.zeros_like(y[:lanes]), jnp.zeros_like(rows[:lanes]))
+    def zeros(left: Store, _: Array | None = None) -> Store:
+        return {name: jnp.zeros_like(values[:lanes]) for name, values in left.items()}
 
     def take_chunk(number: Array, store: Store) -> Store:
         branches, count, slots, targets, parents, seeds = (pick(part, number) for part in page[:-1])
         trains = pick(has_parent, branches[1])
-        z = lax.cond(trains, fetch, blank, store["y"], parents)
+        left = {name: store[name] for name in ("y", "laws") if name in store} | {"rows": rows}
+        parent = lax.cond(trains, fetch, zeros, left, parents)
         step = _Step(layout, constants, slots, targets, fold(key, seeds))
+        blank = zeros({name: store[name] for name in store if name not in ("t", "health")})
         sources = [functools.partial(step.source, *kind) for kind in layout.sources]
-        actions = [functools.partial(step.action, kind) for kind in layout.actions]
-        trained = lax.switch(branches[1], sources, z)
+        actions = [functools.partial(step.action, kind, blank) for kind in layout.actions]
+        trained = lax.switch(branches[1], sources, parent)
         next_rows = lax.dynamic_slice_in_dim(rows, number * lanes, lanes)
-        y, values = lax.switch(branches[2], actions, z, next_rows, trained)
-
-        written = {"y": y, "values": values}
+        written = lax.switch(branches[2], actions, parent, next_rows, trained)
         if "t" in store:
             written["t"] = _widen(trained.t, store["t"].shape[1])
         if "health" in store:
@@ -231,10 +252,10 @@ def take_steps(
 def read_ends(output: str, page: Page, rows: Array, store: Store) -> dict[str, Array]:
     """What the last step of each path left."""
     weight, second = pick(store["values"], page.ends).T
-    ends = {} if output == "draws" else {"weight": weight}
+    ends = {"weight": weight}
     if output == "chib":
         ends["density"] = second
-    if keeps_draws(output):
-        ends |= {name: pick(store[name], page.ends) for name in ("t", "y")}
+    if output == "draws":
+        ends |= {name: pick(store[name], page.ends) for name in ("t", "posterior", "y")}
         ends |= {"rows": pick(rows, pick(page.parents.ravel(), page.ends)), "log_marginal": second}
     return ends | {name: store[name] for name in store.keys() & {"health"}}

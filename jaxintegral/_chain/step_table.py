@@ -12,6 +12,7 @@ from jaxintegral._numerics.slots import Table, lookup, stack
 from jaxintegral._problem.problem import Member
 
 _SIZES = ("width", "size", "cost")
+_FEWEST_AVERAGED = 10  # rows of a training sample
 
 
 class _Groups:
@@ -43,11 +44,25 @@ def _sources_and_actions(
     A step that is never taken repeats another, so that it adds no branch.
     """
     source = "train" if member.design else "prior", 0
-    drawn = output in ("monte_carlo", "draws", "both") or not member.exact
+    drawn = output in ("monte_carlo", "draws") or not member.exact
     ending = source if drawn else ("none", 0), "finish"
     if simulate is None:
         return [ending] * 3
     return [ending, (source, simulate), (("copy", sampler) if member.copy else source, simulate)]
+
+
+def _passed_on(members: list[Member]) -> int:
+    """The parameters of each row's law, if some model should average over its responses.
+
+    A weight's variance grows exponentially with the rows, and is harmless while they are few.
+    """
+    model, kernels = members[0].model, [member.family.kernel for member in members]
+    if not any(kernel.averages and kernel.size >= _FEWEST_AVERAGED for kernel in kernels):
+        return 0
+    if any(member.truncates or member.model.law != model.law for member in members):
+        return 0
+    pieces = (function for name, function, _ in model.functions.pieces if name == "parameters")
+    return sum(len(function.output_shapes) for function in pieces)
 
 
 class StepTable:
@@ -61,7 +76,8 @@ class StepTable:
     ) -> None:
         self.monitored = not all(member.exact for member in members)
         # NUTS is so slow to compile that one program gives both the weights and the draws.
-        self.output = "both" if self.monitored and output in ("conditional", "draws") else output
+        self.output = "draws" if self.monitored and output == "conditional" else output
+        self.parameters = _passed_on(members) if output in ("conditional", "draws") else 0
         kernels = _Groups([m.family.kernel for m in members], [m.family.constants for m in members])
         designs = [member.design for member in members]
         schemes = _Groups([d and d.scheme for d in designs], [d and d.constants for d in designs])
@@ -111,7 +127,14 @@ class StepTable:
                     slot if kernel.one_slot_at_a_time else -1,
                 )
         self.layouts.append(
-            Layout(kernel, samplers.merged, tuple(sources), tuple(actions), self.output)
+            Layout(
+                kernel,
+                samplers.merged,
+                tuple(sources),
+                tuple(actions),
+                self.output,
+                self.parameters,
+            )
         )
         windows = None
         if truncates:

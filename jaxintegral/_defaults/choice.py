@@ -226,7 +226,7 @@ def _with_priors(
 def choose(experiment: Experiment, keep: Collection[str], replace: Collection[str]) -> Choice:
     """The linear sites, the noise scales and `replace`, less those in `keep` or improper."""
     latents = experiment.latents
-    several = [name for name, x in latents.items() if x.size > 1 and not x.looped]
+    several = [name for name, x in latents.items() if x.size > 1]
     spread_by = {name: parents for name in several if (parents := experiment.spread_parents(name))}
     noise = _noise_scales(experiment, spread_by)
     if noise and any(_absorbs_the_noise(experiment, latent) for latent in latents.values()):

@@ -1,7 +1,8 @@
 """Replace the ordinary priors of a NumPyro program by default ones."""
 
 import functools
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -87,7 +88,16 @@ def default_priors(
         replaced = functools.partial(run_with, choice, program)
         return jeffreys(replaced)() if choice.discrete and choice.replaces else replaced()
 
+    wrapped._has_default_priors = True  # type: ignore[attr-defined]
     return named_after(model, wrapped)
+
+
+def advice_on(programs: Mapping[str, Program], refusal: str) -> str:
+    """What a refusal's call for proper priors means to one who wrote only such."""
+    replaced = any(hasattr(program, "_has_default_priors") for program in programs.values())
+    if not (replaced and re.search(r"a proper prior|every model is proper", refusal)):
+        return ""
+    return " Under default_priors, name such sites in `keep`, or compare the programs without it."
 
 
 def _as_seen(program: functools.partial) -> functools.partial:

@@ -16,8 +16,7 @@ from jaxintegral._reading.rows import RowClasses, classes_of
 
 _SUPPORTED_EFFECTS = (
     "beside improper priors, effects must be normal, have an unknown spread, and be added to the "
-    "linear predictor of a law that is known by name, a few to each row. Otherwise give every "
-    "site a proper prior."
+    "linear predictor of a law that is known by name. Otherwise give every site a proper prior."
 )
 
 

@@ -1,6 +1,5 @@
-"""Posterior draws over hundreds of models at once, by one importance sample of them all."""
+"""Posterior draws of one model or of hundreds at once, by one importance sample of them all."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +8,13 @@ from jaxintegral._chain.runner import Chain
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate, model_probabilities, zero_after_overflow
 from jaxintegral._evidence.parents import ParentSampler
-from jaxintegral._families.base import Sample
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
-from jaxintegral._numerics.batches import batched
 from jaxintegral._problem.problem import Problem
 
-_FIRST_BLOCKS, _BLOCKS_AT_ONCE = 16, 64
+_FIRST_BLOCKS, _MOST_GROWTH = 4, 8
+_SURPLUS = 5  # effective draws for each that is kept, which makes those nearly independent
+_CHEAP_NUMBERS = 2**22  # draws times the entries of a training design
 _BLOCK = 512  # a model gets whole blocks, so most models cost nothing
 _BUDGET, _NUTS_BUDGET = 2**20, 2**16
 _FEWEST_EFFECTIVE = 200
@@ -29,24 +28,45 @@ class AveragedDraws:
     ess: float
 
 
-def _weighted_draws(
-    chain: Chain, sampler: ParentSampler, counts: np.ndarray, generator: np.random.Generator
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each slot with a count: parameters, and log weights whose mean is its evidence."""
-    slots, ends = np.flatnonzero(counts).tolist(), np.cumsum(counts)
-    chosen = [sampler.draw(slot, counts[slot], generator) for slot in slots]
-    parents, log_ratios = map(np.concatenate, zip(*chosen, strict=True))
-    drawn = chain.draw(counts, generator, parents=parents)
-    for slot in slots:
-        family, span = chain.members[slot].family, slice(ends[slot] - counts[slot], ends[slot])
-        z = Sample(*(drawn[name][span, : family.kernel.size] for name in ("y", "rows")))
-        keys = generator.integers(2**64, size=counts[slot], dtype=np.uint64)
-        t, log_joint = batched(family.kernel.draw_posterior, family.constants)(keys, z)
-        yield (
-            slot,
-            t,
-            zero_after_overflow(log_joint - drawn["log_marginal"][span] + log_ratios[span]),
-        )
+class _Weighted:
+    """Draws of each model's parameters, with log weights that are unbiased for its share."""
+
+    def __init__(
+        self, chain: Chain, problem: Problem, estimates: list[Estimate], log_prior: np.ndarray
+    ) -> None:
+        self._chain, self._estimates, self._log_prior = chain, estimates, log_prior
+        spread = np.sqrt([e.draws / max(e.ess, 1.0) for e in estimates])
+        shares = np.nan_to_num(model_probabilities(estimates, log_prior) * spread)  # NaN has failed
+        self.shares = shares / shares.sum()
+        self._parents, self._by_slot = ParentSampler(problem), [np.zeros(0)] * shares.size
+        self.parts: list[tuple[int, np.ndarray]] = []  # a slot, and its working points
+        self.log_weights = np.zeros(0)
+
+    def extend(self, blocks: int, generator: np.random.Generator) -> None:
+        chosen = weighting.resample(self.shares, blocks, generator)
+        counts = _BLOCK * np.bincount(chosen, minlength=self.shares.size)
+        self._parents.adapt(self._estimates, self._by_slot, counts)
+        slots = np.flatnonzero(counts).tolist()
+        by_slot = (self._parents.draw(slot, counts[slot], generator) for slot in slots)
+        parents, log_ratios = map(np.concatenate, zip(*by_slot, strict=True))
+        drawn = self._chain.draw(counts, generator, parents=parents)
+        log_weights = zero_after_overflow(drawn["weight"] + log_ratios)
+        for slot, stop in zip(slots, np.cumsum(counts[slots]), strict=True):
+            span = slice(stop - counts[slot], stop)
+            self._by_slot[slot] = np.concatenate([self._by_slot[slot], log_weights[span]])
+            width = self._chain.members[slot].model.size
+            self.parts.append((slot, drawn["posterior"][span, :width]))
+            log_weights[span] += self._log_prior[slot] - np.log(self.shares[slot])
+        self.log_weights = np.concatenate([self.log_weights, log_weights])
+
+    def resampled(self, count: int, generator: np.random.Generator) -> dict[int, np.ndarray]:
+        picked = weighting.resample(weighting.normalised(self.log_weights), count, generator)
+        repeats, start = np.bincount(picked, minlength=self.log_weights.size), 0
+        kept: dict[int, list[np.ndarray]] = {}
+        for slot, t in self.parts:
+            kept.setdefault(slot, []).append(np.repeat(t, repeats[start : start + len(t)], axis=0))
+            start += len(t)
+        return {slot: np.concatenate(pieces) for slot, pieces in kept.items()}
 
 
 def averaged_draws(
@@ -55,48 +75,42 @@ def averaged_draws(
     estimates: list[Estimate],
     count: int,
     generator: np.random.Generator,
+    only: int | None = None,
 ) -> AveragedDraws:
-    """Draw a model, a training sample and a parameter, until `count` of them are effective.
+    """Draw a model, a training sample and a parameter, until enough of them are effective.
 
     The weights are normalised over all models together. Within one model of small probability
-    they would be too few, and normalising them there would be biased.
+    they would be too few, and normalising them there would be biased. `only` names a lone slot.
     """
     chain = Chain([problem], "draws", options.chosen_devices())
-    log_prior = options.log_prior_probs([member.model.name for member in problem.members])
-    spread = np.sqrt([e.draws / max(e.ess, 1.0) for e in estimates])
-    shares = np.nan_to_num(model_probabilities(estimates, log_prior) * spread)  # NaN has failed
-    shares /= shares.sum()
+    names = [member.model.name for member in problem.members]
+    log_prior, subject = options.log_prior_probs(names), "The averaged coefficients"
+    if only is not None:
+        log_prior = np.where(np.arange(len(names)) == only, 0.0, -np.inf)
+        subject = f"The posterior draws of model {names[only]!r}"
+    sample = _Weighted(chain, problem, estimates, log_prior)
     budget = max(_BUDGET if problem.exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
-    blocks = _BLOCKS_AT_ONCE if problem.exact else _BLOCKS_AT_ONCE // 8
+    # Costly draws stop at about as many as the evidence had, once they can be trusted.
+    numbers = chain.step_table.size * chain.step_table.width
+    cheap = max(_CHEAP_NUMBERS // max(numbers, 1), count) if problem.exact else count
+    affordable = max(cheap, sample.shares @ [estimate.draws for estimate in estimates])
+    fewest = min(count / 4, _FEWEST_EFFECTIVE)
 
-    sampler, by_slot = ParentSampler(problem), [np.zeros(0)] * shares.size
-    parts, corrected, ess, drawn = [], [], 0.0, 0
-    while ess < count and drawn < budget:
-        chosen = weighting.resample(shares, blocks if drawn else _FIRST_BLOCKS, generator)
-        counts = _BLOCK * np.bincount(chosen, minlength=shares.size)
-        sampler.adapt(estimates, by_slot, counts)
-        for slot, t, slot_weights in _weighted_draws(chain, sampler, counts, generator):
-            by_slot[slot] = np.concatenate([by_slot[slot], slot_weights])
-            parts.append((slot, t))
-            corrected.append(slot_weights + log_prior[slot] - np.log(shares[slot]))
-        log_weights = np.concatenate(corrected)
-        drawn += counts.sum()
-        ess = weighting.summarise(log_weights).ess
-    if ess < min(count / 4, _FEWEST_EFFECTIVE):
+    ess, wanted = 0.0, float(_FIRST_BLOCKS * _BLOCK)
+    while (drawn := sample.log_weights.size) < min(wanted, budget):
+        sample.extend(int(np.ceil((min(wanted, budget) - drawn) / _BLOCK)), generator)
+        ess, drawn = weighting.summarise(sample.log_weights).ess, sample.log_weights.size
+        for_each = drawn / max(ess, 1.0)
+        wanted = max(min(_SURPLUS * count * for_each, affordable), 2 * fewest * for_each)
+        wanted = min(wanted, _MOST_GROWTH * drawn) if wanted > 1.1 * drawn else 0.0
+    if ess < fewest:
         warn(
-            f"The averaged coefficients rest on only {ess:.0f} effective draws. Raise max_draws "
-            f"above {budget:,}.",
+            f"{subject} rest on only {ess:.0f} effective draws. Raise max_draws above {budget:,}.",
             AccuracyWarning,
         )
-
-    picked = weighting.resample(weighting.normalised(log_weights), count, generator)
-    repeats, start = np.bincount(picked, minlength=log_weights.size), 0
-    kept: dict[int, list[np.ndarray]] = {}
-    for slot, t in parts:
-        kept.setdefault(slot, []).append(np.repeat(t, repeats[start : start + len(t)], axis=0))
-        start += len(t)
     points = {
-        slot: problem.members[slot].family.axes.declared(np.concatenate(pieces))
-        for slot, pieces in kept.items()
+        slot: problem.members[slot].family.axes.declared(generator.permutation(t))
+        for slot, t in sample.resampled(count, generator).items()
+        if len(t)
     }
     return AveragedDraws(points, 1.0 / (1.0 / max(ess, 1.0) + 1.0 / count))

@@ -8,19 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._chain.runner import Chain
+from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._errors import AccuracyWarning, warn
-from jaxintegral._evidence.estimators import zero_after_overflow
-from jaxintegral._evidence.metropolis import independence_chain
-from jaxintegral._evidence.rounds import budget
+from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
 from jaxintegral._families.base import Kernel, Sample
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
-from jaxintegral._numerics.batches import batched, in_batches
+from jaxintegral._numerics.batches import in_batches
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._problem.problem import Problem
 from jaxintegral._staging.compiling import compiled
 
-_PILOT, _SAMPLES_AT_ONCE = 4096, 2**17
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
 _FEWEST_FOR_DENSITY = 50.0
 
@@ -74,15 +72,6 @@ class Explorer:
     def _declared(self, t: np.ndarray) -> np.ndarray:
         return self._family.axes.declared(t[:, : self.member.model.size])
 
-    def _samples(self, count: int) -> tuple[Sample, np.ndarray]:
-        """Independent training samples, and log mN of each, which is NaN after an overflow."""
-        drawn, size = self._draw(count), self._family.kernel.size
-        return Sample(drawn["y"][:, :size], drawn["rows"][:, :size]), drawn["log_marginal"]
-
-    def _given_both(self, z: Sample) -> tuple[np.ndarray, np.ndarray]:
-        keys = self._generator.integers(2**64, size=len(z.y), dtype=np.uint64)
-        return batched(self._family.kernel.draw_posterior, self._family.constants)(keys, z)
-
     def prior(self, count: int) -> np.ndarray:
         return (
             self._declared(self._draw(count)["t"])
@@ -96,45 +85,18 @@ class Explorer:
             raise ValueError("A chain of constrained training samples is not run sweep by sweep.")
         return self._declared(self._chain.trajectory(self._slot, count, self._generator)["t"])
 
-    def posterior(self, count: int) -> np.ndarray:
-        """Metropolis-Hastings on (parameter, training sample), thinned until nearly independent."""
-        posterior = self._family.posterior
+    def posterior(self, count: int, estimates: list[Estimate]) -> np.ndarray:
+        generator, posterior = self._generator, self._family.posterior
         if self.member.design is None:
             assert posterior is not None
-            return self._declared(
-                self._generator.permutation(posterior.resample(self._generator, count))
-            )
-        pilot, log_marginals = self._samples(_PILOT)
-        log_weights = zero_after_overflow(self._given_both(pilot)[1] - log_marginals)
-        share = weighting.summarise(log_weights).ess / _PILOT
-        most = max(budget(self._chain, Options(max_draws=self._options.max_draws)) // 4, count)
-        thinning = int(np.clip(5.0 / max(share, 1e-9), 1, most // count))
-        kept, effective = [], 0.0
-        per_block = max(_SAMPLES_AT_ONCE // thinning, 1)
-        for start in range(0, count, per_block):
-            wanted = min(per_block, count - start)
-            z, log_marginals = self._samples(max(wanted * thinning, _PILOT))
-            t, log_joint = self._given_both(z)
-            log_weights = zero_after_overflow(log_joint - log_marginals)
-            effective += weighting.summarise(log_weights).ess
-            visited = independence_chain(log_weights, self._generator)
-            states = visited[thinning - 1 :: thinning][:wanted]
-            if posterior:
-                kept.append(t[states])
-            else:  # a closed form gives a fresh parameter even where the chain has not moved
-                fresh, _ = self._given_both(Sample(z.y[states], z.rows[states]))
-                kept.append(fresh)
-        if effective < min(count / 4, 200):
-            warn(
-                f"The posterior draws of model {self.member.model.name!r} rest on only "
-                f"{effective:.0f} effective training samples. Compare with a larger max_draws.",
-                AccuracyWarning,
-            )
-        return self._declared(np.concatenate(kept))
+            return self._declared(generator.permutation(posterior.resample(generator, count)))
+        problem, slot = self._problem, self._slot
+        return averaged_draws(problem, self._options, estimates, count, generator, slot).points[
+            slot
+        ]
 
-    def named(self, count: int, given_data: bool) -> dict[str, np.ndarray]:
+    def named(self, points: np.ndarray, given_data: bool) -> dict[str, np.ndarray]:
         """Draws of the prior or the posterior, by site."""
-        points = self.posterior(count) if given_data else self.prior(count)
         return self._family.named(points, given_data, self._generator)
 
     def _mixture(
@@ -175,11 +137,11 @@ class Explorer:
                 logs, effective = family.log_prior(t), np.full(len(t), np.inf)
                 log_evidence = family.posterior.log_marginal
             else:
-                z, log_marginals = self._samples(count)
-                logs, effective = self._mixture(t, z, log_marginals)
+                drawn, size = self._draw(count), family.kernel.size
+                z = Sample(drawn["y"][:, :size], drawn["rows"][:, :size])
+                logs, effective = self._mixture(t, z, drawn["log_marginal"])
                 if given_data:
-                    log_weights = zero_after_overflow(self._given_both(z)[1] - log_marginals)
-                    summary = weighting.summarise(log_weights)
+                    summary = weighting.summarise(zero_after_overflow(drawn["weight"]))
                     log_evidence, effective = summary.log_mean, np.minimum(effective, summary.ess)
             if given_data:
                 logs = logs + family.log_likelihood(t) - log_evidence

@@ -29,6 +29,26 @@ class Blocks:
         """The values of each block's rows, with zeros as padding."""
         return np.concatenate([by_row, np.zeros((1, *by_row.shape[1:]))])[self.rows]
 
+    @property
+    def size(self) -> int:
+        """The number of loadings."""
+        return self.rows.size * self.elements.shape[1]
+
+    def loadings(self, factors: np.ndarray) -> np.ndarray:
+        """For some values of the factors, as (value, block, row, element)."""
+        return np.tensordot(factors, self.weights, 1)
+
+
+@dataclass(frozen=True)
+class Process(Blocks):
+    """One block, whose factors are the loadings themselves. The weights only scale its rows."""
+
+    sources: np.ndarray  # for each row, its row among the factors
+
+    def loadings(self, factors: np.ndarray) -> np.ndarray:
+        matrices = factors.reshape(len(factors), 1, -1, self.elements.shape[1])
+        return matrices[:, :, self.sources] * self.weights
+
 
 def _places(labels: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Each item's place among those with its label, given an order that sorts the labels."""

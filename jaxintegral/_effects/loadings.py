@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
+from jaxintegral._effects.blocks import Blocks, blocks_of
 from jaxintegral._effects.response import Response, differ
 from jaxintegral._errors import ModelError
 from jaxintegral._laws.links import Link
@@ -21,6 +23,10 @@ from jaxintegral._staging.staged import Piece
 _MOST_TERMS_IN_A_SITE = 64
 _MOST_FACTORS = 64
 _RANK_TOLERANCE = 1e-9
+
+
+class TangledError(Exception):
+    """The effects are no few terms, of which each row uses one element."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class PowerLaw:
     powers: dict[str, np.ndarray]  # by site, as (element, factor or noise)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Effects:
     """Row i gains the sum over terms k of (weights[i, k] @ factors) * standard[elements[i, k]].
 
@@ -54,12 +60,44 @@ class Effects:
     elements: np.ndarray  # (row, term); -1 where a row uses none
     weights: np.ndarray  # (row, term, factor)
     governing: list[str]
-    pivots: list[tuple[int, Term]]  # each factor is the loading of one term on one row
     parameters: Piece
     predictor: int  # among those parameters
     link: Link  # under which the effects add to it
     rest: dict[str, np.ndarray]  # a harmless value for each site
-    power_law: PowerLaw | None
+    pivots: Sequence[tuple[int, Term]] = ()  # each factor is the loading of one term on one row
+    power_law: PowerLaw | None = None
+
+    @staticmethod
+    def shared_fields(
+        trace: Trace, response: Response, shapes: dict[str, tuple[int, ...]], governing: list[str]
+    ) -> dict[str, Any]:
+        """Those that do not depend on how the effects load."""
+        rest = response.generic([], np.random.default_rng(6))
+        return {
+            "shapes": shapes,
+            "governing": governing,
+            "parameters": trace.piece(trace.keys("parameter")),
+            "predictor": trace.law.predictor_place,
+            "link": response.link,
+            "rest": {x.name: rest[response.spans[x.name]].reshape(x.shape) for x in trace.latents},
+        }
+
+    @property
+    def groups(self) -> np.ndarray:
+        """What a close training sample keeps few of, as (row, term); -1 for none."""
+        return self.elements
+
+    @property
+    def factor_count(self) -> int:
+        return len(self.pivots)
+
+    def loadings(self, factors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For some values of the factors, as (value, row, term)."""
+        return np.tensordot(factors, self.weights[rows], (1, 2))
+
+    def blocks(self, rows: np.ndarray, keys: np.ndarray, units: np.ndarray) -> list[Blocks]:
+        """Of some rows, each in its own unit. See `blocks_of` for `keys`."""
+        return blocks_of(self.elements[rows], self.weights[rows] / units[:, None, None], keys)
 
     @property
     def classes(self) -> RowClasses:
@@ -86,7 +124,7 @@ class Effects:
         return jnp.stack([loading(*pivot) for pivot in self.pivots])
 
 
-def _changes(response: Response, direction: np.ndarray, varied: Collection[str]) -> np.ndarray:
+def changes(response: Response, direction: np.ndarray, varied: Collection[str]) -> np.ndarray:
     """The response at a generic point, and with some sites moved as far as no link saturates."""
     generator = np.random.default_rng(4)
     start = response.generic([], generator)
@@ -94,21 +132,28 @@ def _changes(response: Response, direction: np.ndarray, varied: Collection[str])
 
 
 def latent_effects(response: Response, candidates: Collection[str]) -> list[str]:
-    """The candidates that enter linearly, reach only some rows each, and have a governed spread."""
+    """The candidates that enter linearly, and have a spread that other sites govern."""
     effects, generator = [], np.random.default_rng(3)
     for name in candidates:
         size = response.spans[name].stop - response.spans[name].start
         direction = response.direction(name, generator.uniform(0.5, 1.5, size))
-        itself = _changes(response, direction, [name])[0]
-        others, log_noise, _ = _changes(response, direction, set(response.spans) - {name})
+        itself = changes(response, direction, [name])[0]
+        others, log_noise, _ = changes(response, direction, set(response.spans) - {name})
         first = response(
             response.generic([], generator), response.direction(name, np.arange(size) == 0)
-        )
+        )[0]
         # A spread that only follows the noise scale is an ordinary prior, as in a g-prior.
         governed = differ(*others) and differ(*(others * np.exp(-log_noise)))
-        if governed and not differ(*itself) and not np.all(first[0]):
+        shared = not np.all(first) or _has_a_common_scale(response, direction)
+        if governed and shared and not differ(*itself):
             effects.append(name)
     return effects
+
+
+def _has_a_common_scale(response: Response, direction: np.ndarray) -> bool:
+    """Coefficients that each have a scale of their own are only a mixture, spelled out."""
+    scalars = [name for name, span in response.spans.items() if span.stop - span.start == 1]
+    return differ(*changes(response, direction, scalars)[0])
 
 
 def _partitions(name: str, shape: tuple[int, ...]) -> Iterator[list[Term]]:
@@ -134,16 +179,17 @@ def _elements(response: Response, point: np.ndarray, term: Term) -> np.ndarray |
     return None if differ(marked, loadings * marks.ravel()[elements]) else elements
 
 
-def _refusal(trace: Trace, problem: str) -> ModelError:
+def refusal(trace: Trace, problem: str) -> ModelError:
     return ModelError(
         f"Model {trace.name!r}: {problem}. Latent effects must be added to the mean or the linear "
         "predictor, as in `mu + tau * z[group]`; otherwise give every site a proper prior."
     )
 
 
-def _terms(
-    trace: Trace, response: Response, point: np.ndarray, shapes: dict[str, tuple[int, ...]]
+def terms_of(
+    response: Response, point: np.ndarray, shapes: dict[str, tuple[int, ...]]
 ) -> tuple[list[Term], np.ndarray]:
+    """The terms, and the element that each row uses in each."""
     terms, columns, start = [], [], 0
     for name, shape in shapes.items():
         for partition in _partitions(name, shape):
@@ -151,7 +197,7 @@ def _terms(
             if all(elements is not None for elements in by_term):
                 break
         else:
-            raise _refusal(trace, f"a row uses several of the effects {name!r} in one term")
+            raise TangledError
         for term, elements in zip(partition, by_term, strict=True):
             if elements is not None and np.any(elements >= 0):
                 terms.append(term)
@@ -202,49 +248,59 @@ def _power_law(
     return PowerLaw(units, dict(zip(sites, np.split(powers, np.cumsum(sizes)[:-1]), strict=True)))
 
 
+def check_is_linear(
+    trace: Trace,
+    response: Response,
+    point: np.ndarray,
+    shapes: dict[str, tuple[int, ...]],
+    loadings: np.ndarray,
+    elements: np.ndarray,
+) -> None:
+    """That the loadings, which were read at a point with no effects, hold beside large ones."""
+    generator = np.random.default_rng(9)
+    standard = {name: generator.normal(size=math.prod(shape)) for name, shape in shapes.items()}
+    along = np.sum([response.direction(name, values) for name, values in standard.items()], axis=0)
+    point = response.moved_in(point, shapes, generator, 1.0 / np.abs(loadings).max())
+    actual, _, in_noise = response(point, along)[:, 0]
+    expected = np.sum(loadings * np.concatenate(list(standard.values()))[elements], axis=1)
+    if np.any(in_noise) or not np.allclose(actual, expected, 0.0, 1e-6 * np.abs(expected).max()):
+        raise refusal(trace, "its effects do not enter linearly")
+
+
 def find_loadings(trace: Trace, response: Response, names: Collection[str]) -> Effects:
     """The structure of the standard normal sites in `names`, confirmed at a fresh point."""
     generator = np.random.default_rng(6)
     shapes = {x.name: x.shape for x in trace.latents if x.name in names}
     gating = itertools.compress(trace.latents, trace.uses(trace.keys("gate")))
     if shared := [x.name for x in gating if x.name in names]:
-        raise _refusal(trace, f"the effects {shared[0]!r} also move the gate")
+        raise refusal(trace, f"the effects {shared[0]!r} also move the gate")
     along = sum(response.direction(x, generator.normal(size=s)) for x, s in shapes.items())
     assert isinstance(along, np.ndarray)
-    governing = [name for name in response.read if differ(*_changes(response, along, [name])[0])]
+    governing = [name for name in response.read if differ(*changes(response, along, [name])[0])]
     if joined := [name for name in governing if name in shapes]:
-        raise _refusal(trace, f"the effects {joined[0]!r} multiply other effects")
-    terms, elements = _terms(trace, response, response.generic(governing, generator), shapes)
+        raise refusal(trace, f"the effects {joined[0]!r} multiply other effects")
+    terms, elements = terms_of(response, response.generic(governing, generator), shapes)
 
     directions = np.stack([response.direction(term.site, term.chosen) for term in terms])
     table = np.zeros((0, elements.size))
     pivots = np.zeros(0, int)
     while len(table) < pivots.size + 3:
         if pivots.size > _MOST_FACTORS:
-            raise _refusal(trace, "the spread of its effects varies from row to row")
+            raise TangledError
         points = [response.generic(governing, generator) for _ in range(len(table) + 12)]
         table = np.stack([response(point, directions)[0].T.ravel() for point in points])
         pivots, weights = _factorise(table)
 
-    loadings = table[-1].reshape(elements.shape)
-    point = response.moved_in(points[-1], shapes, generator, 1.0 / np.abs(loadings).max())
-    actual, _, in_noise = response(point, along)[:, 0]
-    standard = np.concatenate([along[response.spans[name]] for name in shapes])
-    expected = np.sum(loadings * standard[elements], axis=1)
-    if np.any(in_noise) or not np.allclose(actual, expected, 0.0, 1e-6 * np.abs(expected).max()):
-        raise _refusal(trace, "its effects do not enter linearly")
-    rest = response.generic([], generator)
+    check_is_linear(
+        trace, response, points[-1], shapes, table[-1].reshape(elements.shape), elements
+    )
     chosen = [(int(pivot) // len(terms), terms[pivot % len(terms)]) for pivot in pivots]
+    others = [name for name in response.read if name not in shapes]
     return Effects(
-        shapes,
-        terms,
-        elements,
-        weights.reshape(*elements.shape, -1),
-        governing,
-        chosen,
-        trace.piece(trace.keys("parameter")),
-        trace.law.predictor_place,
-        response.link,
-        {x.name: rest[response.spans[x.name]].reshape(x.shape) for x in trace.latents},
-        _power_law(response, chosen, [name for name in response.read if name not in shapes]),
+        **Effects.shared_fields(trace, response, shapes, governing),
+        terms=terms,
+        elements=elements,
+        weights=weights.reshape(*elements.shape, -1),
+        pivots=chosen,
+        power_law=_power_law(response, chosen, others),
     )

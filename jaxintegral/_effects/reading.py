@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpyro import handlers
 
-from jaxintegral._effects.loadings import Effects, find_loadings, latent_effects
+from jaxintegral._effects.loadings import Effects, latent_effects
+from jaxintegral._effects.processes import ProcessEffects, read_effects
 from jaxintegral._effects.response import Response
 from jaxintegral._effects.standard import Standardised
 from jaxintegral._errors import ModelError
@@ -29,6 +30,10 @@ class EffectsModel(Model):
     effects: Effects
     written: dict[str, str]  # the name that the user gave each standard site's effects
     whole: Callable[[], Model] = field(repr=False)  # with the standard sites among its own
+
+    @property
+    def has_process(self) -> bool:
+        return isinstance(self.effects, ProcessEffects)
 
     def named_with(self, points: np.ndarray, standard: np.ndarray) -> dict[str, np.ndarray]:
         """Like `named`, given each draw's standard effects."""
@@ -52,8 +57,7 @@ def _candidates(trace: Trace) -> list[str]:
     return [
         latent.name
         for latent, touched in zip(trace.latents, in_factor, strict=True)
-        if latent.size > 1
-        and not (latent.improper or latent.looped or touched or latent.joint_support)
+        if latent.size > 1 and not (latent.improper or touched or latent.joint_support)
     ]
 
 
@@ -63,7 +67,8 @@ def _standardised(
     """The reading in which the named sites are standard, and the written name of each that is."""
     if built_in:  # the package's own programs are written so
         return reader, trace, {name: name for name in names}
-    program = Standardised(reader.program, names)
+    looped = {x.name: x.shape for x in trace.latents if x.looped and x.name in names}
+    program = Standardised(reader.program, names, looped)
     rewritten = Reader(reader.name, program, reader.arguments)
     retraced = rewritten.first_trace()
     return rewritten, retraced, {standard: name for name, standard in program.standard.items()}
@@ -72,11 +77,11 @@ def _standardised(
 def _under_some_link(trace: Trace, response: Response, names: Collection[str]) -> Effects:
     """The loadings under the law's own link, or else under another."""
     try:
-        return find_loadings(trace, response, names)
+        return read_effects(trace, response, names)
     except ModelError:
         for link in trace.law.links[1:]:
             with contextlib.suppress(ModelError):
-                return find_loadings(trace, Response(trace, names, link), names)
+                return read_effects(trace, Response(trace, names, link), names)
         raise
 
 
@@ -90,7 +95,7 @@ def read_model(name: str, program: Program, arguments: Mapping[str, object]) -> 
     response = Response(trace, written, trace.law.links[0]) if written else None
     if response is None or not (latent := latent_effects(response, written)):
         return assemble(first, as_written)
-    if len(latent) < len(written):
+    if len(latent) < len(candidates):
         names = [written[standard] for standard in latent]
         reader, trace, written = _standardised(first, as_written, names, built_in)
         response = Response(trace, written, trace.law.links[0])

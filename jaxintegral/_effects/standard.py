@@ -1,6 +1,6 @@
 """Rewrite normal sites as functions of standard normal ones, so that all spellings read alike."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 from jaxintegral._inputs.options import Program
 from jaxintegral._reading.distributions import Message, unwrap
 
-_NAME = "jaxintegral: name"
+_NAME, _SUFFIX = "jaxintegral: name", " (standard)"
 
 
 def _from_standard(law: dist.Distribution) -> Callable[[Array], Array] | None:
@@ -23,7 +23,9 @@ def _from_standard(law: dist.Distribution) -> Callable[[Array], Array] | None:
     if type(law) is dist.Normal:
         return lambda draws: law.loc + law.scale * draws
     if type(law) is dist.MultivariateNormal:
-        return lambda draws: law.loc + jnp.sum(law.scale_tril * draws[..., None, :], axis=-1)
+        return lambda draws: law.loc + jnp.einsum("...ij,...j->...i", law.scale_tril, draws)
+    if type(law) is dist.GaussianRandomWalk:
+        return lambda draws: jnp.asarray(law.scale)[..., None] * jnp.cumsum(draws, axis=-1)
     transformed = type(law) in (dist.TransformedDistribution, dist.LogNormal)
     if transformed and (base := _from_standard(law.base_dist)):
         return lambda draws: dist.transforms.ComposeTransform(law.transforms)(base(draws))
@@ -47,6 +49,18 @@ class _KeepsNames(Messenger):
             message["name"] = name
 
 
+class _Computed(Messenger):
+    """Sites that a loop computed from standard ones, which NumPyro reports as if it drew them."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        super().__init__()
+        self._names = names
+
+    def process_message(self, message: Message) -> None:
+        if message["type"] == "sample" and message["name"] in self._names:
+            message["type"] = "deterministic"
+
+
 class Standardised:
     """A program in which each of the named sites, if it is normal, is a standard one rescaled.
 
@@ -54,12 +68,32 @@ class Standardised:
         standard: After a run, the name of the standard normal site behind each of those.
     """
 
-    def __init__(self, program: Program, names: Collection[str]) -> None:
-        self._program, self._names = program, names
+    def __init__(
+        self, program: Program, names: Collection[str], looped: Mapping[str, tuple[int, ...]]
+    ) -> None:
+        """`looped` has the shapes, over all steps, of those that are sampled inside `scan`."""
+        self._program, self._names, self._looped = program, set(names) - set(looped), looped
         self.standard: dict[str, str] = {}
 
     def __call__(self, **arguments: object) -> object:
-        with _KeepsNames():
+        draws = {
+            name: numpyro.sample(name + _SUFFIX, dist.Normal().expand(shape).to_event(len(shape)))
+            for name, shape in self._looped.items()
+        }
+        rescaled: set[str] = set()
+
+        def for_every_step(site: Message) -> Array | None:
+            """Only `substitute` follows a program into its loops. It picks the step's own value."""
+            name = site["name"]
+            if site["type"] != "sample" or name not in draws:
+                return None
+            if (rescale := _from_standard(site["fn"])) is None:
+                return None
+            rescaled.add(name)
+            self.standard[name] = name + _SUFFIX
+            return rescale(draws[name])
+
+        with _KeepsNames(), handlers.substitute(substitute_fn=for_every_step), _Computed(rescaled):
             return handlers.reparam(self._program, self._rewriting)(**arguments)
 
     def _rewriting(self, site: Message) -> Callable[..., tuple[None, Array]] | None:
@@ -69,7 +103,7 @@ class Standardised:
         if _is_standard(law):
             self.standard[name] = name
             return None
-        self.standard[name] = standard = f"{name} (standard)"
+        self.standard[name] = standard = name + _SUFFIX
         unit = dist.Normal().expand(law.shape()).to_event(law.event_dim)
         shape, infer = site["kwargs"].get("sample_shape", ()), {_NAME: standard}
         return lambda *_: (None, rescale(numpyro.sample(standard, unit, None, None, shape, infer)))

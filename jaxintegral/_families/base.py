@@ -5,6 +5,7 @@ is hashable, holds no data, and is shared by models that differ only in constant
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -49,6 +50,17 @@ class Trained(NamedTuple):
     divergent: Numbers = 0.0  # the share of transitions that diverged
     drift: Numbers = 0.0  # has mean zero if the run was long enough
     failed: Numbers = 0.0  # 1 if the posterior could not be located or the run did not move
+
+
+class Unseen(NamedTuple):
+    """A training sample whose responses are yet to be drawn, and are independent."""
+
+    laws: Parameters  # of each row, under the model that would simulate it
+    rows: Numbers
+
+    @property
+    def present(self) -> Numbers:
+        return self.rows >= 0
 
 
 @record
@@ -99,6 +111,16 @@ class Kernel(Generic[C]):
         return True
 
     @property
+    def averages(self) -> bool:
+        """Whether it has `log_averaged_density`."""
+        return False
+
+    @property
+    def step_cost(self) -> int:
+        """The numbers that one lane holds in a step, where they are too many for all at once."""
+        return 0
+
+    @property
     def pool_draws(self) -> int:
         """The points of the posterior pool that each training sample reweights."""
         return 8
@@ -116,6 +138,10 @@ class Kernel(Generic[C]):
     def parameters(self, c: C, t: Array, rows: Array) -> Parameters:
         """The parameters of `law` on some distinct rows."""
         raise NotImplementedError
+
+    def row_laws(self, c: C, key: Array, t: Array, rows: Array) -> Parameters:
+        """The same, given the fresh effects that `simulate` would draw."""
+        return self.parameters(c, t, rows)
 
     def simulate(
         self, c: C, key: Array, t: Array, rows: Array, window: Window | None = None
@@ -187,10 +213,30 @@ class Kernel(Generic[C]):
 
         This default reweights a few draws from a pool that stands for the posterior given x.
         """
+        return self._from_pool(c, key, lambda key, t: self.log_pooled_density(c, key, t, z))
+
+    def log_averaged_density(self, c: C, key: Array, t: Array, z: Unseen) -> Array:
+        """The log of an unbiased estimate of the mean of the pooled density over mN(z).
+
+        The mean is over the responses. Taken row by row, its variance no longer multiplies up.
+        """
+        raise NotImplementedError
+
+    def log_unpooled_prior(self, c: C, t: Array) -> Numbers:
+        """The terms of the prior that `log_pooled_density` leaves out."""
+        return 0.0
+
+    def draw_averaged(self, c: C, key: Array, z: Unseen) -> tuple[Array, Array]:
+        """Like `draw_posterior`, weighted by the mean of mN(x, z) / mN(z) over the responses."""
+        return self._from_pool(c, key, lambda key, t: self.log_averaged_density(c, key, t, z))
+
+    def _from_pool(
+        self, c: C, key: Array, log_density: Callable[[Array, Array], Array]
+    ) -> tuple[Array, Array]:
         pool: PosteriorPool = c.pool  # type: ignore[attr-defined]
         chosen = index_below(split(fold(key, 0), self.pool_draws), pool.size)
         points, keys = pool.points[chosen], split(fold(key, 2), self.pool_draws)
-        terms = jax.vmap(lambda key, t: self.log_pooled_density(c, key, t, z))(keys, points)
+        terms = jax.vmap(log_density)(keys, points)
         terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) - pool.log_prior[chosen]
         log_mean = jax.nn.logsumexp(terms) - np.log(self.pool_draws)
         return points[variates.categorical(fold(key, 1), terms)], pool.log_marginal + log_mean

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._families import program
-from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.base import Family, Setting, Unseen
 from jaxintegral._families.program import ProgramConstants, ProgramKernel
 from jaxintegral._families.wrapping import Wrapped, WrappingKernel
 from jaxintegral._numerics.axes import unlink
@@ -26,6 +26,14 @@ class CensoredKernel(WrappingKernel[AsWritten]):
     program: ProgramKernel
 
     one_slot_at_a_time: ClassVar[bool] = True
+
+    @property
+    def averages(self) -> bool:
+        return self.base.averages
+
+    def log_averaged_density(self, c: Wrapped[AsWritten], key: Array, t: Array, z: Unseen) -> Array:
+        log_density = self.base.log_averaged_density(c.base, key, t, z)
+        return log_density + self.base.log_unpooled_prior(c.base, t)
 
     def log_likelihood(self, c: Wrapped[AsWritten], t: Array) -> Array:
         kind, origin, unit, shift, gain, places = c.added.axes

@@ -6,19 +6,20 @@ density p^a (1 - p)^b. Each row adds to a and to b.
 
 from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
 from jaxintegral._errors import DataError, ModelError
-from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained
+from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained, Unseen
 from jaxintegral._families.confirming import confirmed
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.exponential_family import ExponentialFamily
 from jaxintegral._numerics import logconcave, variates
 from jaxintegral._numerics.slots import Numbers, Table, record
-from jaxintegral._numerics.streams import split
+from jaxintegral._numerics.streams import fold, split
 from jaxintegral._reading.structure import constant_in, fit_prior
 
 
@@ -39,19 +40,27 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
 
     law: ExponentialFamily
     bounded: bool
+    one_row_each: bool  # whether a training sample has just one row for each group
+
+    @property
+    def averages(self) -> bool:
+        return self.one_row_each
 
     def parameters(self, c: ConjugateConstants, t: Array, rows: Array) -> Parameters:
         known, offset = c.table[rows].T
         value = offset + (t[0] if self.width == 1 else t[c.group[rows]])
         return self.law.with_known(known, value)
 
+    def _by_group(self, c: ConjugateConstants, rows: Array, terms: Array) -> Array:
+        belongs = (rows >= 0)[:, None] & (c.group[rows][:, None] == np.arange(self.width))
+        return jnp.where(belongs, terms[:, None], 0.0).sum(axis=0)
+
     def _given(
         self, c: ConjugateConstants, z: Sample, with_data: bool
     ) -> logconcave.LogGamma | logconcave.LogitBeta:
         known, offset = c.table[z.rows].T
-        belongs = z.present[:, None] & (c.group[z.rows][:, None] == np.arange(self.width))
         added = self.law.statistics(z.y, known, jnp.exp(offset))
-        totals = jnp.stack([jnp.where(belongs, part[:, None], 0.0).sum(axis=0) for part in added])
+        totals = jnp.stack([self._by_group(c, z.rows, part) for part in added])
         totals += c.prior + c.data if with_data else c.prior
         return self.law.conjugate(*jnp.where(c.active, totals, 1.0))
 
@@ -67,7 +76,7 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
             t = variates.logit_beta(keys, form.a, form.b)
         return jnp.where(c.active, t, 0.0)
 
-    def _log_integral(
+    def _log_integrals(
         self, c: ConjugateConstants, form: logconcave.LogGamma | logconcave.LogitBeta
     ) -> Array:
         if self.bounded:
@@ -76,7 +85,7 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
             terms = gammaln(form.a) - form.a * jnp.log(form.b)
         else:
             terms = betaln(form.a, form.b)
-        return jnp.sum(jnp.where(c.active, terms, 0.0))
+        return jnp.where(c.active, terms, 0.0)
 
     def train(self, c: ConjugateConstants, key: Array, z: Sample) -> Trained:
         return Trained(self._draw(c, key, self._given(c, z, False)))
@@ -88,16 +97,45 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
         return jnp.sum(jnp.where(c.active, self._given(c, z, False).log_density(t), 0.0))
 
     def log_training_marginal(self, c: ConjugateConstants, z: Sample) -> Array:
-        return self._log_integral(c, self._given(c, z, False))
+        return jnp.sum(self._log_integrals(c, self._given(c, z, False)))
 
     def for_size(self, size: int) -> "ConjugateKernel":
         return replace(self, size=size)
 
     def log_joint_marginal(self, c: ConjugateConstants, key: Array, z: Sample) -> Array:
-        return c.log_constant + self._log_integral(c, self._given(c, z, True))
+        return c.log_constant + jnp.sum(self._log_integrals(c, self._given(c, z, True)))
 
     def draw_posterior(self, c: ConjugateConstants, key: Array, z: Sample) -> tuple[Array, Array]:
         return self._draw(c, key, self._given(c, z, True)), self.log_joint_marginal(c, key, z)
+
+    def _nodes(self, c: ConjugateConstants, key: Array, z: Unseen) -> tuple[Array, Array]:
+        """As (node, ...): the responses, and by group the log of their weight over mN."""
+
+        def log_ratios(y: Array, log_weights: Array) -> Array:
+            alone = self._log_integrals(c, self._given(c, Sample(y, z.rows), False))
+            return self._by_group(c, z.rows, log_weights) - alone
+
+        y, log_weights = self.law.nodes(key, z.laws)
+        return y, jax.vmap(log_ratios)(y, log_weights)
+
+    def _total(self, c: ConjugateConstants, log_terms: Array) -> Array:
+        return jnp.sum(jnp.where(c.active, jax.nn.logsumexp(log_terms, axis=0), 0.0))
+
+    def log_averaged_density(self, c: ConjugateConstants, key: Array, t: Array, z: Unseen) -> Array:
+        y, log_terms = self._nodes(c, key, z)
+        log_terms += jax.vmap(lambda y: self._given(c, Sample(y, z.rows), False).log_density(t))(y)
+        return self._total(c, log_terms)
+
+    def draw_averaged(self, c: ConjugateConstants, key: Array, z: Unseen) -> tuple[Array, Array]:
+        def log_joint(y: Array) -> Array:
+            return self._log_integrals(c, self._given(c, Sample(y, z.rows), True))
+
+        y, log_terms = self._nodes(c, fold(key, 0), z)
+        log_terms += jax.vmap(log_joint)(y)
+        nodes = jax.vmap(variates.categorical, (0, 1))(split(fold(key, 1), self.width), log_terms)
+        chosen = Sample(y[nodes[c.group[z.rows]], np.arange(z.rows.size)], z.rows)
+        t = self._draw(c, fold(key, 2), self._given(c, chosen, True))
+        return t, c.log_constant + self._total(c, log_terms)
 
 
 @dataclass
@@ -200,6 +238,7 @@ def recognise(setting: Setting) -> Family | None:
     )
     posterior = ("truncated " if bounded else "") + ("gamma" if law.has_rate else "beta")
     groups = f" in {model.size} groups" if model.size > 1 else ""
-    kernel = ConjugateKernel(model.size, setting.size, model.size, law, bounded)
+    one_row_each = bool(setting.size == model.size and model.improper.all())
+    kernel = ConjugateKernel(model.size, setting.size, model.size, law, bounded, one_row_each)
     description = f"exact: {law.name} rows{groups} with a {posterior} posterior"
     return confirmed(ConjugateFamily(model, axes, kernel, constants, description), linear, form)

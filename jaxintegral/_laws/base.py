@@ -14,10 +14,11 @@ from jaxintegral._laws.links import PLAIN, Link
 from jaxintegral._laws.roles import LARGEST_LOGARITHM, Roles, within
 from jaxintegral._laws.tabulated import Tabulated
 from jaxintegral._numerics.slots import Numbers
-from jaxintegral._numerics.streams import first_accepted
+from jaxintegral._numerics.streams import first_accepted, split
 
 Parameters = tuple[Numbers, ...]
 Window = tuple[Array, Array]  # the least and the greatest response allowed on each row
+_NODES = 8
 
 
 class ProgramAt(Protocol):
@@ -152,6 +153,12 @@ class Law:
         if window is None:
             return self.draw(key, parameters)
         return self.draw_between(key, parameters, *window)
+
+    def nodes(self, key: Array, parameters: Parameters) -> tuple[Array, Array]:
+        """Responses and log weights, as (node, row), whose sums are unbiased for a row's means."""
+        keys = split(key, _NODES * parameters[0].size).reshape(_NODES, -1)
+        y = jax.vmap(lambda row_keys: self.draw(row_keys, parameters))(keys)
+        return y, jnp.full(y.shape, -np.log(_NODES))
 
     def root_information(self, parameters: Parameters) -> Array:
         """For one row, a matrix S such that S'S is the Fisher information of the parameters."""

@@ -38,6 +38,10 @@ class Binomial(Canonical):
     def trains_on_trials(self) -> bool:
         return self.one_trial
 
+    @property
+    def _is_binary(self) -> bool:
+        return self.name == "bernoulli" or self.one_trial
+
     def joined(self, other: Law) -> Law | None:
         return super().joined(other) or (Binomial("binomial") if other.splits else None)
 
@@ -78,10 +82,16 @@ class Binomial(Canonical):
 
     def draw(self, key: Array, parameters: Parameters) -> Array:
         count, logit = parameters
-        if self.name == "bernoulli" or self.one_trial:
+        if self._is_binary:
             success = uniform(key) < jax.nn.sigmoid(logit)
             return jnp.where(jnp.isnan(logit), jnp.nan, count * success)
         return variates.binomial(key, count, logit)
+
+    def nodes(self, key: Array, parameters: Parameters) -> tuple[Array, Array]:
+        if not self._is_binary:
+            return super().nodes(key, parameters)
+        (count, logit), success = parameters, np.arange(2.0)[:, None]
+        return count * success, log_chances(success, 1.0 - success, logit)
 
     def root_information(self, parameters: Parameters) -> Array:
         count, logit = parameters

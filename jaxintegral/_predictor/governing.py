@@ -24,7 +24,7 @@ from jaxintegral._reading.trace import KEY_WORDS
 from jaxintegral._staging.compiling import interpreted
 from jaxintegral._staging.staged import Staged, stage
 
-_BATCH = 512
+_BATCH, _SMALL_BATCH = 512, 16
 _FARTHEST = 700.0
 
 
@@ -199,13 +199,14 @@ class Governing:
             chosen = (part[lanes] for part in inputs)
             return _at_points(functions, piece, self._on_device[piece], *chosen)
 
-        return in_batches(on_lanes, np.arange(len(inputs[-1])), _BATCH)
+        large = piece == "parts" and self.effects and self.effects.factor_count > _BATCH
+        return in_batches(on_lanes, np.arange(len(inputs[-1])), _SMALL_BATCH if large else _BATCH)
 
     def parts(self, v: np.ndarray) -> Parts:
         if self._power_law:
             with np.errstate(all="ignore"):
                 return Parts(*self._by_power_law(self._power_law, np.atleast_2d(v)))
-        factors = len(self.effects.pivots) if self.effects else 0
+        factors = self.effects.factor_count if self.effects else 0
         return Parts(*np.split(self._call("parts", v), [factors, factors + len(self.moving)], 1))
 
     def priors(self, v: np.ndarray) -> Priors:

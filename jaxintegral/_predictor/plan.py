@@ -8,6 +8,7 @@ import pandas as pd
 from jaxintegral._design.plan import Design
 from jaxintegral._design.schemes import Groups
 from jaxintegral._effects.blocks import components
+from jaxintegral._effects.processes import ProcessEffects
 from jaxintegral._effects.reading import EffectsModel
 from jaxintegral._errors import UnidentifiedError, counted
 from jaxintegral._numerics.slots import Table
@@ -82,9 +83,27 @@ def _flat_terms(
     return terms
 
 
-def _refuse_lone_rows(predictor: Predictor) -> None:
+def _check_process(predictor: Predictor, effects: ProcessEffects, scales: Scales) -> None:
+    if scales.flat.size:
+        raise predictor.refusal(
+            f"{predictor.label(scales.flat[0])} governs a latent process, and needs a proper prior."
+        )
+    rows, elements = effects.elements.shape
+    fitted = min(effects.sources.first.size, elements) + predictor.design.shape[1]
+    if scales.has_noise and effects.sources.first.size == rows <= fitted:
+        raise UnidentifiedError(
+            f"Model {predictor.model.name!r}: its latent process can fit every row, so the "
+            "likelihood does not vanish with the noise, and the improper prior of "
+            f"{predictor.label(scales.coordinates[0])} leaves the posterior improper. Give it a "
+            "proper prior."
+        )
+
+
+def _refuse_lone_rows(predictor: Predictor, scales: Scales) -> None:
     effects = predictor.effects
-    if not (predictor.model.law.has_scale and predictor.probe.slopes[:, 1].any()):
+    if isinstance(effects, ProcessEffects):
+        return _check_process(predictor, effects, scales)
+    if not scales.has_noise:
         return
     noise = np.exp(predictor.probe.classes.per_row(predictor.log_noise_shares))
     assert isinstance(predictor.model, EffectsModel)
@@ -97,7 +116,7 @@ def _refuse_lone_rows(predictor: Predictor) -> None:
             raise UnidentifiedError(
                 f"Model {predictor.model.name!r}: each of the effects "
                 f"{predictor.model.written[term.site]!r} has one row, so they cannot be told from "
-                "noise of an unknown scale. Remove them: the noise already stands for them."
+                "noise whose scale is improper. Remove them: the noise already stands for them."
             )
 
 
@@ -125,7 +144,7 @@ def plan_with_effects(probe: Probe, distinct: RowClasses) -> EffectsDesign:
     predictor = Predictor(probe)
     scales = find_scales(predictor)
     _check_rows(predictor, scales)
-    _refuse_lone_rows(predictor)
+    _refuse_lone_rows(predictor, scales)
     classes = predictor.probe.classes.of(distinct.first)
     design = predictor.design[classes] * (predictor.trials[classes] > 0)[:, None]
     whitening, lacking = spanned(design)
@@ -137,7 +156,7 @@ def plan_with_effects(probe: Probe, distinct: RowClasses) -> EffectsDesign:
             "improper. The columns are collinear, or a cell has no data. Remove a parameter, or "
             "give one a proper prior."
         )
-    design, groups = design @ whitening, _groups(predictor.effects.elements[distinct.first])
+    design, groups = design @ whitening, _groups(predictor.effects.groups[distinct.first])
     flat = _flat_terms(predictor, scales, design, groups, predictor.effects.weights[distinct.first])
     partial = bool(np.any(groups < 0))
     numbered = groups + np.cumsum(groups.max(axis=0) + 1) - groups.max(axis=0) - 1

@@ -52,7 +52,7 @@ class SpreadOrClose:
         return jnp.where(wanted & (np.arange(self.size) == jnp.sum(rows >= 0)), row, rows)
 
     def _closest(
-        self, c: Grouping, key: Array, rows: Array, outside: Array, wanted: Array
+        self, c: Grouping, key: Array, rows: Array, raises: Callable[[Array], Array], wanted: Array
     ) -> Array:
         """Among rows that raise the rank, one that touches the fewest new groups.
 
@@ -68,11 +68,9 @@ class SpreadOrClose:
             done, least, best = state
             places = done + jnp.arange(_AT_ONCE, dtype=jnp.int32)
             near = c.members[start + jnp.minimum(places, count - 1)]
-            design, groups = c.design[near], c.groups[near]
-            rest = jnp.sum(design[:, :, None] * outside, axis=1)
-            raises = jnp.sum(rest**2, axis=1) > NEW_DIRECTION**2 * jnp.sum(design**2, axis=1)
+            groups = c.groups[near]
             new = jnp.sum((groups >= 0) & jnp.all(groups[:, None] != touched, axis=1), axis=1)
-            usable = raises & (places < count) & (new < groups.shape[1])
+            usable = raises(near) & (places < count) & (new < groups.shape[1])
             scores = jnp.where(usable, new + uniform(fold(key, places)), jnp.inf)
             best = jnp.where(scores.min() < least, near[jnp.argmin(scores)], best)
             return done + _AT_ONCE, jnp.minimum(scores.min(), least), best
@@ -100,12 +98,16 @@ class SpreadOrClose:
         def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
             place, rows, outside = state
             place_key, wanted = fold(fold(key, 1), place), place < c.rank
-            row = jnp.where(
-                wanted, self._closest(c, fold(place_key, 0), rows, outside, close & wanted), 0
-            )
-            row = self._raising(
-                c, fold(place_key, 1), lambda r: extend(outside, c.design[r])[1], row
-            )
+            # One generic direction outside the span tests a row as well as all of them would.
+            probe = jnp.sum(outside * (uniform(split(fold(place_key, 2), width)) - 0.5), axis=1)
+            least = NEW_DIRECTION**2 * jnp.sum(probe**2)
+
+            def raises(row: Array) -> Array:
+                design = c.design[row]
+                return jnp.sum(design * probe, axis=-1) ** 2 > least * jnp.sum(design**2, axis=-1)
+
+            closest = self._closest(c, fold(place_key, 0), rows, raises, close & wanted)
+            row = self._raising(c, fold(place_key, 1), raises, jnp.where(wanted, closest, 0))
             return place + 1, self._add(rows, row), extend(outside, c.design[row])[0]
 
         start: tuple[Array, ...] = jnp.int32(0), jnp.full(self.size, -1, "int32"), jnp.eye(width)

@@ -68,6 +68,10 @@ def _terms(probe: Probe, distinct: RowClasses) -> list[_Term]:
     model = probe.model
     if not isinstance(model, EffectsModel):
         return list(_of_a_proper_model(probe, distinct)) if model.proper and model.size else []
+    if model.has_process:
+        groups = model.effects.groups[distinct.first].T
+        sites = (model.written[name] for name in model.effects.shapes)
+        return [_Term(site, x, 1.0 * (x >= 0)) for site, x in zip(sites, groups, strict=True)]
     effects = model.effects
     factors = np.random.default_rng(1).uniform(0.5, 1.5, effects.weights.shape[2])
     elements, loadings = effects.elements[distinct.first], effects.weights[distinct.first] @ factors

@@ -85,6 +85,11 @@ class Model:
         return any(block.tied for block in self.blocks)
 
     @property
+    def has_process(self) -> bool:
+        """Whether it has latent effects whose covariance may lose its factor far from the data."""
+        return False
+
+    @property
     def has_tables(self) -> bool:
         """Whether some rows are the entries of a matrix or of vectors."""
         return any(block.shape for block in self.blocks)

@@ -92,6 +92,7 @@ class Linear:
                     beyond = extent > 300.0  # the program's own arithmetic overflows
                 agrees = np.abs(self.view.values(actual) - expected) <= allowed
             agrees[..., logged] |= beyond
+            agrees |= np.isnan(actual) & self.probe.model.has_process
             if law.on_log_scale:  # the location may be a log too
                 agrees[..., 0] |= np.abs(expected[..., 0]) > 300.0
             if not agrees.all():

@@ -132,8 +132,8 @@ class Comparison:
     ) -> dict[str, np.ndarray]:
         """Nearly independent draws from a model's integral posterior, as `{site: array}`.
 
-        Without a closed form they are chosen among the points that stand for the default posterior,
-        so some repeat; a smaller `tol` gives more points.
+        They are chosen among weighted points, so in a large model, or one without a closed form,
+        some repeat; a smaller `tol` gives more points.
         """
         if name in self._table.index and np.isnan(self.log_evidence.iloc[self._slot(name)]):
             raise ValueError(

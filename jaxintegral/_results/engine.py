@@ -136,10 +136,13 @@ class Engine(DrawSource):
             explorer = self.explorer(name, kind, seed)
             problem, _ = self.locate(name)
             table = OneTable.of(problem)
-            if kind == "posterior" and table is not None and explorer.member.design:
+            if kind == "prior":
+                points = explorer.prior(count)
+            elif table is not None and explorer.member.design:
                 points = table.posterior(count, self.generator(kind, table.slot, seed))
-                return explorer.member.model.named(points)
-            return explorer.named(count, given_data=kind == "posterior")
+            else:
+                points = explorer.posterior(count, self.outcome.estimates)
+            return explorer.named(points, given_data=kind == "posterior")
 
     def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
         with jax.enable_x64(True):

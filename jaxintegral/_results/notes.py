@@ -1,11 +1,14 @@
 """What a reader must know of the priors, beside the table."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from jaxintegral._errors import listed
 from jaxintegral._inputs.options import Options
 from jaxintegral._problem.problem import Member, Problem
+from jaxintegral._reading.model import Model
 
 _NOTABLE_OVERFLOW = 0.001
 _WIDE_BOX = 10.0
@@ -60,6 +63,14 @@ def about_priors(problem: Problem, options: Options, overflow: pd.Series) -> lis
     return [anchors + describe_overflow(overflow), *dict.fromkeys(written)]
 
 
+def _lacks(model: Model, site: str, shape: tuple[int, ...] | None) -> bool:
+    """Whether the model has no such site, or only some of its elements."""
+    present = model.shape_of(site)
+    if present is None:
+        return site not in (model.kept or ())
+    return shape is not None and math.prod(present) < math.prod(shape)
+
+
 def about_written_priors(problem: Problem, probabilities: pd.Series) -> list[str]:
     """Under `default_priors`, those that only one of the two leading models has."""
     order = np.argsort(-probabilities.to_numpy(), kind="stable")[:2]
@@ -67,8 +78,8 @@ def about_written_priors(problem: Problem, probabilities: pd.Series) -> list[str
     parts = []
     for model, other in zip(leading, leading[::-1], strict=True):
         trained = {site.name for site in model.sites if not site.proper}
-        kept = (name for name in model.kept or () if name not in (*trained, *(other.kept or ())))
-        if alone := [name for name in kept if other.shape_of(name) is None]:
+        kept = (name for name in model.kept or () if name not in trained)
+        if alone := [name for name in kept if _lacks(other, name, model.shape_of(name))]:
             parts.append(f"{listed(alone, 12)} in {model.name!r}")
     if not parts:
         return []

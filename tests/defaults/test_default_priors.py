@@ -362,3 +362,14 @@ def test_numpyro_sees_jeffreys_prior_under_a_discrete_law():
     found = jax.jit(lambda a: log_density(program, (COUNTS,), {}, {"a": a})[0])(1.5)
     expected = stats.poisson(np.exp(1.5)).logpmf(COUNTS).sum() + (np.log(24) + 1.5) / 2
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_refusal_says_how_to_undo_a_replacement():
+    def losses(y):
+        mean, scale = sample("mean", dist.Normal()), sample("scale", dist.HalfNormal())
+        sample("y", dist.TruncatedNormal(mean, scale, low=0.0), obs=y)
+
+    models, data = dict.fromkeys("ab", ji.default_priors(losses)), {"y": np.abs(Y)}
+    with pytest.raises(ji.ModelError, match=r"improper on any data.*programs without it"):
+        ji.compare(models, data)
+    assert ji.compare(dict.fromkeys("ab", losses), data, tol=0.1).mcse.max() < 0.1

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from jaxintegral._effects.processes import ProcessEffects
 from jaxintegral._families.base import Setting
 from jaxintegral._families.predictor.guided import GuidedKernel
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RealRows
@@ -25,7 +26,8 @@ _ROUNDS, _EASY_ROUNDS = 4, 2
 
 def _shared_fields(setting: Setting, predictor: Predictor) -> PredictorKernel:
     model, governing = predictor.model, predictor.governing
-    terms = predictor.effects.weights.shape[1:] if predictor.has_effects else (0, 0)
+    effects = predictor.effects if predictor.has_effects else None
+    terms = (effects.elements.shape[1], effects.factor_count) if effects else (0, 0)
     return PredictorKernel(
         width=model.size,
         size=setting.size,
@@ -35,6 +37,7 @@ def _shared_fields(setting: Setting, predictor: Predictor) -> PredictorKernel:
         functions=governing.staged[0],
         moving=governing.moving,
         lengths=(predictor.width, *terms),
+        has_process=model.has_process,
     )
 
 
@@ -112,9 +115,11 @@ def constants_for(
 ) -> PredictorConstants:
     rows = setting.distinct.first
     classes = predictor.probe.classes.of(rows)
-    elements, weights = np.zeros((1, 0)), np.zeros((1, 0, 0))
+    elements, weights, sources = np.zeros((1, 0)), np.zeros((1, 0, 0)), None
     if predictor.has_effects:
         elements, weights = predictor.effects.elements[rows], predictor.effects.weights[rows]
+        if isinstance(predictor.effects, ProcessEffects):
+            sources = Table(predictor.effects.sources.of(rows).astype(np.int32))
     easy = "knots" in proposal and setting.size == predictor.design.shape[1]
     return PredictorConstants(
         program=predictor.governing.staged[1],
@@ -125,6 +130,7 @@ def constants_for(
         known_design=Table(predictor.known_design[classes]),
         elements=Table(elements.astype(np.int32)),
         weights=Table(weights),
+        sources=sources,
         active=np.ones(predictor.design.shape[1], bool),
         base=base,
         proposal=proposal,

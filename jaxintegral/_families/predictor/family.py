@@ -79,7 +79,7 @@ class EffectsFamily(PredictorFamily):
         predictor, rows = self.predictor, np.linspace(0, self.model.y.size - 1, count).astype(int)
         classes = predictor.probe.classes.of(rows)
         parts = predictor.governing.parts(self.axes.working(points)[:, : predictor.width])
-        loadings = np.tensordot(parts.factors, predictor.effects.weights[rows], (1, 2))
+        loadings = predictor.effects.loadings(parts.factors, rows)
         shapes = predictor.shapes(parts, classes)
         known = parts.known @ predictor.known_design[classes].T
         middle, noise = self.model.law.predictor(self.model.law.with_predictor(shapes, known))
@@ -96,7 +96,7 @@ class EffectsFamily(PredictorFamily):
 def _describe(predictor: Predictor, kernel: PredictorKernel) -> str:
     law, coefficients = kernel.law, counted(predictor.design.shape[1], "coefficient")
     if predictor.has_effects:
-        terms = counted(len(predictor.effects.terms), "term")
+        terms = counted(len(predictor.effects.terms or predictor.effects.shapes), "term")
         form = f"mixed model with {coefficients} and {terms} of effects"
     elif kernel.moving:
         form = f"rows with {coefficients} and a dispersion"

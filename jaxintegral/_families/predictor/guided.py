@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._families.base import Region, Sample, Trained
+from jaxintegral._families.base import Region, Sample, Trained, Unseen
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.guides import Guide, meeting
-from jaxintegral._numerics import linalg
+from jaxintegral._numerics import linalg, variates
 from jaxintegral._numerics.resampling import pick_by_weight, resampled
 from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold, split, uniform
@@ -171,6 +171,31 @@ class GuidedKernel(PredictorKernel):
             return log_density(mean) + self.priors(c, v).improper
         averaged = training.rows.mean_over_effects(key, parts.factors, log_density, mean)
         return averaged + self.priors(c, v).improper
+
+    @property
+    def averages(self) -> bool:
+        return not self.spare_row
+
+    def log_averaged_density(self, c: PredictorConstants, key: Array, t: Array, z: Unseen) -> Array:
+        """Each row takes a node by its own term of the ratio, so that only the rest is noisy."""
+        law, jeffreys = self.law, self.jeffreys != "none"
+        y, log_weights = law.nodes(fold(key, 0), z.laws)
+        (v, beta), training = self.separate(t), _Training(self, c, Sample(y[0], z.rows))
+        parts, rows = self.parts(c, v), training.rows
+        shapes = self.shapes(rows, parts)
+        predictors = rows.mean(parts, beta) + rows.effects(fold(key, 1), parts.factors)
+        parameters = law.with_predictor(shapes, self.link.parameter(predictors))
+        marginals = jax.vmap(lambda y: law.log_row_marginal(y, shapes, jeffreys))(y)
+        log_weights += jax.vmap(lambda y: law.log_row_density(y, parameters, jeffreys))(y)
+        log_weights = jnp.where(law.usable(y), log_weights - marginals, -jnp.inf)
+        by_row = jax.nn.logsumexp(log_weights, axis=0) + self.link.log_slope(predictors)
+        log_density = training.total(by_row) + self.priors(c, v).improper
+        if self.exact:
+            return log_density + training.log_determinant()
+        keys = split(fold(key, 2), z.rows.size)
+        chosen = jax.vmap(variates.categorical, (0, 1))(keys, log_weights), np.arange(z.rows.size)
+        trained = self.train(c, fold(key, 3), Sample(y[chosen], z.rows))
+        return log_density + training.total(marginals[chosen]) - trained.log_marginal
 
     def log_training_marginal(self, c: PredictorConstants, z: Sample) -> Array:
         training = _Training(self, c, z)

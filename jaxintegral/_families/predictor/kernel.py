@@ -40,6 +40,7 @@ class PredictorConstants:
     known_design: Table
     elements: Table
     weights: Table
+    sources: Table | None  # of a process
     active: Numbers  # the coefficients that are not padding
     base: Numbers  # a value of v
     proposal: dict[str, Numbers]  # for v; each kernel says what it holds
@@ -58,6 +59,7 @@ class RowTables(NamedTuple):
     known_design: Array
     elements: Array
     weights: Array
+    sources: Array | None
 
     @classmethod
     def of(cls, c: PredictorConstants, rows: Array) -> "RowTables":
@@ -70,7 +72,13 @@ class RowTables(NamedTuple):
             c.known_design[rows],
             c.elements[rows],
             c.weights[rows] * present[:, None],
+            None if c.sources is None else c.sources[rows],
         )
+
+    def loadings(self, factors: Array) -> Array:
+        if self.sources is None:
+            return jnp.sum(self.weights * factors, axis=2)
+        return self.weights[:, 0] * factors.reshape(-1, self.elements.shape[1])[self.sources]
 
     def known(self, parts: Parts) -> Array:
         """The predictor without the improper coefficients and the effects."""
@@ -84,7 +92,7 @@ class RowTables(NamedTuple):
         if not self.elements.size:
             return 0.0
         standard = variates.normal(fold(key, self.elements + 1))
-        return jnp.sum(jnp.sum(self.weights * factors, axis=2) * standard, axis=1)
+        return jnp.sum(self.loadings(factors) * standard, axis=1)
 
     def mean_over_effects(
         self, key: Array, factors: Array, log_density: Callable[[Array], Array], mean: Array
@@ -95,7 +103,7 @@ class RowTables(NamedTuple):
         return jax.nn.logsumexp(mirrored) - np.log(2.0)
 
     def covariance(self, factors: Array) -> Array:
-        loadings = jnp.sum(self.weights * factors, axis=2)
+        loadings = self.loadings(factors)
         shared = self.elements[:, None] == self.elements
         return jnp.sum(shared * loadings[:, None] * loadings, axis=2)
 
@@ -108,6 +116,11 @@ class PredictorKernel(Kernel[PredictorConstants]):
     functions: Functions
     moving: tuple[int, ...]  # as in `Governing`
     lengths: tuple[int, ...]  # of v, the terms and the factors, which padding must not change
+    has_process: bool
+
+    @property
+    def step_cost(self) -> int:
+        return 16 * self.lengths[2] * self.has_process
 
     @property
     def keeps_proper_priors(self) -> bool:
@@ -153,13 +166,17 @@ class PredictorKernel(Kernel[PredictorConstants]):
         parts = self.parts(c, v)
         return self.at(tables, parts, tables.mean(parts, beta))
 
+    def row_laws(self, c: PredictorConstants, key: Array, t: Array, rows: Array) -> Parameters:
+        (v, beta), tables = self.separate(t), RowTables.of(c, rows)
+        parts = self.parts(c, v)
+        predictor = tables.mean(parts, beta) + tables.effects(fold(key, 0), parts.factors)
+        return self.at(tables, parts, predictor)
+
     def simulate(
         self, c: PredictorConstants, key: Array, t: Array, rows: Array, window: Window | None = None
     ) -> Array:
-        (v, beta), tables = self.separate(t), RowTables.of(c, rows)
-        parts, keys = self.parts(c, v), split(fold(key, 1), rows.size)
-        predictor = tables.mean(parts, beta) + tables.effects(fold(key, 0), parts.factors)
-        return self.law.simulate(keys, self.at(tables, parts, predictor), window)
+        keys = split(fold(key, 1), rows.size)
+        return self.law.simulate(keys, self.row_laws(c, key, t, rows), window)
 
     def log_likelihood(self, c: PredictorConstants, t: Array) -> Array:
         assert c.data is not None
@@ -170,7 +187,10 @@ class PredictorKernel(Kernel[PredictorConstants]):
     def estimate_training_density(
         self, c: PredictorConstants, key: Array, t: Array, z: Sample
     ) -> Array:
-        return self.log_pooled_density(c, key, t, z) + self.priors(c, self.separate(t)[0]).proper
+        return self.log_pooled_density(c, key, t, z) + self.log_unpooled_prior(c, t)
+
+    def log_unpooled_prior(self, c: PredictorConstants, t: Array) -> Numbers:
+        return self.priors(c, self.separate(t)[0]).proper
 
     def log_training_density(self, c: PredictorConstants, t: Array, z: Sample) -> Array:
         assert not self.has_effects  # so nothing is drawn

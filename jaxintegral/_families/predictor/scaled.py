@@ -9,18 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import erf
 
-from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.base import Sample, Trained, Unseen
 from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
 from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import linalg, variates
 from jaxintegral._numerics.resampling import resampled
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold, split, uniform
 from jaxintegral._predictor.governing import Parts
 
 _PARTICLES = 24
 _PROPOSAL_WIDTH = 1.05  # of a logistic law, whose tails are then just heavier than a log scale's
+
+
+def _gap_between_repeats(rows: Array) -> Array:
+    """The unit vector that takes a row less its repeat."""
+    same = (rows[:, None] == rows) & (rows >= 0)
+    return jnp.sum(jnp.triu(1.0 * same, 1) - jnp.tril(1.0 * same, -1), axis=1) / np.sqrt(2.0)
+
+
+def _mean_absolute_normal(mean: Array) -> Array:
+    return mean * erf(mean / np.sqrt(2.0)) + np.sqrt(2.0 / np.pi) * jnp.exp(-0.5 * mean**2)
 
 
 @dataclass(frozen=True)
@@ -32,12 +44,14 @@ class _ScaledKernel(PredictorKernel):
         return jnp.where(z.present, self.law.straighten(z.y)[0], 0.0)
 
     def whitened(
-        self, rows: RowTables, parts: Parts, z: Sample, table: Array
+        self, rows: RowTables, parts: Parts, z: Sample | Unseen, table: Array, added: Numbers = 0.0
     ) -> tuple[Array, Array]:
-        """A table with the rows' covariance taken out, and the log constant of their density."""
-        noise = jnp.where(
-            z.present, jnp.exp(2.0 * (parts.log_noise + rows.shape_offset[:, 1])), 1.0
-        )
+        """A table with the rows' covariance taken out, and the log constant of their density.
+
+        Each row's variance is raised by `added`.
+        """
+        noise = added + jnp.exp(2.0 * (parts.log_noise + rows.shape_offset[:, 1]))
+        noise = jnp.where(z.present, noise, 1.0)
         covariance = rows.covariance(parts.factors) + jnp.diag(noise)
         white, log_determinant = linalg.whiten(covariance, table * z.present[:, None])
         return white, -log_determinant - HALF_LOG_TWO_PI * jnp.sum(z.present)
@@ -69,6 +83,28 @@ class ExactKernel(_ScaledKernel):
     """
 
     conditional: bool  # whether the prior of a proper site reads the noise scale
+
+    @property
+    def averages(self) -> bool:
+        return self.law.has_normal_errors
+
+    def log_averaged_density(self, c: PredictorConstants, key: Array, t: Array, z: Unseen) -> Array:
+        """Two normal laws convolve, and 1 / mN(z) is the size of the gap between the repeats."""
+        (v, beta), rows = self.separate(t), RowTables.of(c, z.rows)
+        parts, means, variances = self.parts(c, v), z.laws[0], jnp.exp(2.0 * z.laws[1])
+        contrast = _gap_between_repeats(z.rows)
+        table = jnp.column_stack([means - rows.mean(parts, beta), variances * contrast])
+        table = jnp.where(z.present[:, None], table, 0.0)
+        white, log_constant = self.whitened(rows, parts, z, table, variances)
+        log_density = log_constant - 0.5 * jnp.sum(white[:, 0] ** 2)
+        log_density += linalg.log_diagonal(linalg.triangle(rows.design), c.active)
+        if self.noise is None:
+            return log_density
+        # Given both laws the gap is normal. The repeats share their mean under the parent too.
+        pull = jnp.sum(white * white[:, 1:], axis=0)
+        spread = jnp.sqrt(jnp.sum(table[:, 1] * contrast) - pull[1])
+        size = spread * _mean_absolute_normal(pull[0] / spread)
+        return log_density + jnp.log(2.0 * jnp.abs(c.proposal["gain"]) * size)
 
     def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
         rows, response = RowTables.of(c, z.rows), self.response(z)

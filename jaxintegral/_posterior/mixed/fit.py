@@ -186,8 +186,8 @@ def fit_linear(
         and likelihood.spread <= 64 * np.finfo(float).eps * np.abs(predictor.model.y).max()
     ):
         raise exact_fit
-    base = predictor.governing.parts(scales.base)
-    loadings = np.abs(predictor.effects.weights @ scales.steps.T).max(axis=(0, 1))
+    base, rows = predictor.governing.parts(scales.base), np.arange(predictor.model.y.size)
+    loadings = np.abs(predictor.effects.loadings(scales.steps, rows)).max(axis=(1, 2))
     sizes = np.append(base.log_noise[: int(scales.has_noise)], np.log(loadings))
     wanted = (
         np.log(likelihood.spread or 1.0)

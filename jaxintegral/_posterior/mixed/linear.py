@@ -4,10 +4,9 @@ import itertools
 
 import numpy as np
 
-from jaxintegral._effects.blocks import blocks_of
 from jaxintegral._errors import DataError
 from jaxintegral._laws.location_scale import LocationScale
-from jaxintegral._posterior.mixed.patterns import patterns_of
+from jaxintegral._posterior.mixed.patterns import pattern_of
 from jaxintegral._predictor.governing import Parts
 from jaxintegral._predictor.structure import Predictor
 
@@ -51,40 +50,30 @@ class LinearLikelihood:
             log_jacobian.sum() - np.log(self._units).sum() - y.size * _LOG_TWO_PI / 2
         )
 
-        weights = effects.weights / self._units[:, None, None]
-        self.blocks = blocks_of(effects.elements, weights, row_classes)
+        self.blocks = effects.blocks(np.arange(y.size), row_classes, self._units)
         linked = max(min(b.rows.shape[1], b.elements.shape[1]) for b in self.blocks)
         if linked > _MOST_LINKED:
             raise DataError(
                 f"Model {model.name!r}: {linked:,} effects are crossed with one another, and the "
                 f"limit is {_MOST_LINKED:,}. Remove a crossed term, or use fewer of its groups."
             )
-        used = weights.any(axis=0)  # factors multiply only where they share a term
-        self._pairs = np.array(
-            [
-                (r, s)
-                for r, s in itertools.combinations_with_replacement(range(used.shape[1]), 2)
-                if np.any(used[:, r] & used[:, s])
-            ]
-        )
-        self._patterns = [
-            p for blocks in self.blocks for p in patterns_of(blocks, table, self._pairs)
-        ]
+        used = effects.weights.any(axis=0)  # factors multiply only where they share a term
+        pairs = itertools.combinations_with_replacement(range(used.shape[1]), 2)
+        shared = np.array([(r, s) for r, s in pairs if np.any(used[:, r] & used[:, s])])
+        self._patterns = [pattern_of(blocks, table, shared) for blocks in self.blocks]
         self.cost = sum(pattern.cost for pattern in self._patterns) + table.shape[1] ** 2
 
     def _products(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
         """The log constant of the density, and the whitened products of (residuals, basis)."""
-        first, second = self._pairs.T
         relative = parts.factors * np.exp(-parts.log_noise)[:, None]
-        products = relative[:, first] * relative[:, second] * np.where(first == second, 1.0, 2.0)
-        usable = np.all(np.abs(products) < 1e200, axis=1) & (np.abs(parts.log_noise) < 300.0)
-        products[~usable] = 0.0
-        count, width = len(products), 1 + parts.known.shape[1] + len(self._fit)
+        usable = np.all(np.abs(relative) < 1e100, axis=1) & (np.abs(parts.log_noise) < 300.0)
+        relative[~usable] = 0.0
+        count, width = len(relative), 1 + parts.known.shape[1] + len(self._fit)
         log_determinant, gram = np.zeros(count), np.zeros((count, width, width))
         for patterns in self._patterns:
             step = max(_NUMBERS_AT_ONCE // patterns.cost, 1)
             for span in (slice(start, start + step) for start in range(0, count, step)):
-                added = patterns.sums(products[span])
+                added = patterns.sums(relative[span])
                 log_determinant[span] += added[0]
                 gram[span] += added[1].reshape(-1, width, width)
         known = 1 + parts.known.shape[1]
@@ -150,9 +139,9 @@ class LinearLikelihood:
             parts.factors * inverse,
         )
         for blocks in self.blocks:
-            step, data = max(_NUMBERS_AT_ONCE // blocks.weights[0].size, 1), blocks.take(table)
+            step, data = max(_NUMBERS_AT_ONCE // blocks.size, 1), blocks.take(table)
             for span in (slice(start, start + step) for start in range(0, len(t), step)):
-                loadings = np.tensordot(relative[span], blocks.weights, 1)
+                loadings = blocks.loadings(relative[span])
                 residuals = np.tensordot(vectors[span], data, (1, 2))
                 # Fitting noisy data under a noisy prior mean gives an exact draw.
                 residuals += generator.normal(size=residuals.shape)

@@ -1,18 +1,49 @@
 """Sums over blocks of normal rows, at a cost that grows with their kinds and not their number.
 
 In units of the noise, a block's covariance is the identity plus products of factors times fixed
-matrices, its spreads. Each pattern gives, for many values of those products, the total log
+matrices, its spreads. Each pattern gives, for many values of the factors, the total log
 determinant and the products of the data's columns under the inverse covariance.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from jaxintegral._effects.blocks import Blocks
+from jaxintegral._effects.blocks import Blocks, Process
+from jaxintegral._posterior.mixed.large_blocks import Crossed, Stacked
 
 _JITTER = 1e-14  # keeps a covariance definite where the effects dwarf the noise
 _MOST_PRODUCTS = 2**25
+
+
+Sums = tuple[np.ndarray, np.ndarray]
+
+
+class Pattern(Protocol):
+    @property
+    def cost(self) -> int:
+        """About the numbers that one value of the factors touches."""
+
+    def sums(self, factors: np.ndarray) -> Sums: ...
+
+
+@dataclass(frozen=True)
+class ByProducts:
+    """Patterns that read the products of some pairs of factors."""
+
+    pairs: np.ndarray
+    parts: "list[Diagonal | Dense]"
+
+    @property
+    def cost(self) -> int:
+        return sum(part.cost for part in self.parts)
+
+    def sums(self, factors: np.ndarray) -> Sums:
+        first, second = self.pairs.T
+        products = factors[:, first] * factors[:, second] * np.where(first == second, 1.0, 2.0)
+        log_determinants, grams = zip(*(part.sums(products) for part in self.parts), strict=True)
+        return np.sum(log_determinants, axis=0), np.sum(grams, axis=0)
 
 
 @dataclass(frozen=True)
@@ -92,8 +123,7 @@ def _dense(spreads: np.ndarray, data: np.ndarray) -> list[Dense]:
     return patterns
 
 
-def patterns_of(blocks: Blocks, table: np.ndarray, pairs: np.ndarray) -> list[Diagonal | Dense]:
-    """For the data in `table`, and the products of these pairs of factors."""
+def _by_products(blocks: Blocks, table: np.ndarray, pairs: np.ndarray) -> list[Diagonal | Dense]:
     weights, data, width = blocks.weights, blocks.take(table), table.shape[1]
     columns = np.concatenate([term[..., term.any(axis=(0, 1))] for term in weights], axis=2)
     patterns: list[Diagonal | Dense] = []
@@ -119,3 +149,10 @@ def patterns_of(blocks: Blocks, table: np.ndarray, pairs: np.ndarray) -> list[Di
         turned = (vectors.mT @ data)[plain].reshape(-1, width)
         patterns.append(_diagonal(values[:, plain].reshape(len(pairs), -1), turned))
     return patterns + (_dense(spreads[:, ~plain], data[~plain]) if not plain.all() else [])
+
+
+def pattern_of(blocks: Blocks, table: np.ndarray, pairs: np.ndarray) -> Pattern:
+    """For the data in `table`. Only these pairs of factors share a term."""
+    if isinstance(blocks, Process):
+        return Stacked.of(blocks, table)
+    return Crossed.of(blocks, table) or ByProducts(pairs, _by_products(blocks, table, pairs))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxintegral._effects.blocks import Blocks, blocks_of
+from jaxintegral._effects.blocks import Blocks
 from jaxintegral._laws.as_written import AsWritten
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.exponential_family import Canonical
@@ -45,6 +45,7 @@ class _Points(NamedTuple):
     vectors: np.ndarray  # what multiplies the offset and the two designs
     parts: Parts
     marks: np.ndarray  # (mark, point, cell), as `AsWritten` takes them
+    log_defined: np.ndarray  # minus infinity where a covariance has no factor
 
 
 @interpreted(0, 1)
@@ -86,8 +87,7 @@ class QuadratureLikelihood:
         columns = [predictor.offset, predictor.known_design, predictor.design]
         self._by_class = np.column_stack(columns)
         self._basis = np.linalg.qr(predictor.design)[0]
-        rows = cells.first
-        self.blocks = blocks_of(effects.elements[rows], effects.weights[rows], self._classes)
+        self.blocks = effects.blocks(cells.first, self._classes, np.ones(cells.first.size))
         self._starts = [np.zeros(blocks.elements.shape) for blocks in self.blocks]
         self._levels = [0] * len(self.blocks)
         self.doubts: list[str] = []
@@ -177,8 +177,7 @@ class QuadratureLikelihood:
     @property
     def cost(self) -> int:
         return sum(
-            b.rows.size * (self._nodes(k, self._levels[k]) + 8)
-            + b.weights[0].size * b.elements.shape[1] // 16
+            b.rows.size * (self._nodes(k, self._levels[k]) + 8) + b.size * b.elements.shape[1] // 16
             for k, b in enumerate(self.blocks)
         )
 
@@ -187,12 +186,14 @@ class QuadratureLikelihood:
         width = self._predictor.width
         parts = self._predictor.governing.parts(t[:, :width])
         vectors = np.column_stack([np.ones(len(t)), parts.known, t[:, width:]])
-        factors = np.nan_to_num(parts.factors).clip(-1e30, 1e30)
-        return np.nan_to_num(vectors).clip(-1e100, 1e100), parts._replace(factors=factors)
+        return np.nan_to_num(vectors).clip(-1e100, 1e100), parts
 
     def _points(self, t: np.ndarray) -> _Points:
         marks = self._marks(self._predictor.axes.declared(t))
-        return _Points(*self._coefficients(t), marks[:, :, self._rows])
+        vectors, parts = self._coefficients(t)
+        log_defined = np.where(np.isnan(parts.factors).any(axis=1), -np.inf, 0.0)
+        parts = parts._replace(factors=np.nan_to_num(parts.factors).clip(-1e30, 1e30))
+        return _Points(vectors, parts, marks[:, :, self._rows], log_defined)
 
     def _terms(self, blocks: Blocks, parts: Parts, marks: np.ndarray) -> RowTerms:
         sizes, cells = blocks.take(self._sizes), blocks.rows
@@ -202,14 +203,14 @@ class QuadratureLikelihood:
         return LawTerms(self._written, self._y[cells], sizes, shapes, tuple(marks[:, :, cells]))
 
     def _located(self, number: int, points: _Points, nodes: int) -> Iterator[LaplaceFit]:
-        vectors, parts, marks = points
+        vectors, parts, marks, _ = points
         blocks = self.blocks[number]
         table = blocks.take(self._by_class[self._classes])
         step = max(_NUMBERS_AT_ONCE // (blocks.rows.size * max(nodes, blocks.elements.shape[1])), 1)
         for span in (slice(start, start + step) for start in range(0, len(vectors), step)):
             some = Parts(*(part[span] for part in parts))
             fixed = np.tensordot(vectors[span], table, (1, 2))
-            loadings = np.tensordot(some.factors, blocks.weights, 1)
+            loadings = blocks.loadings(some.factors)
             laplace = LaplaceFit(self._terms(blocks, some, marks[:, span]), fixed, loadings)
             laplace.locate(self._starts[number])
             yield laplace
@@ -222,11 +223,12 @@ class QuadratureLikelihood:
         """Or the logarithm of an unbiased estimate, where blocks are large."""
         points = self._points(t)
         terms = (self._log_integrals(k, level, points) for k, level in enumerate(self._levels))
-        return self._log_constant + sum(terms, np.zeros(len(t)))
+        return self._log_constant + sum(terms, points.log_defined)
 
     def log_laplace(self, t: np.ndarray) -> np.ndarray:
         """A smooth approximation, in which to search for the mode."""
-        points, total = self._points(t), np.full(len(t), self._log_constant)
+        points = self._points(t)
+        total = self._log_constant + points.log_defined
         for number in range(len(self.blocks)):
             located = self._located(number, points, 1)
             total += np.concatenate([laplace.log_approximation() for laplace in located])
