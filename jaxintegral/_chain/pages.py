@@ -112,7 +112,7 @@ class Pages:
             for layout, c in zip(table.layouts, self._constants, strict=True)
         ]
         self._read = place.program(
-            read_ends, (table.output,), (), (page, rows, store), gathered=True, quick=quick
+            read_ends, (table.wanted,), (), (page, rows, store), gathered=True, quick=quick
         )
 
     def wait(self) -> None:

@@ -35,17 +35,19 @@ class Chain:
         output: str,
         devices: Sequence[jax.Device],
         pivots: list[np.ndarray] | None = None,
+        earlier_draws: int = 0,
     ) -> None:
+        """After the `earlier_draws` of their evidence, it takes the programs that those did."""
         self.members = [member for problem in problems for member in problem.members]
         self.output, self._place, self._pivots = output, Placement(devices), pivots
         self._models, owners = len(problems[0].members), problems[0].owners
         self._steps = 2 * owners + (np.arange(owners.size) >= self._models)  # see `StepTable`
         self._opens = np.array([[bool(m.design), False] for m in self.members]).ravel()
         self._anchors = np.count_nonzero(problems[0].is_anchor)
-        self._steps_asked = 0.0
         self.seconds = 0.0  # that the latest draws took, without compiling
         self.depth = -1 if self._anchors else CONSTRAINED_DEPTH
         self.load()
+        self._steps_asked = earlier_draws * self._length
 
     def load(self) -> None:
         """Take up the members' current constants, and start the health anew."""
@@ -92,7 +94,8 @@ class Chain:
         Where every posterior has a closed form, the chain is most of a later call's time.
         """
         table = self.step_table
-        short = self._steps_asked * max(table.size * table.width / _NARROW, 1) < _MOST_QUICK_STEPS
+        work = max(table.size * table.width / _NARROW, 1) * max(table.size / 4, 1)
+        short = self._steps_asked * work < _MOST_QUICK_STEPS
         quick = short and not table.monitored and any(m.family.posterior for m in self.members)
         if (self.depth, quick) not in self._pages:
             count, models, depth = map(np.int32, (self._steps.size, self._models, self.depth))

@@ -75,8 +75,9 @@ class StepTable:
         self, members: list[Member], output: str, pivots: list[np.ndarray] | None = None
     ) -> None:
         self.monitored = not all(member.exact for member in members)
-        # NUTS is so slow to compile that one program gives both the weights and the draws.
-        self.output = "draws" if self.monitored and output == "conditional" else output
+        # A pool's weight comes with its draw, so one program gives both, and compiles once.
+        pooled = self.monitored or all(m.family.posterior for m in members if m.design)
+        self.wanted, self.output = output, "draws" if pooled and output == "conditional" else output
         self.parameters = _passed_on(members) if output in ("conditional", "draws") else 0
         kernels = _Groups([m.family.kernel for m in members], [m.family.constants for m in members])
         designs = [member.design for member in members]
@@ -114,11 +115,11 @@ class StepTable:
         samplers = _Groups([c and c.sampler for c in copies], [c and c.constants for c in copies])
         truncates = any(members[slot].truncates for slot in slots)
         simulate = ("truncate" if truncates else "simulate") if self.schemes else None
-        sources: dict[tuple[str, int], int] = {}
+        sources = {("none", 0): 0} if self.output == "draws" else {}
         actions: dict[str, int] = {}
         for slot in slots:
             sampler = int(samplers.group[slot])
-            steps = _sources_and_actions(members[slot], sampler, self.output, simulate)
+            steps = _sources_and_actions(members[slot], sampler, self.wanted, simulate)
             for role, (source, action) in enumerate(steps):
                 self._steps[slot, role] = (
                     number,

@@ -14,7 +14,7 @@ from jaxintegral._problem.problem import Problem
 
 _FIRST_BLOCKS, _MOST_GROWTH = 4, 8
 _SURPLUS = 5  # effective draws for each that is kept, which makes those nearly independent
-_CHEAP_NUMBERS = 2**22  # draws times the entries of a training design
+_CHEAP_NUMBERS = 2**19  # draws times the entries of a training design
 _BLOCK = 512  # a model gets whole blocks, so most models cost nothing
 _BUDGET, _NUTS_BUDGET = 2**20, 2**16
 _FEWEST_EFFECTIVE = 200
@@ -26,6 +26,11 @@ class AveragedDraws:
 
     points: dict[int, np.ndarray]
     ess: float
+
+
+def chain_of_draws(problem: Problem, options: Options, estimates: list[Estimate]) -> Chain:
+    earlier = sum(estimate.draws for estimate in estimates)
+    return Chain([problem], "draws", options.chosen_devices(), earlier_draws=earlier)
 
 
 class _Weighted:
@@ -82,7 +87,7 @@ def averaged_draws(
     The weights are normalised over all models together. Within one model of small probability
     they would be too few, and normalising them there would be biased. `only` names a lone slot.
     """
-    chain = Chain([problem], "draws", options.chosen_devices())
+    chain = chain_of_draws(problem, options, estimates)
     names = [member.model.name for member in problem.members]
     log_prior, subject = options.log_prior_probs(names), "The averaged coefficients"
     if only is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._chain.runner import Chain
-from jaxintegral._draws.averaging import averaged_draws
+from jaxintegral._draws.averaging import averaged_draws, chain_of_draws
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
 from jaxintegral._families.base import Kernel, Sample
@@ -55,14 +55,20 @@ class Explorer:
     """Runs the chain again for one model. Every point is in declared coordinates, end to end."""
 
     def __init__(
-        self, problem: Problem, options: Options, slot: int, generator: np.random.Generator
+        self,
+        problem: Problem,
+        options: Options,
+        estimates: list[Estimate],
+        slot: int,
+        generator: np.random.Generator,
     ):
+        self._estimates = estimates
         self.member, self._slot, self._generator = problem.members[slot], slot, generator
         self._problem, self._options, self._family = problem, options, self.member.family
 
     @functools.cached_property
     def _chain(self) -> Chain:
-        return Chain([self._problem], "draws", self._options.chosen_devices())
+        return chain_of_draws(self._problem, self._options, self._estimates)
 
     def _draw(self, count: int) -> dict[str, np.ndarray]:
         return self._chain.draw(
@@ -85,15 +91,13 @@ class Explorer:
             raise ValueError("A chain of constrained training samples is not run sweep by sweep.")
         return self._declared(self._chain.trajectory(self._slot, count, self._generator)["t"])
 
-    def posterior(self, count: int, estimates: list[Estimate]) -> np.ndarray:
+    def posterior(self, count: int) -> np.ndarray:
         generator, posterior = self._generator, self._family.posterior
         if self.member.design is None:
             assert posterior is not None
             return self._declared(generator.permutation(posterior.resample(generator, count)))
-        problem, slot = self._problem, self._slot
-        return averaged_draws(problem, self._options, estimates, count, generator, slot).points[
-            slot
-        ]
+        settings = self._problem, self._options, self._estimates
+        return averaged_draws(*settings, count, generator, self._slot).points[self._slot]
 
     def named(self, points: np.ndarray, given_data: bool) -> dict[str, np.ndarray]:
         """Draws of the prior or the posterior, by site."""

@@ -156,6 +156,8 @@ class _Rounds:
 
     def outlook(self) -> tuple[float, str]:
         left, members = self._left_of(self._goal.foreseen), self.chain.members
+        # A pilot that is drawn again was far noisier than the rounds to come, and foretells little.
+        left = np.where([bool(history) for history in self.values], left, self._first)
         # Every path passes through the other models, so an inner run slows them all.
         if by_nuts := [m.model.name for m in members if m.design and m.family.kernel.costly]:
             return left.sum(), f"the inner runs that train {listed([*dict.fromkeys(by_nuts)])}"

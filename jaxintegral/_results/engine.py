@@ -120,7 +120,8 @@ class Engine(DrawSource):
 
     def explorer(self, name: str, purpose: str, seed: Seed | None = None) -> Explorer:
         problem, slot = self.locate(name)
-        return Explorer(problem, self.options, slot, self.generator(purpose, slot, seed))
+        generator = self.generator(purpose, slot, seed)
+        return Explorer(problem, self.options, self.outcome.estimates, slot, generator)
 
     def sites(self, name: str) -> dict[str, SiteLayout]:
         problem, slot = self.locate(name)
@@ -141,7 +142,7 @@ class Engine(DrawSource):
             elif table is not None and explorer.member.design:
                 points = table.posterior(count, self.generator(kind, table.slot, seed))
             else:
-                points = explorer.posterior(count, self.outcome.estimates)
+                points = explorer.posterior(count)
             return explorer.named(points, given_data=kind == "posterior")
 
     def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
