@@ -1,9 +1,10 @@
 """How often two standard errors cover the reference.
 
-    python benchmarks/calibration.py [SEEDS] [effects | laws]
+    python benchmarks/calibration.py [SEEDS] [effects | laws [NAME]]
 
 Each estimator runs under the stopping rule of `tol`. The reference's own error is added in. With
-`effects`, the problems are two with latent effects; with `laws`, a gated and a multivariate one.
+`effects`, the problems are two with latent effects; with `laws`, a gated and a multivariate one,
+or the case of `tests/any_law.py` that is named.
 """
 
 import itertools
@@ -50,8 +51,8 @@ if __name__ == "__main__":
     if sys.argv[2:] == ["effects"]:
         for name in EFFECTS:
             report(name, hierarchies.case(name), seeds, "conditional", 0.01)
-    elif sys.argv[2:] == ["laws"]:
-        for name in LAWS:
+    elif sys.argv[2:3] == ["laws"]:
+        for name in sys.argv[3:] or LAWS:
             report(name, any_law.case(name), seeds, "conditional", 0.03)
     else:
         for (estimator, tol), name in itertools.product(TOLERANCES.items(), PROBLEMS):
