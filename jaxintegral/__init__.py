@@ -5,15 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from jaxintegral import datasets
 from jaxintegral._analyses.contingency import contingency
+from jaxintegral._analyses.correlation import correlation
 from jaxintegral._analyses.distribution import select_distribution
 from jaxintegral._analyses.formula_sets import compare_formulas
+from jaxintegral._analyses.hypotheses import hypotheses
+from jaxintegral._analyses.post_hoc import post_hoc
 from jaxintegral._analyses.proportions import proportions
-from jaxintegral._analyses.regression import anova, select_variables
+from jaxintegral._analyses.subsets import anova, select_variables
+from jaxintegral._analyses.summaries import from_summary
 from jaxintegral._analyses.ttest import ttest
 from jaxintegral._compare import compare, compare_many
 from jaxintegral._defaults.default_priors import default_priors
 from jaxintegral._defaults.jeffreys import jeffreys
 from jaxintegral._errors import AccuracyWarning, DataError, ModelError
+from jaxintegral._hypotheses.restrict import restrict
 from jaxintegral._inputs.training_sampler import TrainingSampler
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 from jaxintegral._results.comparison import Comparison
@@ -40,12 +45,17 @@ __all__ = [
     "compare_formulas",
     "compare_many",
     "contingency",
+    "correlation",
     "datasets",
     "default_priors",
     "evidence",
+    "from_summary",
+    "hypotheses",
     "jeffreys",
     "load",
+    "post_hoc",
     "proportions",
+    "restrict",
     "select_distribution",
     "select_variables",
     "ttest",

@@ -2,6 +2,7 @@
 
 from jaxintegral._plots.bars import inclusion, leading_models, probabilities
 from jaxintegral._plots.draws import autocorrelation, prior_posterior
+from jaxintegral._plots.intervals import means, pairs
 from jaxintegral._plots.lines import accumulation, sensitivity
 
 __all__ = [
@@ -9,6 +10,8 @@ __all__ = [
     "autocorrelation",
     "inclusion",
     "leading_models",
+    "means",
+    "pairs",
     "prior_posterior",
     "probabilities",
     "sensitivity",

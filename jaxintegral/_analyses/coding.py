@@ -27,6 +27,7 @@ from jaxintegral._analyses.linear_program import (
     linear_model,
 )
 from jaxintegral._errors import DataError, name_rows
+from jaxintegral._hypotheses.program import FREE
 from jaxintegral._inputs.options import Program
 
 MOST_TRAINED_COEFFICIENTS = 64  # where training responses are drawn, whose weights then collapse
@@ -87,6 +88,10 @@ class Coding:
     def _columns(self, subset: Subset) -> np.ndarray:
         return np.flatnonzero(np.isin(self.owners, subset))
 
+    def used(self, subset: Subset) -> np.ndarray:
+        """A mask of a model's coefficients, the intercept first."""
+        return np.append(True, np.isin(self.owners, subset))
+
     def check_size(self) -> None:
         """Refuse a design that `compare` could not finish."""
         logits = math.prod(FAMILIES[self.family].predictors(self.layout.categories))
@@ -106,7 +111,11 @@ class Coding:
 
     def has_labels(self, site: str) -> bool:
         """Whether `element_names` are those of a site's last axis."""
-        return self.family != "categorical" and site not in ("gaps", "cutpoints")
+        return (
+            self.family != "categorical"
+            and site not in ("gaps", "cutpoints")
+            and not site.endswith(FREE)
+        )
 
     def element_names(self, subset: Subset, site: str = "beta") -> list[str]:
         """Of a vector site: a level for each mean, a term for each coefficient, or the groups."""
@@ -169,6 +178,15 @@ class Coding:
             for name, z in zip(effects.names, effects.z.T, strict=True):
                 total = total + draws[f"effect({name})"][:, effects.groups.codes] * z
         return total if rows.offset is None else total + rows.offset
+
+
+@dataclass(frozen=True)
+class ModelDraws:
+    """One model's share of the averaged posterior."""
+
+    coding: Coding
+    subset: Subset
+    draws: dict[str, np.ndarray]
 
 
 def _offset_names(formula: Formula) -> list[str]:

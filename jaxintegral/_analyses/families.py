@@ -51,6 +51,8 @@ class RowFamily:
     kind: Kind = "measurements"
     noise: float | None = None  # against which effects have their share; None for sigma
     support = (-np.inf, np.inf)  # of measurements, without its ends
+    link = "identity"
+    ratio: str | None = None  # the name of what a difference of predictors stands for
 
     @property
     def is_discrete(self) -> bool:
@@ -66,6 +68,13 @@ class RowFamily:
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         return dist.Normal(predictor, rows.sigma)
+
+    def mean(self, predictor: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
+        """Of one trial or unit of exposure, as (draw, row); for ordered categories, the latent."""
+        return predictor
+
+    def on_ratio_scale(self, predictor: np.ndarray) -> np.ndarray:
+        return predictor
 
     def simulate(self, at: Predicting) -> Simulated:
         return at.predictor, at.predictor + at("sigma") * at.scores[:, None]
@@ -92,6 +101,10 @@ def _shape(name: str, rows: Rows) -> Array:
 
 class _Gamma(RowFamily):
     words, noise, support = "gamma log-linear", 1.0, (0.0, np.inf)
+    link, ratio = "log", "mean_ratio"
+
+    def mean(self, predictor: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
+        return np.exp(predictor)
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         shape = _shape("shape", rows)
@@ -113,6 +126,10 @@ def _beta_draws(at: Predicting, precision: np.ndarray) -> np.ndarray:
 
 class _Beta(RowFamily):
     words, noise, support = "beta logistic", _LOGISTIC_SD, (0.0, 1.0)
+    link, ratio = "logit", "odds_ratio"
+
+    def mean(self, predictor: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
+        return special.expit(predictor)
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         return dist.Beta(*_beta_shapes(predictor, _shape("precision", rows)))
@@ -123,28 +140,32 @@ class _Beta(RowFamily):
 
 class _Binomial(RowFamily):
     words, kind, noise = "logistic", "trials", _LOGISTIC_SD
+    link, ratio = "logit", "odds_ratio"
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         if rows.trials is None:
             return dist.Bernoulli(logits=predictor)
         return dist.BinomialLogits(predictor, rows.trials)
 
-    def _chance(self, predictor: np.ndarray) -> np.ndarray:
+    def mean(self, predictor: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
         return special.expit(predictor)
 
     def simulate(self, at: Predicting) -> Simulated:
-        chances = self._chance(at.predictor)
+        chances = self.mean(at.predictor, at.draws)
         return at.trials * chances, at.generator.binomial(at.trials, chances)
 
 
 class _Probit(_Binomial):
-    words, noise = "probit", 1.0
+    words, noise, link = "probit", 1.0, "probit"
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         return super().law(log_ndtr(predictor) - log_ndtr(-predictor), rows)
 
-    def _chance(self, predictor: np.ndarray) -> np.ndarray:
+    def mean(self, predictor: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
         return special.ndtr(predictor)
+
+    def on_ratio_scale(self, predictor: np.ndarray) -> np.ndarray:
+        return special.log_ndtr(predictor) - special.log_ndtr(-predictor)
 
 
 class _BetaBinomial(_Binomial):
@@ -156,11 +177,17 @@ class _BetaBinomial(_Binomial):
 
     def simulate(self, at: Predicting) -> Simulated:
         chances = _beta_draws(at, 1.0 / at("correlation") - 1.0)
-        return at.trials * self._chance(at.predictor), at.generator.binomial(at.trials, chances)
+        return at.trials * self.mean(at.predictor, at.draws), at.generator.binomial(
+            at.trials, chances
+        )
 
 
 class _Poisson(RowFamily):
     words, kind, noise = "Poisson log-linear", "counts", 1.0
+    link, ratio = "log", "rate_ratio"
+
+    def mean(self, predictor: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
+        return np.exp(predictor) * (1.0 - draws["gate"][:, None] if "gate" in draws else 1.0)
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         return dist.Poisson(jnp.exp(predictor))
@@ -208,6 +235,7 @@ def _cutpoints_by_gap(categories: int) -> np.ndarray:
 
 class _Ordinal(RowFamily):
     words, kind, noise = "ordinal logistic", "categories", _LOGISTIC_SD
+    link, ratio = "cumulative logit", "odds_ratio"
 
     def law(self, predictor: Array, rows: Rows) -> dist.Distribution:
         if rows.categories == 2:
@@ -226,6 +254,7 @@ class _Categorical(RowFamily):
     """Each category but the first has a logit against that one, along the last axis."""
 
     words, kind, noise = "categorical logistic", "categories", _LOGISTIC_SD
+    link = "logits"
 
     def predictors(self, categories: int) -> tuple[int, ...]:
         return (categories - 1,)

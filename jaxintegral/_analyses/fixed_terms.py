@@ -40,7 +40,8 @@ def contrasts(levels: int) -> np.ndarray:
     They are cosines, which at most change sign when the levels are reversed. So mirroring the
     response of a balanced design mirrors its boxes.
     """
-    return scipy.fft.dct(np.eye(levels), norm="ortho", axis=0)[1:].T
+    cosines = scipy.fft.dct(np.eye(levels), norm="ortho", axis=0)[1:].T
+    return np.where(np.abs(cosines) > 1e-14, cosines, 0.0)
 
 
 def row_products(blocks: list[np.ndarray]) -> np.ndarray:

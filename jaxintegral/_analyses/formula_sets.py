@@ -8,7 +8,7 @@ from jaxintegral._analyses.coding import Coding, code_together
 from jaxintegral._analyses.description import describe, warn_of_binary_response
 from jaxintegral._analyses.families import FAMILIES, of_kind
 from jaxintegral._analyses.formulas import Formula, Subset, parse, union
-from jaxintegral._analyses.prediction import Regressions
+from jaxintegral._analyses.regressions import Regressions
 from jaxintegral._compare import run
 from jaxintegral._errors import ModelError
 from jaxintegral._inputs.checks import check_choice
@@ -22,7 +22,12 @@ class FormulaComparison(Regressions):
     _codings: dict[str, Coding]
 
     def _model(self, name: str) -> tuple[Coding, Subset]:
-        return self._codings[name], self._codings[name].every_term
+        coding = self._codings[self._table.index[self._slot(name)]]
+        return coding, coding.every_term
+
+    @property
+    def _all_codings(self) -> list[Coding]:
+        return list({id(coding): coding for coding in self._codings.values()}.values())
 
     def _sites(self, name: str) -> dict[str, SiteLayout]:
         sites, coding = super()._sites(name), self._codings[name]
@@ -106,7 +111,7 @@ def compare_formulas(
         **options: The keywords of `compare`.
 
     Returns:
-        The `Comparison`, which adds `predict(frame)`.
+        The `Comparison`, which adds `means`, `differences`, `coefficients` and `predict`.
 
     Example:
         >>> import numpy as np

@@ -66,6 +66,7 @@ class Formula:
     subject: str | None = None
     between: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    with_levels: tuple[str, ...] = ()  # predictors that are factors, even if they hold numbers
 
     @property
     def predictors(self) -> list[str]:

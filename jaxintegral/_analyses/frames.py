@@ -112,7 +112,8 @@ def _fixed_predictor(
     formula: Formula, name: str, values: pd.DataFrame, response: CodedResponse, all_factors: bool
 ) -> Numeric | Factor:
     is_covariate = name in formula.covariates
-    predictor = _predictor(values, name, response, all_factors and not is_covariate)
+    has_levels = name in formula.with_levels and values.shape[1] == 1
+    predictor = _predictor(values, name, response, has_levels or (all_factors and not is_covariate))
     if isinstance(predictor, Factor):
         if is_covariate:
             raise DataError(f"covariates names {name!r}, which holds levels and not numbers.")

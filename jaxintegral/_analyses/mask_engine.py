@@ -28,6 +28,7 @@ from jaxintegral._results.engine import (
 )
 from jaxintegral._results.findings import Box
 from jaxintegral._search import draws as search_draws
+from jaxintegral._search import sides
 from jaxintegral._search.regression import WeightedPoints
 from jaxintegral._search.sampler import ModelSampler
 from jaxintegral._search.space import Space
@@ -96,7 +97,7 @@ class MaskEngine(Engine):
         estimates: Mapping[str, Estimate],
         each_evidence: bool,
     ) -> None:
-        self.sampler, self._coding, self._each_evidence = sampler, coding, each_evidence
+        self.sampler, self._coding, self.each_evidence = sampler, coding, each_evidence
         self._space, self._family = sampler.chain.space, sampler.chain.regression
         self._names, self._estimates = list(estimates), dict(estimates)
         models = by_model(self._space, self._names, lambda mask: coding.program(subset_of(mask)))
@@ -107,7 +108,7 @@ class MaskEngine(Engine):
         if self._problem is None:
             cause = "rival methods and for plots that run the chain again"
             traced.check_traceable(self._space, self._coding, cause)
-            options = traced.traced_options(self._space, self.options, self._each_evidence)
+            options = traced.traced_options(self._space, self.options, self.each_evidence)
             with jax.enable_x64(True):
                 self._problem = build_problem(
                     self.models, self.data, options, self.generator("traced")
@@ -117,7 +118,7 @@ class MaskEngine(Engine):
     @functools.cached_property
     def outcome(self) -> Outcome:
         estimates = [self._estimates[member.model.name] for member in self.problem.members]
-        goal = traced.goal_of(self._space, self._coding, self.options, self._each_evidence)
+        goal = traced.goal_of(self._space, self._coding, self.options, self.each_evidence)
         return Outcome(estimates, [{} for _ in estimates], [], goal)
 
     def check_inputs_unchanged(self) -> None:
@@ -196,6 +197,11 @@ class MaskEngine(Engine):
         mask, generator = self._mask(name), self._generator("evidence", name)
         with jax.enable_x64(True):
             return search_draws.evidence(self.sampler, mask, self._budget(1), generator)
+
+    def side_evidence(self, side: sides.Side) -> sides.SideEvidence:
+        generator = self.generator("side", zlib.crc32(np.append(*side).tobytes()))
+        with jax.enable_x64(True):
+            return sides.side_evidence(self.sampler, side, generator)
 
     def estimate(self, name: str) -> Estimate:
         """A model's evidence: that of the table, or else from draws of its own."""

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from jaxintegral._analyses.coding import Coding
+from jaxintegral._analyses.coding import Coding, ModelDraws
 from jaxintegral._analyses.mask_engine import MaskEngine, by_model
-from jaxintegral._analyses.prediction import Averaged, ModelDraws
+from jaxintegral._analyses.odds import Odds
+from jaxintegral._analyses.regressions import Averaged
 from jaxintegral._analyses.selection import Selection, TermFindings
 from jaxintegral._analyses.traced import names_of
 from jaxintegral._errors import counted, warn, warn_of_doubts
@@ -23,12 +25,14 @@ from jaxintegral._search.one_way import sampler_for
 from jaxintegral._search.regression import Regression, SharedDesign
 from jaxintegral._search.rounds import Rounds
 from jaxintegral._search.sampler import LogPrior
+from jaxintegral._search.sides import Side
 from jaxintegral._search.space import Space, identify
 from jaxintegral._search.tally import Tally
 
 # The most models that are enumerated, by family. Each gets a fit, and at least two draws.
 MOST_ENUMERATED = {"normal": 2**15, "binomial": 2**12, "poisson": 2**12}
 _LARGE_COUNT = 5.0
+_FEWEST_ERRORS, _LEAST_RESOLVED = 8.0, 1e-4  # between a probability and 0 or 1, for its odds
 
 
 class MaskSelection(Selection):
@@ -44,8 +48,26 @@ class MaskSelection(Selection):
 
         The evidence of a model that a search did not list is estimated on demand.
         """
+        a, b = self._named(a), self._named(b)
         self._warn_if_unsupported(a, b)
         return float(self._engine.estimate(a).log_evidence - self._engine.estimate(b).log_evidence)
+
+    def _odds(self, term: int, matched: bool) -> Odds:
+        """From the run if it tells, or else from draws for the two sets of models alone."""
+        engine, sides = self._engine, Side.pair(self._space, term, matched)
+        if engine.each_evidence and not engine.sampler.searches:
+            return super()._odds(term, matched)
+        p, error = self.inclusion.iloc[term], self.inclusion_mcse.iloc[term]
+        if not matched and _FEWEST_ERRORS * max(error, _LEAST_RESOLVED) < min(p, 1.0 - p):
+            prior = special.logit(self._prior_inclusion[term])
+            return Odds(prior, special.logit(p), error / (p * (1.0 - p)))
+        first, second = map(engine.side_evidence, sides)
+        return Odds(
+            first.log_prior - second.log_prior,
+            first.log_joint - second.log_joint,
+            np.hypot(first.error, second.error),
+            first.supported and second.supported,
+        )
 
     def _of_all_models(self, count: int, seed: Seed | None) -> draws.ResampledDraws:
         engine, p = self._engine, self.probabilities.to_numpy()

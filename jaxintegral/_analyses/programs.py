@@ -1,6 +1,7 @@
 """The NumPyro programs behind the analyses."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxintegral._defaults.jeffreys import jeffreys
+from jaxintegral._defaults.wrapping import named_after
+from jaxintegral._hypotheses.program import Restriction, TrainedSite
+from jaxintegral._hypotheses.sets import LinearSet
 from jaxintegral._inputs.options import Program
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 
@@ -21,6 +25,34 @@ def bind(program: Program, *, use_jeffreys: bool = False, **fixed: object) -> Pr
     bound = jeffreys(bound) if use_jeffreys else bound
     bound._built_in = True
     return bound
+
+
+def restricted(program: Program, restriction: Restriction) -> Program:
+    """A program from `bind`, on a set of the values of its sites."""
+
+    def wrapped(*args: object, **kwargs: object) -> object:
+        return restriction.run(functools.partial(program, *args, **kwargs))
+
+    return named_after(program, wrapped)
+
+
+def by_difference(
+    program: Program, sites: list[TrainedSite], null: tuple[float, float], reach: float = np.inf
+) -> dict[str, Program]:
+    """The models of an interval null, for the first of two elements less the second."""
+    models = {}
+    for name, (low, high) in around(null, -reach, reach).items():
+        ends = np.array([[-np.inf if low == -reach else low], [np.inf if high == reach else high]])
+        points = LinearSet(np.ones(2, bool), np.zeros(2), np.eye(2), np.array([[1.0, -1.0]]), *ends)
+        models[name] = restricted(program, Restriction(sites, points, jeffreys=False))
+    return models
+
+
+def around(null: tuple[float, float], least: float, most: float) -> dict[str, tuple[float, float]]:
+    """The ends of the models of an interval null. One that would be empty is left out."""
+    ends = itertools.pairwise([least, *np.clip(null, least, most).tolist(), most])
+    parts = dict(zip(("below", "within", "above"), ends, strict=True))
+    return {name: (low, high) for name, (low, high) in parts.items() if low < high}
 
 
 def known_mean(y: np.ndarray, mean: float) -> None:

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxintegral._analyses import columns
-from jaxintegral._analyses.programs import bind
+from jaxintegral._analyses.programs import around, bind, by_difference
 from jaxintegral._compare import run
 from jaxintegral._errors import DataError, name_rows
-from jaxintegral._inputs.checks import is_share, require
+from jaxintegral._hypotheses.program import TrainedSite
+from jaxintegral._inputs.checks import as_interval, check_flag, is_share, require
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._reading.priors import Flat, Improper
 from jaxintegral._results.comparison import Comparison
@@ -109,11 +110,24 @@ def _models(groups: int, null: float, directional: bool) -> dict[str, Program]:
     return {"less": less, "equal": bind(common), "greater": greater}
 
 
+def _around(groups: int, null: tuple[float, float], directional: bool) -> dict[str, Program]:
+    if directional or groups > 2:
+        raise ValueError("An interval null is for one group or two, and excludes directional=True.")
+    least = 0.0 if groups == 1 else -1.0
+    parts = around(null, least, 1.0)
+    inside = all(least <= end <= 1.0 or np.isinf(end) for end in null)
+    wanted = f"a part of the range from {least:g} to 1"
+    require(inside and "within" in parts and len(parts) > 1, "null", wanted, null)
+    if groups == 1:
+        return {name: bind(common, low=low, high=high) for name, (low, high) in parts.items()}
+    return by_difference(bind(separate), [TrainedSite("p", (2,), None, False)], null, 1.0)
+
+
 def proportions(
     successes: ArrayLike,
     trials: ArrayLike,
     *,
-    null: float = 0.5,
+    null: float | tuple[float, float] = 0.5,
     directional: bool = False,
     **options: object,
 ) -> Comparison:
@@ -124,14 +138,15 @@ def proportions(
     Args:
         successes: A count, or one for each group. A Series lends its index to label the groups.
         trials: The number of trials in each group, or in every group.
-        null: The value against which one group is tested.
+        null: The value against which one group is tested. Or an interval (low, high), for one
+            group's probability or for the first of two less the second.
         directional: Split the alternative by whether the first proportion is less or greater than
             `null`, or than the second. It needs one group or two.
         **options: The keywords of `compare`.
 
     Returns:
-        The `Comparison` of "equal" and "different", or of "less", "equal" and "greater". Their
-        draws have the probabilities as the site "p".
+        The `Comparison` of "equal" and "different", or of "less", "equal" and "greater"; for an
+        interval, of "below", "within" and "above". Their draws have the probabilities as "p".
 
     Example:
         >>> import jaxintegral as ji
@@ -139,19 +154,27 @@ def proportions(
         6
     """
     settings = Options.from_keywords(options, proportions)
-    require(isinstance(directional, bool | np.bool_), "directional", "True or False", directional)
-    require(is_share(null), "null", "a probability strictly between 0 and 1", null)
+    check_flag("directional", directional)
+    ends = as_interval(null)
+    require(ends or is_share(null), "null", "a probability strictly between 0 and 1", null)
     data = _groups(successes, trials)
     groups = data["trials"].size
-    result = run(_models(groups, float(null), directional), [data], settings, Comparison)[0]
+    if ends:
+        models = _around(groups, ends, directional)
+    else:
+        models = _models(groups, float(null), directional)  # type: ignore[arg-type]
+    against = "interval ({:.12g}, {:.12g})".format(*ends) if ends else f"value {null:.12g}"
+    result = run(models, [data], settings, Comparison)[0]
     shares = [f"{k:,} of {n:,}" for k, n in zip(*data.values(), strict=True)]
     if groups == 1:
-        result._subject = f"The proportion {shares[0]}, against the null value {null:.12g}."
+        result._subject = f"The proportion {shares[0]}, against the null {against}."
     else:
         result._subject = f"The proportions of {groups} groups: {'; '.join(shares[:6])}"
         result._subject += "; and more." if groups > 6 else "."
     if directional and groups == 2:
         result._subject += " 'less' says that the first is less than the second."
+    if ends and groups == 2:
+        result._subject += f" The first less the second is held against the null {against}."
     if isinstance(successes, pd.Series):
         result._labels = {"p": [str(label) for label in successes.index]}
     return result

@@ -1,6 +1,7 @@
 """The result of a comparison among the subsets of a formula's terms."""
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +9,17 @@ import pandas as pd
 
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.formulas import MOST_MODELS, Subset
-from jaxintegral._analyses.prediction import Regressions
-from jaxintegral._errors import AccuracyWarning, warn
-from jaxintegral._inputs.checks import check_count
-from jaxintegral._inputs.options import Seed
-from jaxintegral._results.engine import SiteLayout, unknown_model
+from jaxintegral._analyses.odds import Odds, odds_from_table, odds_table
+from jaxintegral._analyses.regressions import Regressions
+from jaxintegral._errors import AccuracyWarning, listed, warn
+from jaxintegral._inputs.checks import check_flag
+from jaxintegral._results.engine import Draws, SiteLayout, unknown_model
 from jaxintegral._results.report import Cells, Report, as_factor, as_probability
+from jaxintegral._results.snapshot import call_text
 from jaxintegral._results.terms import against_best
+from jaxintegral._search.sides import Side
 from jaxintegral._search.space import Space
 
-_SUMMARY_DRAWS = 4000
 _MOST_TERMS_PRINTED, _LONGEST_NAME = 25, 48
 
 
@@ -92,6 +94,7 @@ class Selection(Regressions):
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
+        a, b = self._named(a), self._named(b)
         self._warn_if_unsupported(a, b)
         return super().log_bayes_factor(a, b)
 
@@ -99,34 +102,58 @@ class Selection(Regressions):
         """The table, best model first. Quote a model's evidence only where it is "supported"."""
         return super().summary().assign(supported=self.diagnostics["supported"])
 
-    def _coefficients(self, count: int, seed: Seed | None) -> tuple[pd.DataFrame, float]:
-        averaged, coding = self._averaged(count, seed), self._coding
-        parts, names = [], coding.to_user.index
-        for part in averaged.parts:
-            columns = np.append(True, np.isin(coding.owners, part.subset))
-            coefficients = coding.coefficients(part.subset, part.draws)
-            parts.append(coefficients @ coding.to_user.to_numpy()[:, columns].T)
-        draws = self._engine.generator("order", seed=seed).permutation(np.concatenate(parts))
-        if draws.ndim > 2:  # a logit for each category against the first
-            labels = coding.variables.response.categories[1:]
-            names = pd.Index([f"{label}: {k}" for label in labels for k in names], name=names.name)
-        return pd.DataFrame(draws.reshape(len(draws), -1), columns=names), averaged.ess
+    def _odds(self, term: int, matched: bool) -> Odds:
+        masks = self.terms.to_numpy()
+        sides = (side.holds(masks) for side in Side.pair(self._space, term, matched))
+        return odds_from_table(self._table, *sides)
 
-    def coefficient_draws(self, num_draws: int = 4000, *, seed: Seed | None = None) -> pd.DataFrame:
-        """Model-averaged posterior draws of the coefficients, one draw a row.
+    def _inclusion_odds(self, term: int, matched: bool) -> Odds:
+        margins, known = self._space.margins, vars(self).setdefault("_known_odds", {})
+        key = term, matched and bool(margins[term].any() or margins[:, term].any())
+        if key not in known:
+            known[key] = self._odds(*key)
+        return known[key]
 
-        They apply to the predictors as given, not centred. A factor has one effect for each level,
-        and a coefficient is 0 in a model that lacks it.
+    def inclusion_bayes_factors(self, matched: bool = False) -> pd.DataFrame:
+        """By term, the Bayes factor of the models that hold it against those that do not.
+
+        Args:
+            matched: Compare only models that differ in that term alone. So a main effect gets no
+                credit for an interaction, nor an interaction for its margins.
+
+        Returns:
+            A frame with the "prior" and "posterior" probability of the term among the models
+            compared, the "log_bayes_factor", and its "mcse". Terms that are kept have no row.
         """
-        return self._coefficients(check_count("num_draws", num_draws), seed)[0]
+        check_flag("matched", matched)
+        optional = np.flatnonzero(~self._space.kept).tolist()
+        rows = [self._inclusion_odds(term, bool(matched)) for term in optional]
+        index = self.inclusion.index[optional]
+        if noisy := [name for name, odds in zip(index, rows, strict=True) if not odds.supported]:
+            warn(
+                f"Do not trust the inclusion Bayes factor of {listed(noisy, 12)}: the models on "
+                "one side had too few effective draws. Pass num_draws.",
+                AccuracyWarning,
+            )
+        return odds_table(rows, index)
 
-    @functools.cached_property
-    def coefficients(self) -> pd.DataFrame:
-        """A summary of `coefficient_draws`, with the error of each mean; computed on first use."""
-        draws, ess = self._coefficients(_SUMMARY_DRAWS, None)
-        ends = {"2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
-        sd = draws.std()
-        return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
+    def _calls_to_keep(self, posteriors: Mapping[str, Draws]) -> dict[str, Callable[[], object]]:
+        factors = self.inclusion_bayes_factors
+        return super()._calls_to_keep(posteriors) | {
+            call_text(factors.__name__, matched): functools.partial(factors, matched)
+            for matched in (False, True)
+        }
+
+    def _factor_cells(self, term: str) -> list[str]:
+        """Over all models, and over matched ones if that can differ."""
+        place, cells = self.inclusion.index.get_loc(term), []
+        for matched in (False, True)[: 1 + self._space.margins.any()]:
+            if self._space.kept[place]:
+                cells.append("")
+                continue
+            odds = self._inclusion_odds(place, matched)
+            cells.append(as_factor(odds.posterior - odds.prior) + " (!)" * (not odds.supported))
+        return cells
 
     def _term_table(self) -> list[str | Cells]:
         """In the formula's order, or, of many terms, the most probable."""
@@ -140,8 +167,9 @@ class Selection(Regressions):
             table, hidden = table[:shown], table["p"][shown:]
             if len(hidden):
                 rest = [f"{len(hidden)} more terms have at most {hidden.max():.3f}; see inclusion."]
-        cells = [["term", "prior inclusion", "posterior inclusion"]] + [
-            [term, f"{prior:.3f}", as_probability(p, error)]
+        factors = ["Bayes factor", "among matched models"][: 1 + self._space.margins.any()]
+        cells = [["term", "prior inclusion", "posterior inclusion", *factors]] + [
+            [term, f"{prior:.3f}", as_probability(p, error), *self._factor_cells(term)]
             for term, prior, p, error in table.itertuples()
         ]
         same = self.median_model == self.best_model

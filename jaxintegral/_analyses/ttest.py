@@ -1,21 +1,27 @@
 """The t-test."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxintegral._analyses import columns, programs
+from jaxintegral._analyses.effect_size import EffectSize
 from jaxintegral._compare import run
 from jaxintegral._errors import DataError, warn
-from jaxintegral._inputs.checks import is_number, require
-from jaxintegral._inputs.options import Options
-from jaxintegral._results.comparison import Comparison
+from jaxintegral._hypotheses.program import TrainedSite
+from jaxintegral._inputs.checks import as_interval, check_flag, is_number, require
+from jaxintegral._inputs.options import Options, Program
+from jaxintegral._results.engine import Draws
 
 _NOT_LABELS = {
     "x": "It is read as a first sample of numbers; to split y by group labels, use `anova`.",
     "y": "It is read as a second sample of numbers; to split x by group labels, use `anova`.",
 }
 _MOST_CODES, _ROWS_FOR_A_CODE = 10, 5
+Ends = tuple[float, float] | None  # of an interval null
 Samples = tuple[dict[str, np.ndarray], int]  # the programs' data, and the rows that were dropped
 
 
@@ -79,16 +85,47 @@ def _two_samples(x: ArrayLike, y: ArrayLike, equal_var: bool) -> Samples:
     return data, total - used
 
 
+def _of_one_sample(names: Sequence[str], null: float, ends: Ends) -> dict[str, Program]:
+    if ends:
+        parts = programs.around(ends, -np.inf, np.inf).items()
+        return {name: programs.bind(programs.free_mean, low=a, high=b) for name, (a, b) in parts}
+    every = {
+        "negative": programs.bind(programs.free_mean, high=null),
+        "zero": programs.bind(programs.known_mean, mean=null),
+        "positive": programs.bind(programs.free_mean, low=null),
+        "nonzero": programs.bind(programs.free_mean),
+    }
+    return {name: every[name] for name in names}
+
+
+def _of_two_samples(
+    names: Sequence[str], null: float, ends: Ends, equal_var: bool
+) -> dict[str, Program]:
+    model = functools.partial(programs.bind, programs.two_samples, null=null, equal_var=equal_var)
+    if ends:
+        means = [TrainedSite("mu_x", ()), TrainedSite("mu_y", ())]
+        return programs.by_difference(model(difference="nonzero"), means, ends)
+    return {name: model(difference=name) for name in names}
+
+
+def _sizes(name: str, null: float, draws: Draws) -> dict[str, np.ndarray]:
+    """Two standard deviations are pooled by their mean square."""
+    value = draws["delta"] if "delta" in draws else draws["mu"]
+    scales = [values for site, values in draws.items() if site.startswith("sigma")]
+    standard = (value - null) / np.sqrt(np.mean(np.square(scales), axis=0))
+    return {name: value, "standardised size" + " beyond the null" * bool(null): standard}
+
+
 def ttest(
     x: ArrayLike,
     y: ArrayLike | None = None,
     *,
     paired: bool = False,
-    null: float = 0.0,
+    null: float | tuple[float, float] = 0.0,
     directional: bool = False,
     equal_var: bool = True,
     **options: object,
-) -> Comparison:
+) -> EffectSize:
     """Is a normal mean, or the difference of two, equal to `null`?
 
     The default priors are flat for each mean and 1/sigma for each standard deviation. There is no
@@ -98,7 +135,8 @@ def ttest(
         x: A sample. Missing values are dropped, with a warning.
         y: A second sample, if there is one.
         paired: Whether x and y are pairs, matched by position.
-        null: The mean of x, or of x - y, under the model "zero".
+        null: The mean of x, or of x - y, under the model "zero". Or an interval (low, high), for a
+            test of equivalence; with one infinite end, of non-inferiority.
         directional: Whether to split "nonzero" into "negative" and "positive".
         equal_var: Whether two independent samples share a standard deviation.
         **options: The keywords of `compare`.
@@ -107,7 +145,8 @@ def ttest(
         The `Comparison` of "zero" and "nonzero", or of "negative", "zero" and "positive". The
         names describe the mean of x - y - null. The site "mu" is the mean of one sample or of the
         paired differences, and "delta" is the difference of two samples' means. Null is not
-        subtracted from either.
+        subtracted from either. An interval gives the models "below", "within" and "above".
+        `estimates` has the mean or the difference, and its size in standard deviations.
 
     Example:
         >>> import jaxintegral as ji
@@ -119,10 +158,16 @@ def ttest(
         Section 4 of Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings = Options.from_keywords(options, ttest)
-    flags = {"paired": paired, "directional": directional, "equal_var": equal_var}
-    for name, flag in flags.items():
-        require(isinstance(flag, bool | np.bool_), name, "True or False", flag)
-    require(is_number(null), "null", "a finite number", null)
+    for name, flag in {
+        "paired": paired,
+        "directional": directional,
+        "equal_var": equal_var,
+    }.items():
+        check_flag(name, flag)
+    ends = as_interval(null)
+    require(ends or is_number(null), "null", "a finite number, or (low, high)", null)
+    if ends and directional:
+        raise ValueError("An interval null has models for both directions. Leave directional out.")
     if isinstance(x, str):
         raise DataError(f"x must be a sample, but is {x!r}. For a formula, use `anova`.")
     if is_number(y):
@@ -132,29 +177,21 @@ def ttest(
     if not equal_var and (paired or y is None):
         raise ValueError("equal_var=False needs two independent samples.")
 
-    null = float(null)
+    value = 0.0 if ends else float(null)  # type: ignore[arg-type]
     names = ("negative", "zero", "positive") if directional else ("zero", "nonzero")
     if paired or y is None:
         data, dropped = _differences(x, y)
-        every = {
-            "negative": programs.bind(programs.free_mean, high=null),
-            "zero": programs.bind(programs.known_mean, mean=null),
-            "positive": programs.bind(programs.free_mean, low=null),
-            "nonzero": programs.bind(programs.free_mean),
-        }
-        models = {name: every[name] for name in names}
+        models = _of_one_sample(names, value, ends)
         subject = "Paired t-test" if paired else "One-sample t-test"
     else:
         data, dropped = _two_samples(x, y, equal_var)
-        models = {
-            name: programs.bind(
-                programs.two_samples, difference=name, null=null, equal_var=equal_var
-            )
-            for name in names
-        }
+        models = _of_two_samples(names, value, ends, equal_var)
         subject = f"Two-sample t-test of {data['x'].size:,} and {data['y'].size:,} values with "
         subject += "equal variances" if equal_var else "unequal variances"
-    result = run(models, [data], settings, Comparison)[0]
+    result = run(models, [data], settings, EffectSize)[0]
     result.rows_dropped = dropped
-    result._subject = f"{subject}, against the null value {null:.12g}."
+    against = "interval ({:.12g}, {:.12g})".format(*ends) if ends else f"value {value:.12g}"
+    result._subject = f"{subject}, against the null {against}."
+    name = "mean" if y is None else "difference x - y"
+    result._quantities = functools.partial(_sizes, name, value)
     return result

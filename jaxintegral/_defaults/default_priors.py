@@ -5,23 +5,17 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-import jax
-import numpy as np
-from numpyro import handlers
-
 from jaxintegral._defaults.choice import Choice, choose
 from jaxintegral._defaults.experiment import Experiment
 from jaxintegral._defaults.jeffreys import jeffreys
 from jaxintegral._defaults.replacing import describe, run_with
 from jaxintegral._defaults.roles import roles_of
-from jaxintegral._defaults.wrapping import check_is_program, named_after
-from jaxintegral._errors import ModelError, UnobservedError, listed
-from jaxintegral._inputs.data import name_of
+from jaxintegral._defaults.wrapping import check_is_program, decided, named_after
+from jaxintegral._errors import ModelError, listed
 from jaxintegral._inputs.options import Program
-from jaxintegral._reading.closures import fresh_arrays
 from jaxintegral._reading.priors import Flat
 from jaxintegral._reading.reader import Reader
-from jaxintegral._reading.running import conditions_around, current_trace
+from jaxintegral._reading.running import current_trace
 
 
 class _Wishes(NamedTuple):
@@ -71,18 +65,12 @@ def default_priors(
     names = _Wishes(_site_names("keep", keep), _site_names("replace", replace))
     if both := [name for name in names.keep if name in names.replace]:
         raise ModelError(f"keep and replace both name {listed(both)}. Name each site in one.")
-    latest: list[Choice] = []
+    decide = decided("default_priors", functools.partial(_choose, wishes=names), Choice())
 
     def wrapped(*args: object, **kwargs: object) -> object:
         program = functools.partial(model, *args, **kwargs)
-        trace = current_trace.get(None)
-        if trace is None:
-            latest[:] = [_choose_for_numpyro(name_of(model), _as_seen(program), names, latest)]
-            choice = latest[0]
-        else:  # the engine runs it again on altered data, which must not change the choice
-            if "priors" not in trace.decided:
-                trace.decided["priors"] = _choose(trace.name, _as_seen(program), names)
-            choice = trace.decided["priors"]
+        choice = decide(program)
+        if (trace := current_trace.get(None)) is not None:
             trace.notes += (describe(trace.name, choice),)
             trace.kept = choice.kept
         replaced = functools.partial(run_with, choice, program)
@@ -100,28 +88,21 @@ def advice_on(programs: Mapping[str, Program], refusal: str) -> str:
     return " Under default_priors, name such sites in `keep`, or compare the programs without it."
 
 
-def _as_seen(program: functools.partial) -> functools.partial:
-    """With the responses that a `condition` around it supplies, since it is read in isolation."""
-    model = program.func
-    for given in conditions_around():
-        by_function = callable(given)
-        model = handlers.condition(model, **{"condition_fn" if by_function else "data": given})
-    return functools.partial(model, *program.args, **program.keywords)
-
-
 def _choose(name: str, program: functools.partial, wishes: _Wishes) -> Choice:
-    # It is called inside a trace, but needs values.
-    with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
-        model = functools.partial(program.func, *program.args)
-        reader = Reader(name, model, program.keywords, describe=roles_of)
-        trace = reader.first_trace()
-        sites = [latent.name for latent in trace.latents]
-        for keyword, names in wishes._asdict().items():
-            if unknown := [site for site in names if site not in sites]:
-                raise ModelError(
-                    f"Model {name!r}: {keyword} names {unknown}, but the sites are {sites}."
-                )
-        choice = choose(Experiment(reader, trace), *wishes)
+    model = functools.partial(program.func, *program.args)
+    reader = Reader(name, model, program.keywords, describe=roles_of)
+    trace = reader.first_trace()
+    if trace.hypothesis is not None:
+        raise ModelError(
+            f"Model {name!r}: apply default_priors first, and `restrict` to its result."
+        )
+    sites = [latent.name for latent in trace.latents]
+    for keyword, names in wishes._asdict().items():
+        if unknown := [site for site in names if site not in sites]:
+            raise ModelError(
+                f"Model {name!r}: {keyword} names {unknown}, but the sites are {sites}."
+            )
+    choice = choose(Experiment(reader, trace), *wishes)
     for latent in (latent for latent in trace.latents if latent.name in wishes.replace):
         tied = latent.joint_support is not None and isinstance(choice.priors.get(latent.name), Flat)
         if latent.looped or tied:
@@ -131,19 +112,3 @@ def _choose(name: str, program: functools.partial, wishes: _Wishes) -> Choice:
                 "made flat. Leave it out of replace."
             )
     return choice
-
-
-def _choose_for_numpyro(
-    name: str, program: functools.partial, wishes: _Wishes, latest: list[Choice]
-) -> Choice:
-    """Under `jit_model_args` or `Predictive` the data cannot be read, so the last choice stands."""
-    leaves = jax.tree.leaves((program.args, program.keywords))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        if latest:
-            return latest[0]
-        raise ModelError(f"Model {name!r}: default_priors must see the data once outside `jit`.")
-    try:
-        with fresh_arrays(program) as twin:
-            return _choose(name, twin, wishes)
-    except UnobservedError:
-        return latest[0] if latest else Choice()

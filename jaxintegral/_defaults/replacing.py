@@ -32,7 +32,8 @@ class _Swapped(Messenger):
             message["fn"] = prior.expand(batch).to_event(written.event_dim - prior.event_dim)
 
 
-def _supplying(value: Array) -> Callable[..., tuple[None, Array]]:
+def supplying(value: Array) -> Callable[..., tuple[None, Array]]:
+    """For `handlers.reparam`, which then makes the site deterministic."""
     return lambda *_: (None, value)
 
 
@@ -44,7 +45,7 @@ def run_with(choice: Choice, program: Callable[[], object]) -> object:
         linear = jnp.zeros(len(basis))
         if count := basis.shape[1]:
             linear = basis @ numpyro.sample(name + SUFFIX, Flat().expand([count]).to_event(1))
-        rewritten[name] = _supplying(chart.value(linear.reshape(shape), jnp))
+        rewritten[name] = supplying(chart.value(linear.reshape(shape), jnp))
     swapped = _Swapped(program, priors | choice.priors)
     return handlers.reparam(swapped, rewritten)() if rewritten else swapped()
 

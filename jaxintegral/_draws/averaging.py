@@ -1,11 +1,12 @@
 """Posterior draws of one model or of hundreds at once, by one importance sample of them all."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxintegral._chain.runner import Chain
-from jaxintegral._errors import AccuracyWarning, warn
+from jaxintegral._errors import AccuracyWarning, listed, warn
 from jaxintegral._evidence.estimators import Estimate, model_probabilities, zero_after_overflow
 from jaxintegral._evidence.parents import ParentSampler
 from jaxintegral._inputs.options import Options
@@ -80,19 +81,20 @@ def averaged_draws(
     estimates: list[Estimate],
     count: int,
     generator: np.random.Generator,
-    only: int | None = None,
+    among: Sequence[int] | None = None,
 ) -> AveragedDraws:
     """Draw a model, a training sample and a parameter, until enough of them are effective.
 
     The weights are normalised over all models together. Within one model of small probability
-    they would be too few, and normalising them there would be biased. `only` names a lone slot.
+    they would be too few, and normalising them there would be biased. `among` names the only slots.
     """
     chain = chain_of_draws(problem, options, estimates)
     names = [member.model.name for member in problem.members]
     log_prior, subject = options.log_prior_probs(names), "The averaged coefficients"
-    if only is not None:
-        log_prior = np.where(np.arange(len(names)) == only, 0.0, -np.inf)
-        subject = f"The posterior draws of model {names[only]!r}"
+    if among is not None:
+        log_prior = np.where(np.isin(range(len(names)), among), log_prior, -np.inf)
+        log_prior[list(among)] = log_prior[list(among)] if np.isfinite(log_prior).any() else 0.0
+        subject = f"The posterior draws of model {listed([names[slot] for slot in among])}"
     sample = _Weighted(chain, problem, estimates, log_prior)
     budget = max(_BUDGET if problem.exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
     # Costly draws stop at about as many as the evidence had, once they can be trusted.

@@ -97,7 +97,7 @@ class Explorer:
             assert posterior is not None
             return self._declared(generator.permutation(posterior.resample(generator, count)))
         settings = self._problem, self._options, self._estimates
-        return averaged_draws(*settings, count, generator, self._slot).points[self._slot]
+        return averaged_draws(*settings, count, generator, [self._slot]).points[self._slot]
 
     def named(self, points: np.ndarray, given_data: bool) -> dict[str, np.ndarray]:
         """Draws of the prior or the posterior, by site."""
@@ -129,7 +129,7 @@ class Explorer:
             if site.joint_support is not None:
                 obeyed = np.asarray(site.joint_support(x[:, site.span].reshape(-1, *site.shape)))
                 inside &= obeyed.reshape(len(x), -1).all(axis=1)
-        return inside
+        return inside if model.hypothesis is None else inside & model.hypothesis.holds(x)
 
     def log_density(self, x: np.ndarray, count: int, given_data: bool) -> np.ndarray:
         """The training posteriors' densities, averaged over `count` training samples."""

@@ -1,9 +1,10 @@
 """How many draws each model of a comparison still needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from scipy import special
 
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
 from jaxintegral._evidence.loop import Doubt
@@ -112,3 +113,24 @@ class EvidenceTolerance(Goal):
                     (member.model.name, f"its error is {e.error:.2g}, above {limit:g}: {cause}")
                 )
         return doubts
+
+
+@dataclass(frozen=True)
+class OddsTolerance(EvidenceTolerance):
+    """About `tol` for the log probability of each of some sets of models, and of its complement."""
+
+    sets: np.ndarray  # (model, set)
+
+    def _limits(self, estimates: list[Estimate]) -> np.ndarray:
+        evidence = np.nan_to_num([estimate.log_evidence for estimate in estimates], nan=-1e300)
+        sides = np.hstack([self.sets, ~self.sets])
+        joint = np.where(sides, np.maximum(evidence + self.log_prior, -1e300)[:, None], -np.inf)
+        shares = special.softmax(joint, axis=0).max(axis=1)
+        return self.tol / np.sqrt(np.maximum(shares, 0.01))
+
+    def first_round(self, problem: Problem) -> int:
+        return 1024
+
+    def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
+        """The shares move with each round, so only a clear miss counts."""
+        return EvidenceTolerance.doubts(replace(self, tol=2.0 * self.tol), problem, estimates)

@@ -7,7 +7,7 @@ is hashable, holds no data, and is shared by models that differ only in constant
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import batched
 from jaxintegral._numerics.collinearity import variance_inflation
+from jaxintegral._numerics.cut_normal import Region
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, index_below, split, until_accepted
 from jaxintegral._posterior.importance import Posterior
@@ -63,17 +64,7 @@ class Unseen(NamedTuple):
         return self.rows >= 0
 
 
-@record
-class Region:
-    """The working points t with low < matrix @ t < high. The matrix has independent rows."""
-
-    matrix: Numbers
-    low: Numbers
-    high: Numbers
-
-    def holds(self, t: Array) -> Array:
-        values = jnp.sum(self.matrix * t, axis=1)
-        return jnp.all((self.low < values) & (values < self.high))
+Proposer = Callable[[Array], tuple[Array, Array]]  # from a key to a point and its log weight
 
 
 @record
@@ -102,8 +93,15 @@ class Kernel(Generic[C]):
     cost: int  # numbers that one evaluation of the likelihood reads
     law: Law
 
-    costly: ClassVar[bool] = False  # whether a draw takes so long that the budget is cut
-    one_slot_at_a_time: ClassVar[bool] = False  # for constants too large to gather in each lane
+    @property
+    def costly(self) -> bool:
+        """Whether a draw takes so long that the budget is cut."""
+        return False
+
+    @property
+    def one_slot_at_a_time(self) -> bool:
+        """Whether its constants are too large to gather in each lane."""
+        return False
 
     @property
     def exact(self) -> bool:
@@ -175,6 +173,14 @@ class Kernel(Generic[C]):
 
         t, tries = until_accepted(key, propose, draws)
         return t, -jnp.log(tries)
+
+    def can_propose(self, c: C, region: Region) -> bool:
+        """On the host: whether it has a `proposer` for this region."""
+        return False
+
+    def proposer(self, c: C, z: Sample, region: Region) -> Proposer:
+        """Points, mostly within the region, with weights for the training density."""
+        raise NotImplementedError
 
     def log_likelihood(self, c: C, t: Array) -> Array:
         """log f(x | t) for the real data, with every constant."""
@@ -308,6 +314,19 @@ class Family:
         """Marginal posterior quantiles in working coordinates, as (level, coordinate)."""
         assert self.posterior is not None
         return self.posterior.quantiles(levels)
+
+    def posterior_points(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Equally weighted working points of the default posterior."""
+        if self.posterior is not None:
+            return generator.permutation(self.posterior.resample(generator, count))
+        shape = count, self.kernel.size
+        nothing = Sample(np.ones(shape), np.full(shape, -1))
+        keys = generator.integers(2**64, size=count, dtype=np.uint64)
+        return batched(self.kernel.draw_posterior, self.constants)(keys, nothing)[0]
+
+    @property
+    def unrestricted(self) -> "Family":
+        return self
 
     def variance_inflation(self) -> np.ndarray:
         """By working coordinate, its posterior variance over that given all the others."""

@@ -1,17 +1,17 @@
 """Censored or gated rows under a family that trains. The likelihood is the program's."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxintegral._families import program
-from jaxintegral._families.base import Family, Setting, Unseen
+from jaxintegral._families.base import Family, Proposer, Sample, Setting, Unseen
 from jaxintegral._families.program import ProgramConstants, ProgramKernel
 from jaxintegral._families.wrapping import Wrapped, WrappingKernel
 from jaxintegral._numerics.axes import unlink
+from jaxintegral._numerics.cut_normal import Region
 from jaxintegral._numerics.slots import Numbers, record
 
 
@@ -25,7 +25,7 @@ class AsWritten:
 class CensoredKernel(WrappingKernel[AsWritten]):
     program: ProgramKernel
 
-    one_slot_at_a_time: ClassVar[bool] = True
+    one_slot_at_a_time = True
 
     @property
     def averages(self) -> bool:
@@ -34,6 +34,12 @@ class CensoredKernel(WrappingKernel[AsWritten]):
     def log_averaged_density(self, c: Wrapped[AsWritten], key: Array, t: Array, z: Unseen) -> Array:
         log_density = self.base.log_averaged_density(c.base, key, t, z)
         return log_density + self.base.log_unpooled_prior(c.base, t)
+
+    def can_propose(self, c: Wrapped[AsWritten], region: Region) -> bool:
+        return self.base.can_propose(c.base, region)
+
+    def proposer(self, c: Wrapped[AsWritten], z: Sample, region: Region) -> Proposer:
+        return self.base.proposer(c.base, z, region)
 
     def log_likelihood(self, c: Wrapped[AsWritten], t: Array) -> Array:
         kind, origin, unit, shift, gain, places = c.added.axes

@@ -26,9 +26,12 @@ def _first(recognisers: Sequence[Recogniser], setting: Setting) -> Family | None
     return next(filter(None, (recognise(setting) for recognise in recognisers)), None)
 
 
-def _restricted(setting: Setting) -> Family | None:
-    bases = normal.recognise, own_scales.recognise, predictor.recognise
-    return restricted.recognise(setting, lambda free: _first(bases, free))
+# The families that can train within a region without plain rejection.
+_RESTRICTABLE = normal.recognise, own_scales.recognise, pivotal.recognise, predictor.recognise
+
+
+def _bounded(setting: Setting) -> Family | None:
+    return restricted.with_bounds(setting, lambda free: _first(_RESTRICTABLE, free))
 
 
 # In order of preference.
@@ -37,7 +40,7 @@ RECOGNISERS: list[Recogniser] = [
     normal.recognise,
     conjugate.recognise,
     own_scales.recognise,
-    _restricted,
+    _bounded,
     pivotal.recognise,
     predictor.recognise,
     categorical.recognise,
@@ -45,20 +48,29 @@ RECOGNISERS: list[Recogniser] = [
 ]
 
 
+def _under_its_hypothesis(setting: Setting, family: Family) -> Family:
+    hypothesis = setting.model.hypothesis
+    if hypothesis is None or not hypothesis.low.size:
+        return family
+    return restricted.within(setting, family, hypothesis)
+
+
 def recognised_family(setting: Setting) -> Family | None:
     """A family that needs no inner NUTS run, if one matches; never a guess."""
     if setting.design is None:  # only this family has a proper model's evidence in closed form
         return dirichlet.recognise(setting)
-    if isinstance(setting.design, EffectsDesign):
-        return predictor.recognise(setting)
-    family = _first(RECOGNISERS, setting)
+    has_effects, first = isinstance(setting.design, EffectsDesign), []
+    if setting.model.has_inequalities:
+        first = list(_RESTRICTABLE)
+    others = [recognise for recognise in RECOGNISERS if recognise not in first]
     if (
-        family is None
-        or setting.model.trains_as_written
-        or isinstance(family.kernel, ProgramKernel)
-    ):
-        return family
-    return with_censoring(setting, family)
+        family := _first([predictor.recognise] if has_effects else first + others, setting)
+    ) is None:
+        return None
+    scored_as_written = has_effects or isinstance(family.unrestricted.kernel, ProgramKernel)
+    if not (scored_as_written or setting.model.trains_as_written):
+        family = with_censoring(setting, family)
+    return _under_its_hypothesis(setting, family)
 
 
 def choose_family(setting: Setting, sampler: str | TrainingSampler) -> Family:
@@ -70,6 +82,6 @@ def choose_family(setting: Setting, sampler: str | TrainingSampler) -> Family:
     from jaxintegral._families.nuts import family as general
 
     family = general.build(setting, inner_runs=draw is None)
-    return (
-        family if setting.model.proper or draw is None else custom.with_custom_draws(family, draw)
-    )
+    if not (setting.model.proper or draw is None):
+        family = custom.with_custom_draws(family, draw)
+    return _under_its_hypothesis(setting, family)

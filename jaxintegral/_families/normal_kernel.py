@@ -8,20 +8,19 @@ the real data. A bounded coefficient comes first. In those coordinates every pos
 for a lower triangle L, so L[0, 0] is the residual norm and the coefficients are drawn in turn.
 """
 
-import functools
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
-from jaxintegral._families.base import Kernel, Region, Sample, Trained
+from jaxintegral._families.base import Kernel, Proposer, Sample, Trained
+from jaxintegral._families.scaled_proposal import ScaledProposal
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import linalg, logconcave, variates
-from jaxintegral._numerics.cut_student import draw_within
+from jaxintegral._numerics.cut_normal import Region
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold, split, uniform
 
@@ -165,24 +164,21 @@ class NormalKernel(Kernel[NormalConstants]):
     def train(self, c: NormalConstants, key: Array, z: Sample) -> Trained:
         return Trained(self._draw(c, key, *self._given(c, z, False), self.unit_df))
 
-    def can_restrict(self, c: NormalConstants, region: Region) -> bool:
-        """Under a known scale, a second constraint can be exponentially far."""
-        return self.unknown_scale and not self.bounded
+    def can_propose(self, c: NormalConstants, region: Region) -> bool:
+        return not (self.bounded or region.matrix[:, : self.unknown_scale].any())
 
-    def train_within(
-        self, c: NormalConstants, key: Array, z: Sample, region: Region, draws: int
-    ) -> tuple[Array, Array]:
-        lower, df = self._given(c, z, False)
-        solve = functools.partial(linalg.solve_lower, lower[1:, 1:])
-        root, matrix = jax.vmap(solve, 1, 1)(jnp.eye(len(lower) - 1)), region.matrix[:, 1:]
-        centres = jnp.sum(matrix * solve(lower[1:, 0]), axis=1)
-        low, high = ((end - centres) / lower[0, 0] for end in (region.low, region.high))
-        basis, x, log_mass = draw_within(fold(key, 0), df, matrix @ root, low, high, draws)
-        log_gamma = variates.log_gamma(fold(key, 1), (df + x.size) / 2.0)
-        scale = lower[0, 0] * jnp.sqrt((1.0 + jnp.sum(x**2)) / 2.0) * jnp.exp(-0.5 * log_gamma)
-        steps = scale * variates.normal(split(fold(key, 2), len(root)))
-        steps += (lower[0, 0] * x - basis @ steps) @ basis
-        return jnp.append(jnp.log(scale), solve(lower[1:, 0] + steps)), log_mass
+    def proposer(self, c: NormalConstants, z: Sample, region: Region) -> Proposer:
+        matrix, origin, power = self._matrix(c, z), jnp.zeros(self.width), c.power + z.present.sum()
+        coefficients = np.arange(self.unknown_scale, self.width)
+        scale = 0 if self.unknown_scale else None
+        proposal = ScaledProposal(region, coefficients, scale, 1.0, lambda _: matrix)
+        cut = proposal.cut_at(origin)
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            t, log_density = proposal.draw(key, origin, cut)
+            return t, self._log_density(t, matrix, power) - log_density
+
+        return propose
 
     def log_likelihood(self, c: NormalConstants, t: Array) -> Array:
         return c.log_constant + self._log_density(t, c.data, c.rows)

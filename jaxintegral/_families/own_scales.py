@@ -18,7 +18,6 @@ from jaxintegral._families.base import (
     FlatPriorFamily,
     Kernel,
     PosteriorPool,
-    Region,
     Sample,
     Setting,
     Trained,
@@ -28,6 +27,7 @@ from jaxintegral._families.normal_kernel import arc, cauchy_between
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import variates
+from jaxintegral._numerics.cut_normal import Region
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import first_accepted, fold, split, uniform
@@ -102,7 +102,8 @@ class OwnScalesKernel(Kernel[OwnScalesConstants]):
         return Trained(self._with_scales(c, fold(key, 1), z, means))
 
     def can_restrict(self, c: OwnScalesConstants, region: Region) -> bool:
-        return region.low.size == 1 and all(first == second for first, second in self.pairs)
+        on_means = region.low.size == 1 and not region.matrix[:, len(self.pairs) :].any()
+        return on_means and all(first == second for first, second in self.pairs)
 
     def train_within(
         self, c: OwnScalesConstants, key: Array, z: Sample, region: Region, draws: int

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class ProgramKernel(Kernel[Any]):
     kinks: bool  # whether the program's own arithmetic may have any
 
     exact = False
-    one_slot_at_a_time: ClassVar[bool] = True
+    one_slot_at_a_time = True
 
     @property
     def may_loop(self) -> bool:

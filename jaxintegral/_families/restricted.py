@@ -1,31 +1,125 @@
-"""Any family, restricted to a region of its coefficients."""
+"""Any family, restricted to bounds on its coefficients or to the inequalities of a hypothesis."""
 
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jax import Array
 
-from jaxintegral._errors import listed
-from jaxintegral._families import program
-from jaxintegral._families.base import Family, Region, Sample, Setting, Trained
-from jaxintegral._families.wrapping import Wrapped, WrappingKernel
-from jaxintegral._numerics.axes import IDENTITY
+from jaxintegral._errors import DataError, ModelError, counted, listed
+from jaxintegral._families.base import Family, Setting
+from jaxintegral._families.restricted_kernel import ROUNDS, Method, RestrictedKernel, Within
+from jaxintegral._families.wrapping import Wrapped
+from jaxintegral._numerics.axes import IDENTITY, Axes
+from jaxintegral._numerics.cut_normal import Region
+from jaxintegral._posterior.on_the_host import FIRST_POINTS, Effort
+from jaxintegral._posterior.within import fit_within, kept_within
+from jaxintegral._reading.hypothesis import Hypothesis
+from jaxintegral._reading.model import Model
 
-_DRAWS_FOR_A_MASS = 4
+
+@dataclass(kw_only=True)
+class RestrictedFamily(Family):
+    """Its densities are those of the base family, and so hold within the region only."""
+
+    base: Family
+
+    @property
+    def unrestricted(self) -> Family:
+        return self.base.unrestricted
+
+    def log_prior(self, t: np.ndarray) -> np.ndarray:
+        return self.base.log_prior(t)
+
+    def log_pooled_prior(self, t: np.ndarray) -> np.ndarray:
+        return self.base.log_pooled_prior(t)
+
+    def log_likelihood(self, t: np.ndarray) -> np.ndarray:
+        return self.base.log_likelihood(t)
+
+    def named(
+        self, points: np.ndarray, given_data: bool, generator: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        return self.base.named(points, given_data, generator)
+
+    def variance_inflation(self) -> np.ndarray:
+        """A thin region makes any coordinates look collinear, but it cuts the box too."""
+        return self.base.variance_inflation()
+
+    def why_training_fails(self) -> str:
+        return "its constraints hold too small a part of them. Widen its intervals, or use fewer"
 
 
-@dataclass(frozen=True)
-class RestrictedKernel(WrappingKernel[Region]):
-    constraints: int
+def _through_links(model: Model, axes: Axes, hypothesis: Hypothesis) -> Region | None:
+    """The region in working coordinates, if it is linear there.
 
-    def train(self, c: Wrapped[Region], key: Array, z: Sample) -> Trained:
-        return Trained(self.base.train_within(c.base, key, z, c.added, 1)[0])
+    Under a link so is a bound on one coordinate, and an order between two that have one link.
+    """
+    fields = np.column_stack([axes.kind, axes.origin, axes.unit, axes.shift, axes.gain])
+    stretch, rows = axes.unit / axes.gain, []
+    for weights, *ends in zip(hypothesis.matrix, hypothesis.low, hypothesis.high, strict=True):
+        row, limits = weights[axes.order], np.array(ends)
+        used = np.flatnonzero(row)
+        is_an_order = used.size == 2 and not row.sum() and not limits[np.isfinite(limits)].any()
+        if np.all(axes.kind[used] == IDENTITY):
+            rows.append([*row * stretch, *limits - row @ (axes.origin - stretch * axes.shift)])
+        elif is_an_order and np.array_equal(*fields[used]):
+            rows.append([*row * np.sign(stretch), *limits])
+        elif used.size == 1:
+            bounds = np.clip(limits[:, None] / row[used], model.low, model.high)
+            rows.append([*(row != 0), *np.sort(axes.working(bounds)[:, used[0]])])
+        else:
+            return None
+    table = np.array(rows, float)
+    return Region(table[:, :-2], table[:, -2], table[:, -1])
 
-    def estimate_log_marginal(self, c: Wrapped[Region], key: Array, z: Sample) -> Array:
-        log_mass = self.base.train_within(c.base, key, z, c.added, _DRAWS_FOR_A_MASS)[1]
-        return self.base.log_training_marginal(c.base, z) + log_mass
+
+def _training(base: Family, hypothesis: Hypothesis) -> tuple[Method, Within]:
+    axes, rounds = base.axes, np.int32(ROUNDS)
+    if (region := _through_links(base.model, axes, hypothesis)) is None:
+        matrix = hypothesis.matrix[:, axes.order]
+        ends = (end - matrix @ axes.origin for end in (hypothesis.low, hypothesis.high))
+        links = axes.kind, axes.shift, axes.gain
+        return "rejection", Within(Region(matrix * axes.unit, *ends), links, rounds)
+    if base.kernel.can_restrict(base.constants, region):
+        return "exact", Within(region, None, rounds)
+    proposes = base.kernel.can_propose(base.constants, region)
+    return "resampling" if proposes else "rejection", Within(region, None, rounds)
+
+
+def within(setting: Setting, base: Family, hypothesis: Hypothesis, what: str = "") -> Family:
+    """The family on the set of some inequalities, which `what` describes."""
+    model, axes, generator = setting.model, base.axes, setting.generator
+    method, added = _training(base, hypothesis)
+    count = hypothesis.low.size
+    kernel = RestrictedKernel.around(
+        base.kernel, base.kernel.cost, constraints=count, method=method
+    )
+    how, _, form = base.description.partition(": ")
+    how = how if method == "exact" or how == "nuts" else method
+    family = RestrictedFamily(
+        model=model,
+        axes=axes,
+        kernel=kernel,
+        constants=Wrapped(base.constants, added),
+        description=f"{how}: {form}, with {what or counted(count, 'constraint')}",
+        base=base,
+    )
+    posterior = None
+    if base.posterior is not None:
+        inside = hypothesis.holds(axes.declared(base.posterior.points))
+        posterior = kept_within(base.posterior, inside, model, setting.tol)
+    if posterior is None:
+        posterior = fit_within(
+            lambda t: base.log_likelihood(t) + base.log_prior(t),
+            base.model,
+            axes,
+            base.posterior_points(FIRST_POINTS, generator),
+            hypothesis,
+            Effort(setting.tol, generator),
+        )
+    family.adopt(posterior, generator, setting.points)
+    return family
 
 
 def _bounded_coefficients(setting: Setting) -> np.ndarray:
@@ -45,38 +139,22 @@ def _without_bounds(setting: Setting, lifted: np.ndarray) -> Setting:
     return replace(setting, probe=probe)
 
 
-def _starts(setting: Setting, base: Family) -> np.ndarray:
-    """The unrestricted centre, moved inside the bounds, and the generic point."""
-    model = setting.model
-    centre, above = base.axes.declared(base.quantiles(np.array([0.5, 0.7])))
-    margin = np.minimum(np.abs(above - centre), (model.high - model.low) / 4)
-    inside = np.clip(centre, model.low + margin, model.high - margin)
-    return np.stack([inside, setting.probe.point])
-
-
-def recognise(setting: Setting, unrestricted: Callable[[Setting], Family | None]) -> Family | None:
-    """The family, if the model without the bounds of its coefficients has one that can."""
+def with_bounds(
+    setting: Setting, unrestricted: Callable[[Setting], Family | None]
+) -> Family | None:
+    """The family, if the model without the bounds of its coefficients needs no plain rejection."""
     model, lifted = setting.model, _bounded_coefficients(setting)
     if not lifted.any():
         return None
-    base = unrestricted(_without_bounds(setting, lifted))
-    if base is None:
+    try:
+        base = unrestricted(_without_bounds(setting, lifted))
+    except (ModelError, DataError):  # the bounds may be what makes it sound
         return None
-    places = np.flatnonzero(lifted[base.axes.order])
-    low, high = base.axes.working_box(model.low, model.high)
-    region = Region(np.eye(model.size)[places], low[places], high[places])
-    if not base.kernel.can_restrict(base.constants, region):
+    bounds = Hypothesis((), np.eye(model.size)[lifted], model.low[lifted], model.high[lifted], {})
+    if base is None or _training(base, bounds)[0] == "rejection":
         return None
-    kernel = RestrictedKernel.around(base.kernel, base.kernel.cost, constraints=places.size)
     names = listed([model.labels[index] for index in np.flatnonzero(lifted)])
-    description = f"{base.description}, with bounds on {names}"
-    constants = Wrapped(base.constants, region)
-    family = Family(model, base.axes, kernel, constants, description, fitted_as_written=True)
-    plain = program.unfitted(setting)
-    posterior = program.posterior_of(setting, plain, base.axes, _starts(setting, base))
+    family = within(setting, base, bounds, f"bounds on {names}")
     # The base family was confirmed only where the posterior lies without the bounds.
-    around = base.axes.declared(posterior.quantiles(np.array([0.01, 0.5, 0.99])))
-    if setting.linear is None or not setting.linear.holds_at(around):
-        return None
-    family.adopt(posterior, setting.generator, setting.points)
-    return family
+    around = base.axes.declared(family.quantiles(np.array([0.01, 0.5, 0.99])))
+    return family if setting.linear is not None and setting.linear.holds_at(around) else None

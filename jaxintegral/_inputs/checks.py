@@ -35,3 +35,17 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     require(is_integer(value) and value >= least, name, wanted, value)
     assert is_integer(value)
     return int(value)
+
+
+def check_flag(name: str, value: object) -> None:
+    require(isinstance(value, bool | np.bool_), name, "True or False", value)
+
+
+def as_interval(null: object) -> tuple[float, float] | None:
+    """The ends of an interval null, of which one may be infinite; None for anything but a pair."""
+    if not isinstance(null, tuple | list | np.ndarray) or not np.ndim(null):
+        return None
+    numbers = len(null) == 2 and all(is_number(end) or end in (-np.inf, np.inf) for end in null)
+    valid = numbers and null[0] < null[1] and np.isfinite(null).any()
+    require(valid, "null", "a number, or (low, high) with low < high and a finite end", null)
+    return float(null[0]), float(null[1])

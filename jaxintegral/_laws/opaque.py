@@ -24,7 +24,7 @@ class Opaque(Law):
     """Its one parameter is the number of the row, and `on_rows` ties it to a program."""
 
     program: ProgramAt | None = field(default=None, compare=False)
-    nodes: int = COUNT_NODES  # of a sum over counts
+    terms: int = COUNT_NODES  # of a sum over counts
 
     has_parameters: ClassVar[bool] = False
     predictor_place: ClassVar[int] = 0
@@ -34,7 +34,7 @@ class Opaque(Law):
         return replace(self, program=program), (rows,)
 
     def on_support(self, length: float) -> Law:
-        return replace(self, nodes=int(min(length + 1, COUNT_NODES))) if self.discrete else self
+        return replace(self, terms=int(min(length + 1, COUNT_NODES))) if self.discrete else self
 
     def _call(self, piece: str, row: Array, *extra: Array) -> list[Array]:
         assert self.program is not None
@@ -78,7 +78,7 @@ class Opaque(Law):
             return self.log_prob(nodes, (jnp.full(nodes.shape, row),))
 
         if self.discrete:
-            nodes, width = count_nodes(*summary, self.nodes)
+            nodes, width = count_nodes(*summary, self.terms)
         else:
             nodes, width = interval_nodes(lambda y: lax.stop_gradient(log_density(y)), *summary)
         return nodes, width * jnp.exp(log_density(nodes))

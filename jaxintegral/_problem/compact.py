@@ -1,7 +1,7 @@
 """Compact sets, and draws of the default prior on them: the copies that anchor the chain."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +15,8 @@ from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.lattice import even_points
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import index_below, split, uniform
+from jaxintegral._problem.cut_box import CutBox, Ends, tied_boxes
+from jaxintegral._reading.hypothesis import Tied
 
 _LINE_POINTS = 2048
 _FLAT_TILT = 1e-9
@@ -68,12 +70,14 @@ class Copy:
     sampler: TiltedBox | Pool
     constants: Tilt | Points
     ess: float = np.inf  # of the pool, where it is not a grid on a line
+    tied: Mapping[str, Ends] = field(default_factory=dict)  # the sites that equalities compute
 
 
-def _given_bounds(family: Family, name: str, bounds: Any) -> tuple[slice, np.ndarray, np.ndarray]:
+def _given_bounds(family: Family, name: str, bounds: Any) -> Ends:
     model = family.model
     subject = f"compact_sets[{model.name!r}][{name!r}]"
-    site = next((site for site in model.sites if site.name == name), None)
+    tied = model.hypothesis.tied if model.hypothesis else {}
+    site = next((site for site in model.sites if site.name == name), tied.get(name))
     if site is None:
         raise ModelError(f"{subject}: the model's sites are {[s.name for s in model.sites]}.")
     try:
@@ -83,12 +87,16 @@ def _given_bounds(family: Family, name: str, bounds: Any) -> tuple[slice, np.nda
             f"{subject} must be (low, high), each a number or of shape {site.shape}, "
             f"not {bounds!r}."
         ) from error
-    low, high = np.maximum(low, model.low[site.span]), np.minimum(high, model.high[site.span])
-    if not (np.all(low < high) and np.isfinite([low, high]).all()):
+    if isinstance(site, Tied):
+        has_room = (low < high) | ~site.matrix.any(axis=1)
+    else:
+        low, high = np.maximum(low, model.low[site.span]), np.minimum(high, model.high[site.span])
+        has_room = low < high
+    if not (np.all(has_room) and np.isfinite([low, high]).all()):
         raise ModelError(
             f"{subject} must be finite, have low < high and meet the support, but is {bounds!r}."
         )
-    return site.span, low, high
+    return low, high
 
 
 def _close_open_ends(
@@ -130,6 +138,26 @@ def _in_order(family: Family, points: np.ndarray) -> np.ndarray:
     return allowed
 
 
+def _boxes(
+    family: Family, alpha: float, given: Mapping[str, Any], generator: np.random.Generator
+) -> tuple[Ends, dict[str, Ends]]:
+    """Of the model's coordinates, and of the sites that a hypothesis computes from those."""
+    model, levels = family.model, np.array([alpha / 2, 1.0 - alpha / 2])
+    low, high = own = family.axes.declared_box(*family.quantiles(levels))
+    chosen = {name: _given_bounds(family, name, bounds) for name, bounds in given.items()}
+    for site in (site for site in model.sites if site.name in chosen):
+        low[site.span], high[site.span] = chosen[site.name]
+    if model.hypothesis is None:
+        return own, {}
+    tied = tied_boxes(family, model.hypothesis, own, alpha, generator)
+    for name in tied.keys() & chosen.keys():
+        tied[name], tie = chosen[name], model.hypothesis.tied[name]
+        is_free = (tie.matrix == 1) & (np.count_nonzero(tie.matrix, axis=1) == 1)[:, None]
+        elements, coordinates = np.nonzero(is_free & (tie.origin == 0)[:, None])
+        low[coordinates], high[coordinates] = (end[elements] for end in tied[name])
+    return own, tied
+
+
 def make_copy(
     family: Family,
     alpha: float,
@@ -138,12 +166,12 @@ def make_copy(
     generator: np.random.Generator,
 ) -> Copy:
     """The copy on the box of posterior quantiles, with any sites in `given` set by the user."""
-    axes, width = family.axes, family.model.size
-    low, high = axes.declared_box(*family.quantiles(np.array([alpha / 2, 1.0 - alpha / 2])))
-    for name, bounds in given.items():
-        span, *ends = _given_bounds(family, name, bounds)
-        low[span], high[span] = ends
+    axes, width, hypothesis = family.axes, family.model.size, family.model.hypothesis
+    (low, high), tied = _boxes(family, alpha, given, generator)
     start, stop = _close_open_ends(family, *axes.working_box(low, high))
+    cut = None
+    if hypothesis is not None and hypothesis.cuts_the_box:
+        cut, effort = CutBox.of(hypothesis, (low, high), tied), max(effort // 2, _LINE_POINTS)
 
     # Fit a log-linear density across the box, then see whether anything is left over.
     middle, steps = (start + stop) / 2, np.diag(stop - start) / 4
@@ -159,20 +187,26 @@ def make_copy(
         linear = np.ptp(log_priors - (trial - middle) @ slope) < 1e-7
     dense, sparse = np.where(rise > 0, stop, start), np.where(rise > 0, start, stop)
     tilt = np.maximum(np.abs(rise), _FLAT_TILT)
-    if linear and not any(site.joint_support for site in family.model.sites):
-        return Copy(low, high, TiltedBox(width), Tilt(dense, sparse, tilt))
+    if linear and not (cut or any(site.joint_support for site in family.model.sites)):
+        return Copy(low, high, TiltedBox(width), Tilt(dense, sparse, tilt), tied=tied)
 
-    count = _LINE_POINTS if width == 1 else effort
-    for attempt in range(3 if width > 1 else 1):
-        if width == 1:
+    on_a_line = width == 1 and not cut
+    count = _LINE_POINTS if on_a_line else effort
+    for attempt in range(1 if on_a_line else 3):
+        if on_a_line:
             cube = (np.arange(4 * count)[:, None] + 0.5) / (4 * count)
         else:
             cube = even_points(count * 8**attempt, width, generator)
         points = _tilted(cube, dense, sparse, tilt, np)
-        points = points[_in_order(family, points)]
-        log_weights = (
-            family.log_prior(points) - (points - middle) @ slope if len(points) else points
-        )
+        log_chances = (points - middle) @ slope
+        if cut:  # whose coordinates are uniform as declared
+            declared, moved = axes.declared(points), cut.columns[axes.order]
+            declared[:, cut.columns] = cut.uniform(family, len(points), generator)
+            points = axes.working(declared)
+            log_chances = np.where(moved, axes.log_slopes(points), (points - middle) * slope).sum(1)
+        ordered = _in_order(family, points)
+        points = points[ordered]
+        log_weights = family.log_prior(points) - log_chances[ordered] if len(points) else points
         if not np.isfinite(log_weights).any() or np.any(log_weights == np.inf):
             raise ModelError(
                 f"Model {family.model.name!r}: the prior has no finite, positive mass on its "
@@ -184,4 +218,4 @@ def make_copy(
     constants = Points(
         Table(points[weighting.resample(weights, count, generator)]), np.int32(count)
     )
-    return Copy(low, high, Pool(width), constants, np.inf if width == 1 else min(ess, count))
+    return Copy(low, high, Pool(width), constants, np.inf if on_a_line else min(ess, count), tied)

@@ -120,5 +120,5 @@ def misleading(setting: Setting, family: Family) -> list[str]:
         f"data do, and that vagueness passes into the trained prior of {trained}. Narrow it, or "
         f"have {site.name} trained too: declare it with `ji.Flat` or `ji.LogFlat`, or wrap the "
         "model in `ji.default_priors`"
-        for site, ratio in _vague_sites(setting, family)
+        for site, ratio in _vague_sites(setting, family.unrestricted)
     ]

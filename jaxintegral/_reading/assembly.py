@@ -257,6 +257,7 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         built_in=reader.built_in,
         notes=trace.notes,
         kept=trace.kept,
+        hypothesis=trace.hypothesis and trace.hypothesis.over({s.name: s.span for s in sites}),
     )
     _check_support(model)
     check_reading(reader, trace, model)

@@ -15,6 +15,7 @@ from jaxintegral._numerics.axes import Axes
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._reading.censoring import Censoring
 from jaxintegral._reading.functions import Constants, Functions
+from jaxintegral._reading.hypothesis import Hypothesis
 from jaxintegral._reading.responses import Block
 from jaxintegral._reading.rows import RowClasses
 from jaxintegral._staging.compiling import compiled, interpreted
@@ -69,6 +70,7 @@ class Model:
     built_in: bool = False  # whether an analysis wrote it, and checks its data
     notes: tuple[str, ...] = ()  # on how the program was read, for the printed result
     kept: tuple[str, ...] | None = None  # see `Trace`
+    hypothesis: Hypothesis | None = None  # over all its coordinates
 
     @property
     def law(self) -> Law:
@@ -83,6 +85,10 @@ class Model:
     def tied(self) -> bool:
         """Whether some real rows are entries of one vector, and so not independent."""
         return any(block.tied for block in self.blocks)
+
+    @property
+    def has_inequalities(self) -> bool:
+        return self.hypothesis is not None and self.hypothesis.low.size > 0
 
     @property
     def has_process(self) -> bool:

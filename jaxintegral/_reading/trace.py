@@ -14,6 +14,7 @@ from jaxintegral._laws.base import Law
 from jaxintegral._laws.opaque import Opaque
 from jaxintegral._numerics.slots import Numbers
 from jaxintegral._reading.distributions import Ends
+from jaxintegral._reading.hypothesis import Hypothesis
 from jaxintegral._reading.responses import Block
 from jaxintegral._staging.labelled import Labelled
 from jaxintegral._staging.staged import Piece
@@ -51,6 +52,7 @@ class Trace:
     jeffreys: bool = False
     notes: tuple[str, ...] = ()
     kept: tuple[str, ...] | None = None  # under `default_priors`, the sites that stay as written
+    hypothesis: Hypothesis | None = None
     with_priors: bool = True  # False where only the rows and the factors will be looked at
     concrete: Outputs = field(default_factory=dict)
     outputs: Labelled[Key] = field(init=False)

@@ -3,9 +3,9 @@
 import copy
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jaxintegral._inputs.checks import check_choice, check_count
 from jaxintegral._inputs.options import Program, Seed
 from jaxintegral._results import container
 from jaxintegral._results import summary as _summary
-from jaxintegral._results.engine import Engine, Kind, SiteLayout, SiteValues, unknown_model
+from jaxintegral._results.engine import Draws, Engine, Kind, SiteLayout, SiteValues, unknown_model
 from jaxintegral._results.findings import Findings
 from jaxintegral._results.report import Report
 from jaxintegral._results.saved_engine import (
@@ -25,7 +25,14 @@ from jaxintegral._results.saved_engine import (
     needs_programs,
     replay,
 )
-from jaxintegral._results.snapshot import KEPT_DRAWS, KEPT_MODELS, Snapshot, take_snapshot
+from jaxintegral._results.snapshot import (
+    KEPT_DRAWS,
+    KEPT_MODELS,
+    Snapshot,
+    call_text,
+    take_snapshot,
+)
+from jaxintegral._results.terms import respelled
 
 if TYPE_CHECKING:
     import xarray
@@ -72,8 +79,20 @@ class Comparison:
         """The data that the programs were given."""
         return self._engine.data
 
+    def _named(self, name: str) -> str:
+        """The model's own name, for any spelling of its terms."""
+        terms = vars(self).get("terms")
+        return cast(
+            str, respelled(name, self._table.index, None if terms is None else terms.columns)
+        )
+
+    def _calls_to_keep(self, posteriors: Mapping[str, Draws]) -> dict[str, Callable[[], object]]:
+        """By `call_text`, what a snapshot is to hold of methods with arguments."""
+        return {}
+
     def _slot(self, name: str) -> int:
         """A model's row in the table."""
+        name = self._named(name)
         if name not in self._table.index:
             raise unknown_model(name, list(self._table.index))
         return self._table.index.get_loc(name)
@@ -125,7 +144,9 @@ class Comparison:
 
         A draw that left floating-point range is kept, as NaN or infinity.
         """
-        return self._engine.draws("prior", name, check_count("num_draws", num_draws), seed)
+        return self._engine.draws(
+            "prior", self._named(name), check_count("num_draws", num_draws), seed
+        )
 
     def posterior(
         self, name: str, num_draws: int = 4000, *, seed: Seed | None = None
@@ -135,6 +156,7 @@ class Comparison:
         They are chosen among weighted points, so in a large model, or one without a closed form,
         some repeat; a smaller `tol` gives more points.
         """
+        name = self._named(name)
         if name in self._table.index and np.isnan(self.log_evidence.iloc[self._slot(name)]):
             raise ValueError(
                 f"Model {name!r} failed, so it has no posterior. See the attribute `warnings`."
@@ -195,7 +217,7 @@ class Comparison:
 
     def _density(self, kind: Kind, name: str, points: SiteValues, num_draws: int) -> np.ndarray:
         count = check_count("num_draws", num_draws)
-        log_density = self._engine.log_density(kind, name, points, count)
+        log_density = self._engine.log_density(kind, self._named(name), points, count)
         return np.asarray(np.exp(log_density))  # an array even for one point
 
     def prior_density(self, name: str, points: SiteValues, num_draws: int = 20_000) -> np.ndarray:
@@ -222,6 +244,7 @@ class Comparison:
             raise ImportError(
                 "to_xarray needs xarray: `pip install xarray`, or the `plot` extra."
             ) from error
+        name = self._named(name)
         draws = getattr(self, kind)(name, num_draws, seed=seed)
         attributes = {"model": str(name), "kind": f"integral {kind}"}
         return as_dataset(draws, self._sites(name), attributes)
@@ -298,12 +321,34 @@ class SavedComparison(Comparison):
                 return replay(self._kept.computed[name])
             if name in self._kept.draw_tables:
                 return functools.partial(self._draw_table, name)
+            if any(call.startswith(f"{name}(") for call in self._kept.computed):
+                is_by_term = name != "inclusion_bayes_factors"
+                return functools.partial(self._estimates if is_by_term else self._by_matching, name)
             if name in self._kept.withheld:
                 raise needs_programs(f"`{name}`")
         raise AttributeError(f"This result has no attribute {name!r}.")
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._kept.computed, *self._kept.draw_tables]
+        computed = {call.partition("(")[0] for call in self._kept.computed}
+        return [*super().__dir__(), *computed, *self._kept.draw_tables]
+
+    def _kept_call(self, method: str, *arguments: object) -> object:
+        if (call := call_text(method, *arguments)) not in self._kept.computed:
+            held = [text for text in self._kept.computed if text.startswith(f"{method}(")]
+            raise NotSavedError(
+                f"This saved result holds {listed(held, 12)}, not {call}. {RUN_AGAIN}."
+            )
+        return replay(self._kept.computed[call])
+
+    def _estimates(
+        self, method: str, term: str, *, model: str | None = None, level: float = 0.95
+    ) -> object:
+        if level != 0.95:
+            raise needs_programs("An interval at another level")
+        return self._kept_call(method, term, model and self._named(model))
+
+    def _by_matching(self, method: str, matched: bool = False) -> object:
+        return self._kept_call(method, bool(matched))
 
     def _draw_table(
         self, name: str, num_draws: int = 4000, *, seed: Seed | None = None
@@ -323,6 +368,7 @@ class SavedComparison(Comparison):
 
     def log_bayes_factor(self, a: str, b: str) -> float:
         """The log Bayes factor in favour of `a`, with a warning if either had too few draws."""
+        a, b = self._named(a), self._named(b)
         noisy = [name for name in self._unsupported([a, b]) if pd.notna(self.log_evidence[name])]
         # Only a result that marks such models leaves them out of its general warning.
         if noisy and a != b and "supported" in self._kept.summary:

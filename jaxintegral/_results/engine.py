@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._draws.explorer import Explorer
 from jaxintegral._errors import DataError, listed
 from jaxintegral._evidence.rounds import Outcome
@@ -144,6 +145,19 @@ class Engine(DrawSource):
             else:
                 points = explorer.posterior(count)
             return explorer.named(points, given_data=kind == "posterior")
+
+    def averaged(
+        self, count: int, seed: Seed | None, among: list[str] | None = None
+    ) -> tuple[dict[str, Draws], float]:
+        """Each model's share of some posterior draws over all, and their effective number."""
+        problem, generator = self.problem, self.generator("coefficients", seed=seed)
+        slots = None if among is None else [self.locate(name)[1] for name in among]
+        with jax.enable_x64(True):
+            settings = problem, self.options, self.outcome.estimates
+            sample = averaged_draws(*settings, count, generator, slots)
+            families = (problem.members[slot].family for slot in sample.points)
+            pairs = zip(families, sample.points.values(), strict=True)
+            return {f.model.name: f.named(x, True, generator) for f, x in pairs}, sample.ess
 
     def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
         with jax.enable_x64(True):

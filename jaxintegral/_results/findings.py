@@ -74,6 +74,10 @@ def box_of(member: Member) -> Box:
         low = member.copy.low[site.span].reshape(site.shape)
         high = member.copy.high[site.span].reshape(site.shape)
         box[site.name] = low[()], high[()]  # numbers, for a scalar site
+    for name, tied in member.model.hypothesis.tied.items() if member.model.hypothesis else ():
+        low, high = (end.reshape(tied.shape) for end in member.copy.tied[name])
+        box[name] = low[()], high[()]
+        box.pop(tied.free_site or "", None)
     return box
 
 

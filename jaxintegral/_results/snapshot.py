@@ -46,6 +46,15 @@ class Result(Protocol):
 
     def _report(self) -> Report: ...
 
+    def _calls_to_keep(
+        self, posteriors: Mapping[str, Draws]
+    ) -> dict[str, Callable[[], object]]: ...
+
+
+def call_text(method: str, *arguments: object) -> str:
+    """The key under which a call's value is kept."""
+    return f"{method}({', '.join(map(repr, arguments))})"
+
 
 @dataclass(frozen=True)
 class Kept(Generic[Value]):
@@ -73,7 +82,9 @@ class Snapshot:
     summary: pd.DataFrame
     table: pd.DataFrame
     attributes: dict[str, object]  # the public ones, by name
-    computed: dict[str, Kept[object]]  # the properties that are computed on first use
+    computed: dict[
+        str, Kept[object]
+    ]  # the properties that are computed on first use, and some calls
     draw_tables: dict[str, Kept[pd.DataFrame]]  # what the methods named "..._draws" return
     withheld: list[str]  # the other public members, which need the programs
     num_draws: int
@@ -180,6 +191,9 @@ def take_snapshot(result: Result, options: Options, top: int, num_draws: int) ->
             draw_tables[name] = _keep(functools.partial(getattr(result, name), num_draws))
         else:
             withheld.append(name)
+    models = {name: _keep_model(result, name, num_draws) for name in leading}
+    drawn = {name: model.posterior.value for name, model in models.items() if model.posterior.value}
+    computed |= {text: _keep(call) for text, call in result._calls_to_keep(drawn).items()}
     return Snapshot(
         versions=_versions(),
         options=_plain_options(options),
@@ -191,5 +205,5 @@ def take_snapshot(result: Result, options: Options, top: int, num_draws: int) ->
         draw_tables=draw_tables,
         withheld=withheld,
         num_draws=num_draws,
-        models={name: _keep_model(result, name, num_draws) for name in leading},
+        models=models,
     )

@@ -81,6 +81,11 @@ class Methods:
                 f"it needs rows that are independent given the parameters, and those of "
                 f"{listed(latent)} share latent effects"
             )
+        cut = list(dict.fromkeys(m.name for m in every if m.model.has_inequalities))
+        if cut and method != "integral":
+            raise Undefined(
+                f"it is not computed under inequalities, such as those of {listed(cut)}"
+            )
         return getattr(self, method)()
 
     def _count(self, models: list[Marginals], size: int) -> int:

@@ -50,7 +50,7 @@ def all_models(sampler: ModelSampler, probabilities: np.ndarray, listed_mass: fl
     return choose
 
 
-def _batches(
+def batches(
     sampler: ModelSampler,
     choose: Choice,
     wanted: float,
@@ -78,7 +78,7 @@ def posterior(
 ) -> ResampledDraws:
     """Resample weighted points, from at most `lanes` lanes. Each batch is thinned as it comes."""
     kept_masks, kept, ess = [], [], 0.0
-    for masks, points, ess in _batches(sampler, choose, max(count, 400), lanes, generator):  # noqa: B007
+    for masks, points, ess in batches(sampler, choose, max(count, 400), lanes, generator):  # noqa: B007
         flat = WeightedPoints(*(part.reshape(-1, *part.shape[2:]) for part in points))
         if np.isfinite(log_total := np.logaddexp.reduce(flat.log_weight)):
             picked = weighting.resample(weighting.normalised(flat.log_weight), 2 * count, generator)
@@ -96,8 +96,8 @@ def evidence(
 ) -> Estimate:
     """Of one model by itself. Its error leaves out that the lanes of a block share parents."""
     wanted = _EFFECTIVE_FOR_EVIDENCE
-    batches = _batches(sampler, one_model(mask), wanted, lanes, generator)
-    return mean_of_weights(np.concatenate([lane_weights(points) for _, points, _ in batches]))
+    drawn = batches(sampler, one_model(mask), wanted, lanes, generator)
+    return mean_of_weights(np.concatenate([lane_weights(points) for _, points, _ in drawn]))
 
 
 def log_prior_density(
@@ -109,10 +109,10 @@ def log_prior_density(
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each point, the mean over `count` or more training samples, and their effective size."""
     chain, family = sampler.chain, sampler.chain.regression
-    size, batches = points.log_weight.size, -(-count // _DENSITY_LANES)
+    size, rounds = points.log_weight.size, -(-count // _DENSITY_LANES)
     tiles = np.resize(np.arange(size), (-(-size // _DENSITY_POINTS), _DENSITY_POINTS))
     sums = np.full((2, tiles.size), -np.inf)
-    for _ in range(batches):
+    for _ in range(rounds):
         pools = sampler.parents.pools(_DENSITY_LANES // POOL, generator)
         parents = WeightedPoints(
             *map(np.concatenate, zip(*(pool.points for pool in pools), strict=True))
@@ -126,4 +126,4 @@ def log_prior_density(
     total, squares = sums[:, :size]
     with np.errstate(invalid="ignore"):
         effective = np.nan_to_num(np.exp(2.0 * total - squares))
-    return total - np.log(batches * _DENSITY_LANES) + points.log_weight, effective
+    return total - np.log(rounds * _DENSITY_LANES) + points.log_weight, effective

@@ -33,6 +33,8 @@ def _columns(member: Member, distinct: int) -> np.ndarray | None:
     family = member.family
     if not (isinstance(family, NormalFamily) and member.design and member.design.minimal):
         return None
+    if member.model.hypothesis is not None and member.model.hypothesis.cuts_the_box:
+        return None
     kernel, table = family.kernel, family.constants.table.values
     if kernel.bounded or kernel.prior_rows or kernel.law.on_log_scale or not kernel.unit_df:
         return None

@@ -62,7 +62,7 @@ class ModelSampler:
     def __init__(
         self, chain: MaskChain, log_prior: LogPrior, searched: bool, generator: np.random.Generator
     ) -> None:
-        self.chain, self._log_prior, self._family = chain, log_prior, chain.regression
+        self.chain, self.log_prior_of, self._family = chain, log_prior, chain.regression
         self._correction = Correction(0.0, np.zeros(len(chain.space.terms)))
         self.searches = Searches(chain.space) if searched else None
         if self.searches:
@@ -74,16 +74,19 @@ class ModelSampler:
         if self.searches:
             self._list(generator)
 
-    def _log_posterior(self, masks: np.ndarray) -> np.ndarray:
-        return self._family.scores(masks) + self._correction(masks) + self._log_prior(masks)
+    def log_posterior(self, masks: np.ndarray) -> np.ndarray:
+        return self._family.scores(masks) + self._correction(masks) + self.log_prior_of(masks)
 
     def _list(self, generator: np.random.Generator) -> None:
         if self.searches:
-            self.searches.follow(self._log_posterior, generator)
+            self.searches.follow(self.log_posterior, generator)
         self.masks = (
-            self.searches.best(self._log_posterior) if self.searches else self.chain.space.listed()
+            self.searches.best(self.log_posterior) if self.searches else self.chain.space.listed()
         )
-        self.log_prior, self._scores = self._log_prior(self.masks), self._family.scores(self.masks)
+        self.log_prior, self._scores = (
+            self.log_prior_of(self.masks),
+            self._family.scores(self.masks),
+        )
 
     def expected(self) -> np.ndarray:
         """The log joint probability of the data and each listed model, before any of its draws."""
@@ -161,7 +164,7 @@ class ModelSampler:
             return self.masks[:0], np.zeros(0)
         masks = self.searches.proposal.draw(count, generator)
         masks = masks[~np.isin(identify(masks), identify(self.masks))]
-        return masks, self._log_prior(masks) - self.searches.proposal.log_prob(masks)
+        return masks, self.log_prior_of(masks) - self.searches.proposal.log_prob(masks)
 
     def replicate(
         self,

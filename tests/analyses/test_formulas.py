@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxintegral as ji
-from jaxintegral._analyses import coding, fixed_terms, formulas, frames, regression
+from jaxintegral._analyses import coding, fixed_terms, formulas, frames, subsets
 
 pytestmark = pytest.mark.quick
 
@@ -23,7 +23,7 @@ FRAME = random_frame()
 
 
 def names(text, keep=()):
-    space = regression._space(formulas.parse(text, list(FRAME)), keep)
+    space = subsets._space(formulas.parse(text, list(FRAME)), keep)
     return list(map(space.name, space.listed()))
 
 
@@ -51,7 +51,7 @@ def test_the_limit_counts_only_optional_terms():
 
 
 def test_the_beta_binomial_prior_is_over_sizes():
-    space = regression._space(formulas.parse("y ~ u + v + w", []), "v")
+    space = subsets._space(formulas.parse("y ~ u + v + w", []), "v")
     chances = np.exp(space.log_prior((1, 1))[space.sizes(space.listed())])
     np.testing.assert_allclose(chances, np.array([2, 1, 1, 2]) / 6)
     inclusion = space.holding @ np.exp(space.log_prior((1, 3)))

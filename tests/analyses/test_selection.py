@@ -9,7 +9,7 @@ from cases import groups_with
 from scipy import special, stats
 
 import jaxintegral as ji
-from jaxintegral._analyses import formulas, regression
+from jaxintegral._analyses import formulas, subsets
 from jaxintegral._analyses.allocation import ProbabilityTolerance, event_errors
 from jaxintegral._evidence.estimators import mean_of_weights, model_probabilities
 
@@ -32,7 +32,7 @@ class KnownEvidence:
     """64 models whose weights are lognormal around known evidences, more skewed with each term."""
 
     def __init__(self, budget=10**8):
-        holds = regression._space(formulas.parse("y ~ a + b + c + d + e + f", []), ()).listed()
+        holds = subsets._space(formulas.parse("y ~ a + b + c + d + e + f", []), ()).listed()
         self.sizes, self.holds = holds.sum(axis=1), holds
         log_fits = holds @ [9.0, 3.0, 2.0, 1.0, 0.5, 0.0]
         self.log_evidence = log_fits - 1.5 * self.sizes + 0.3 * np.sin(np.arange(64.0) ** 2)

@@ -9,7 +9,7 @@ import pytest
 from paths import drawn_paths
 from scipy import special, stats
 
-from jaxintegral._analyses import formulas, regression
+from jaxintegral._analyses import formulas, subsets
 from jaxintegral._search import counts, kernels, normal
 from jaxintegral._search.paths import draw_paths
 from jaxintegral._search.proposal import Conditionals
@@ -18,7 +18,7 @@ from jaxintegral._search.space import TiltedLaw, identify
 
 
 def space_of(text, keep=()):
-    return regression._space(formulas.parse(text, []), keep)
+    return subsets._space(formulas.parse(text, []), keep)
 
 
 def assert_follows(masks, listed, chances):

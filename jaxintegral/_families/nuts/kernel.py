@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ class NutsKernel(ProgramKernel):
     normal_guide: bool  # whether an unnamed law's mean and variance can guide the search
     starts: int  # searches for a mode of each training posterior
 
-    costly: ClassVar[bool] = True
+    costly = True
 
     @property
     def free_order(self) -> Sequence[int]:

@@ -17,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.base import Proposer, Sample, Trained
 from jaxintegral._families.program import ProgramConstants, ProgramKernel
+from jaxintegral._families.scaled_proposal import ScaledProposal
 from jaxintegral._numerics import linalg
+from jaxintegral._numerics.cut_normal import Region
 from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import fold
 
@@ -113,6 +115,27 @@ class PivotalKernel(ProgramKernel):
             errors *= jnp.sum(members * stretches, axis=1)
         t = t.at[np.array(self.shifts, int)].add(linalg.least_squares(response - errors, design)[0])
         return Trained(self.with_proper_drawn(c, fold(key, 0), t) if self.conditional else t)
+
+    def can_propose(self, c: PivotalConstants, region: Region) -> bool:
+        on_shifts = not np.delete(region.matrix, self.shifts, axis=1).any()
+        located = self.law.has_scale and self.law.on_log_scale == self.on_log_scale
+        return on_shifts and located and len(self.scales) < 2 and not self.conditional
+
+    def proposer(self, c: PivotalConstants, z: Sample, region: Region) -> Proposer:
+        def table_at(t: Array) -> Array:
+            location, log_scale = self.parameters(c, t, z.rows)[:2]
+            table = jnp.column_stack([self._straight(z.y) - location, c.table[z.rows][:, 1:]])
+            return table * jnp.exp(-log_scale).reshape(-1, 1)
+
+        scale = self.scales[0] if self.scales else None
+        proposal = ScaledProposal(region, np.array(self.shifts), scale, c.gains.sum(), table_at)
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            t = self.with_proper_drawn(c, fold(key, 0), c.centre)
+            t, log_density = proposal.draw(fold(key, 1), t, proposal.cut_at(t))
+            return t, self.log_training_density(c, t, z) - self.log_proper_prior(c, t) - log_density
+
+        return propose
 
     def log_training_density(self, c: ProgramConstants, t: Array, z: Sample) -> Array:
         terms = self.functions.log_prob(

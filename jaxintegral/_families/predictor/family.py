@@ -16,9 +16,10 @@ from jaxintegral._laws.exponential_family import Canonical
 from jaxintegral._numerics.leverage import far_rows
 from jaxintegral._posterior.counts import CountRegression, Counts
 from jaxintegral._posterior.importance import Posterior, importance_posterior
-from jaxintegral._posterior.mixed.fit import Effort, fit_by_quadrature, fit_linear
+from jaxintegral._posterior.mixed.fit import fit_by_quadrature, fit_linear
 from jaxintegral._posterior.mixed.linear import LinearLikelihood
 from jaxintegral._posterior.mixed.quadrature import QuadratureLikelihood
+from jaxintegral._posterior.on_the_host import Effort
 from jaxintegral._posterior.proposals import Student
 from jaxintegral._predictor.plan import EffectsDesign
 from jaxintegral._predictor.structure import OR_PROPER, Predictor

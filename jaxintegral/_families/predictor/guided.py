@@ -8,19 +8,22 @@ an exact draw; otherwise particles are resampled.
 Every density leaves out the determinant of the design in Jeffreys' prior.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from scipy.linalg import null_space
 
-from jaxintegral._families.base import Region, Sample, Trained, Unseen
+from jaxintegral._families.base import Proposer, Sample, Trained, Unseen
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.guides import Guide, meeting
 from jaxintegral._numerics import linalg, variates
+from jaxintegral._numerics.cut_normal import CutNormal, Region
 from jaxintegral._numerics.resampling import pick_by_weight, resampled
 from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold, split, uniform
@@ -30,6 +33,7 @@ _PARTICLES = 8  # in each round
 _DEFENSIVE_SHARE = 0.02
 _PILED_UP = 0.05  # this much of a posterior in an outermost cell means that it does not end
 _MOST_RESTRICTED_ROWS = 4
+_REFITS, _FAR_IN_A_TAIL, _LEAST_BEND = 4, 4.0, 0.05
 
 
 class _Particle(NamedTuple):
@@ -72,6 +76,12 @@ class _Training:
             about_shape = law.log_shape_information(parameters)
             value += jax.nn.logsumexp(about_shape, b=1.0 * self.present) / 2
         return value
+
+    def log_density_of_predictors(self, shapes: Parameters, predictors: Array) -> Array:
+        """The same, on the scale on which the coefficients add."""
+        link = self.kernel.link
+        log_slope = self.total(link.log_slope(predictors))
+        return self.log_density(shapes, link.parameter(predictors)) + log_slope
 
     def _guide(self, shapes: Parameters, offsets: Array) -> Guide:
         guide = self.kernel.law.guide(self.y, shapes, self.jeffreys)
@@ -125,6 +135,47 @@ class _Training:
         rest = self.kernel.link.predictor(predictors) - offsets
         return _Particle(v, rest, jnp.any(guide.leaks() & self.present)), log_weight
 
+    def _stand_in(self, shapes: Parameters, offsets: Array, region: Region) -> CutNormal:
+        """Normal rows like these. One that the region pushes into its tail is refitted there."""
+        law, link, design = self.kernel.law, self.kernel.link, self.rows.design
+        means, variances = law.guide(self.y, shapes, self.jeffreys).moments()
+        means = link.predictor(means)
+        usual = jnp.exp(2.0 * link.log_slope(means)) / variances
+
+        def log_density(predictors: Array) -> Array:
+            parameters = law.with_predictor(shapes, link.parameter(predictors))
+            return self.total(law.log_row_density(self.y, parameters, self.jeffreys))
+
+        def cut(targets: Array, precisions: Array) -> CutNormal:
+            table = jnp.column_stack([(targets - offsets) * self.present, design])
+            return CutNormal.of(jnp.sqrt(precisions)[:, None] * table, region)
+
+        def refit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            here = offsets + jnp.sum(design * cut(*state).mode, axis=1)
+            slopes, bends = jax.jvp(jax.grad(log_density), (here,), (jnp.ones_like(here),))
+            far = (slopes**2 > _FAR_IN_A_TAIL**2 * usual) & jnp.isfinite(bends)
+            precisions = jnp.maximum(-bends, _LEAST_BEND * usual)
+            return jnp.where(far, here + slopes / precisions, means), jnp.where(
+                far, precisions, usual
+            )
+
+        return cut(*lax.fori_loop(0, _REFITS, refit, (means, usual)))
+
+    def given(self, key: Array, v: Array, region: Region) -> Proposer:
+        """Points with this v and fresh effects, weighted but for the proposal of v."""
+        kernel, parts = self.kernel, self.kernel.parts(self.c, v)
+        shapes = kernel.shapes(self.rows, parts)
+        offsets = self.rows.known(parts) + self.rows.effects(key, parts.factors)
+        cut = self._stand_in(shapes, offsets, region.along(np.arange(v.size, kernel.width)))
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            beta, log_chance = cut.draw(key)
+            predictors = offsets + jnp.sum(self.rows.design * beta, axis=1)
+            log_density = self.log_density_of_predictors(shapes, predictors)
+            return jnp.append(v, beta), self._log_prior(v) + log_density - log_chance
+
+        return propose
+
     def working(self, particle: _Particle) -> Array:
         rest = jnp.where(self.present, particle.rest, 0.0)
         return jnp.append(particle.v, linalg.least_squares(rest, self.rows.design)[0])
@@ -154,7 +205,8 @@ class GuidedKernel(PredictorKernel):
         if not (is_a_sign and single and self.exact) or self.lengths[0]:
             return False
         # An offset would move the sign's threshold, unless the other coefficients take it up.
-        others, offset = c.design.values[:, region.matrix[0] == 0], c.offset.values
+        others = c.design.values @ null_space(region.matrix)
+        offset = c.offset.values
         taken_up = np.allclose(others @ np.linalg.lstsq(others, offset)[0], offset)
         return taken_up and self.size <= _MOST_RESTRICTED_ROWS
 
@@ -162,11 +214,7 @@ class GuidedKernel(PredictorKernel):
         (v, beta), training = self.separate(t), _Training(self, c, z)
         parts = self.parts(c, v)
         shapes, mean = self.shapes(training.rows, parts), training.rows.mean(parts, beta)
-
-        def log_density(predictors: Array) -> Array:
-            log_slope = training.total(self.link.log_slope(predictors))
-            return training.log_density(shapes, self.link.parameter(predictors)) + log_slope
-
+        log_density = functools.partial(training.log_density_of_predictors, shapes)
         if not self.has_effects:
             return log_density(mean) + self.priors(c, v).improper
         averaged = training.rows.mean_over_effects(key, parts.factors, log_density, mean)
@@ -205,26 +253,49 @@ class GuidedKernel(PredictorKernel):
 
     def _histogram(self, c: PredictorConstants, training: _Training) -> Array:
         """The masses of the cells between the knots."""
+        if self.gridded is None:
+            return jnp.zeros(1)
         knots = c.proposal["knots"]
         heights = jax.vmap(lambda u: training.log_height(c.base.at[self.gridded].set(u)))(knots)
         heights = jnp.exp(heights - heights.max())
         masses = (heights[:-1] + heights[1:]) * jnp.diff(knots)
         return masses / masses.sum()
 
+    def _propose_v(self, c: PredictorConstants, key: Array, masses: Array) -> tuple[Array, Array]:
+        """With the log density of what is not drawn from its prior."""
+        v, log_chance = c.base, jnp.zeros(())
+        if self.gridded is not None:
+            shares = (1.0 - _DEFENSIVE_SHARE) * masses + _DEFENSIVE_SHARE / masses.size
+            cell, knots = pick_by_weight(fold(key, 0), shares), c.proposal["knots"]
+            width = knots[cell + 1] - knots[cell]
+            v = v.at[self.gridded].set(knots[cell] + width * uniform(fold(key, 1)))
+            log_chance = jnp.log(shares[cell] / width)
+        if self.gridded is None or v.size > 1:
+            v = self.with_proper_drawn(c, fold(key, 2), v)
+        return v, log_chance
+
+    def can_propose(self, c: PredictorConstants, region: Region) -> bool:
+        return not region.matrix[:, : self.lengths[0]].any()
+
+    def proposer(self, c: PredictorConstants, z: Sample, region: Region) -> Proposer:
+        training = _Training(self, c, z)
+        if not self.lengths[0]:  # all the particles then share one stand-in
+            return training.given(jnp.asarray(np.uint64(0)), c.base, region)
+        masses = self._histogram(c, training)
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            v, log_chance = self._propose_v(c, key, masses)
+            t, log_weight = training.given(fold(key, 3), v, region)(fold(key, 4))
+            return t, log_weight - log_chance
+
+        return propose
+
     def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
         training = _Training(self, c, z)
-        masses = jnp.zeros(1) if self.gridded is None else self._histogram(c, training)
+        masses = self._histogram(c, training)
 
         def propose(key: Array) -> tuple[_Particle, Array]:
-            v, log_chance = c.base, jnp.zeros(())
-            if self.gridded is not None:
-                shares = (1.0 - _DEFENSIVE_SHARE) * masses + _DEFENSIVE_SHARE / masses.size
-                cell, knots = pick_by_weight(fold(key, 0), shares), c.proposal["knots"]
-                width = knots[cell + 1] - knots[cell]
-                v = v.at[self.gridded].set(knots[cell] + width * uniform(fold(key, 1)))
-                log_chance = jnp.log(shares[cell] / width)
-            if self.gridded is None or v.size > 1:
-                v = self.with_proper_drawn(c, fold(key, 2), v)
+            v, log_chance = self._propose_v(c, key, masses)
             particle, log_weight = training.propose(fold(key, 3), v)
             return particle, log_weight - log_chance
 

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
-from jaxintegral._families.base import Sample, Trained, Unseen
+from jaxintegral._families.base import Proposer, Sample, Trained, Unseen
 from jaxintegral._families.normal_kernel import HALF_LOG_TWO_PI
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
+from jaxintegral._families.scaled_proposal import ScaledProposal
 from jaxintegral._laws.location_scale import LocationScale
 from jaxintegral._numerics import linalg, variates
+from jaxintegral._numerics.cut_normal import Region
 from jaxintegral._numerics.resampling import resampled
 from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold, split, uniform
@@ -105,6 +107,28 @@ class ExactKernel(_ScaledKernel):
         spread = jnp.sqrt(jnp.sum(table[:, 1] * contrast) - pull[1])
         size = spread * _mean_absolute_normal(pull[0] / spread)
         return log_density + jnp.log(2.0 * jnp.abs(c.proposal["gain"]) * size)
+
+    def can_propose(self, c: PredictorConstants, region: Region) -> bool:
+        on_coefficients = not region.matrix[:, : self.lengths[0]].any()
+        return self.law.has_normal_errors and on_coefficients and not self.conditional
+
+    def proposer(self, c: PredictorConstants, z: Sample, region: Region) -> Proposer:
+        rows, coefficients = RowTables.of(c, z.rows), np.arange(self.lengths[0], self.width)
+
+        def table_at(t: Array) -> Array:
+            parts = self.parts(c, self.separate(t)[0])
+            table = jnp.column_stack([self.response(z) - rows.known(parts), rows.design])
+            return self.whitened(rows, parts, z, table)[0]
+
+        proposal = ScaledProposal(region, coefficients, self.noise, c.proposal["gain"], table_at)
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            v = self.with_proper_drawn(c, fold(key, 0), c.base)
+            t = jnp.append(v, jnp.zeros(coefficients.size))
+            t, log_density = proposal.draw(fold(key, 1), t, proposal.cut_at(t), proportional=False)
+            return t, self.log_pooled_density(c, key, t, z) - log_density
+
+        return propose
 
     def train(self, c: PredictorConstants, key: Array, z: Sample) -> Trained:
         rows, response = RowTables.of(c, z.rows), self.response(z)

@@ -57,7 +57,9 @@ class LinearLikelihood:
                 f"Model {model.name!r}: {linked:,} effects are crossed with one another, and the "
                 f"limit is {_MOST_LINKED:,}. Remove a crossed term, or use fewer of its groups."
             )
-        used = effects.weights.any(axis=0)  # factors multiply only where they share a term
+        used = np.asarray(
+            effects.weights.any(axis=0)
+        )  # factors multiply only where they share a term
         pairs = itertools.combinations_with_replacement(range(used.shape[1]), 2)
         shared = np.array([(r, s) for r, s in pairs if np.any(used[:, r] & used[:, s])])
         self._patterns = [pattern_of(blocks, table, shared) for blocks in self.blocks]

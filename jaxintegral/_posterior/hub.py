@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
-from jaxintegral._posterior.mixed.warp import SCORES, Warp, straight_between
 from jaxintegral._posterior.proposals import Student
 from jaxintegral._posterior.rounding import LogDensity
+from jaxintegral._posterior.warp import SCORES, Warp, straight_between
 
 _HUB = np.sinh(np.linspace(-2.6, 2.6, 17))  # in standard deviations from the mode
 _ROUGH, _CLOSE = (np.sinh(np.linspace(-3.6, 3.6, count)) for count in (11, 21))

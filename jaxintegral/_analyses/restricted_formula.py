@@ -1,0 +1,78 @@
+"""One formula's model, as the programs of hypotheses on it."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxintegral._analyses import frames, programs
+from jaxintegral._analyses.coding import Coding, code
+from jaxintegral._analyses.description import describe, warn_of_binary_response
+from jaxintegral._analyses.families import FAMILIES
+from jaxintegral._analyses.fixed_terms import contrasts
+from jaxintegral._analyses.formula_sets import FormulaComparison
+from jaxintegral._analyses.formulas import Formula
+from jaxintegral._analyses.subjects import Subjects
+from jaxintegral._hypotheses.program import Restriction, TrainedSite
+from jaxintegral._hypotheses.sets import LinearSet, combined, linear_set
+from jaxintegral._hypotheses.text import Constraints, error_at
+from jaxintegral._inputs.checks import check_choice
+from jaxintegral._inputs.options import Program
+
+
+class RestrictedFormula:
+    def __init__(self, formula: Formula, frame: object, family: str) -> None:
+        check_choice("family", family, *FAMILIES)
+        variables = frames.read_variables(formula, frame, family, all_factors=False)
+        if formula.subject is not None:
+            formula = replace(
+                formula, random=[*Subjects(variables).random_terms(), *formula.random]
+            )
+        self.coding: Coding = code(formula, variables, family)
+        self.coding.check_size()
+        warn_of_binary_response(self.coding)
+        self._each = FAMILIES[family].predictors(self.coding.layout.categories)
+
+    @functools.cached_property
+    def _sites(self) -> tuple[list[TrainedSite], np.ndarray]:
+        """The program's coefficients, and the matrix from those to the design's."""
+        count, each = 1 + self.coding.owners.size, self._each
+        if "group" in self.coding.data:
+            from_means = np.vstack([np.full(count, 1.0 / count), contrasts(count).T])
+            return [TrainedSite("mu", (count, *each))], from_means
+        slopes = [TrainedSite("beta", (count - 1, *each))] * (count > 1)
+        return [TrainedSite("intercept", each), *slopes], np.eye(count)
+
+    def _on_sites(self, rows: np.ndarray) -> np.ndarray:
+        """An equality holds for each logit of a categorical response."""
+        matrix, logits = self._sites[1], math.prod(self._each)
+        weights = combined(rows[:, :-1], matrix)
+        return np.column_stack([np.kron(weights, np.eye(logits)), np.repeat(rows[:, -1], logits)])
+
+    def points(self, text: str, constraints: Constraints) -> LinearSet:
+        """From constraints on the intercept and the design's columns."""
+        logits = math.prod(self._each)
+        if logits > 1 and constraints.above_places:
+            problem = "orders means, but a categorical response has several. Try family='ordinal'."
+            raise error_at(text, constraints.above_places[0], problem)
+        on_sites = Constraints(
+            self._on_sites(constraints.equal),
+            self._on_sites(constraints.above),
+            np.repeat(constraints.equal_places, logits).tolist(),
+            constraints.above_places,
+        )
+        return linear_set(text, on_sites)
+
+    def program(self, points: LinearSet | None) -> Program:
+        whole = self.coding.program(self.coding.every_term)
+        if points is None or points.is_everything:
+            return whole
+        discrete = FAMILIES[self.coding.family].is_discrete
+        return programs.restricted(whole, Restriction(self._sites[0], points, discrete))
+
+    def complete(self, result: FormulaComparison, models: Mapping[str, Any]) -> None:
+        result._codings = dict.fromkeys(models, self.coding)
+        describe(result, [self.coding])

@@ -1,0 +1,1 @@
+"""Hypotheses: their texts, the sets that those describe, and programs under them."""
