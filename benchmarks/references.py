@@ -46,6 +46,10 @@ LABELS = {
     "vectors/correlation": "`trees`: a correlation",
     "vectors/partial": "`trees`: a partial correlation",
     "vectors/trend": "`LakeHuron`: a trend in autoregressive noise",
+    "hypotheses/order": "`anorexia`: orders",
+    "hypotheses/equivalence": "`anorexia`: intervals",
+    "hypotheses/post_hoc": "`anorexia`: partitions",
+    "hypotheses/slopes": "`trees`: signs of slopes",
 }
 SOURCES = {
     "nuisance": everyday,
@@ -56,10 +60,27 @@ SOURCES = {
 }
 
 
+def compare(name):
+    source, _, kind = name.partition("/")
+    if source != "hypotheses":
+        return ji.compare(*SOURCES.get(source, cases).case(name))
+    texts = [text for text in cases.REFERENCE[name]["log_evidence"] if text != "unconstrained"]
+    anorexia = cases.dataset("anorexia").eval("gain = Postwt - Prewt")
+    match kind:
+        case "order":
+            return ji.hypotheses("gain ~ Treat", anorexia, texts)
+        case "equivalence":
+            two_arms = anorexia.query("Treat != 'FT'")
+            return ji.hypotheses("gain ~ Treat", two_arms, texts, unconstrained=False)
+        case "post_hoc":
+            return ji.post_hoc("gain ~ Treat", anorexia)
+    return ji.hypotheses("Volume ~ Girth + Height", cases.dataset("trees"), texts)
+
+
 def row(name):
     reference = cases.REFERENCE[name]
     truth, own_error = pd.Series(reference["log_evidence"]), pd.Series(reference["mcse"])
-    result = ji.compare(*SOURCES.get(name.partition("/")[0], cases).case(name))
+    result = compare(name)
     first, second = truth.nlargest(2).index
     factors = (
         f"{values[first] - values[second]:.3f} ± {np.hypot(errors[first], errors[second]):.3f}"
