@@ -15,41 +15,41 @@ import pandas as pd
 import jaxintegral as ji
 
 LABELS = {
-    "normal/large": "Sign of a mean, 100,000 rows",
-    "normal/wrong_side": "Sign of a mean 3 standard deviations from 0",
+    "normal/large": "A sign, 100,000 rows",
+    "normal/wrong_side": "A mean 3 SD from 0",
     "anova/large": "3 groups of 1,000",
-    "anova/far_apart": "2 groups 200 standard deviations apart",
-    "anova/unbalanced": "Groups of 1, 4 and 60",
+    "anova/far_apart": "2 groups 200 SD apart",
+    "anova/unbalanced": "Groups of 1, 4, 60",
     "anova/10_groups": "10 groups",
     "anova/20_groups": "20 groups",
-    "shapes/differences": "Normal, Laplace and Cauchy",
-    "shapes/lifetimes": "Weibull and lognormal",
-    "shapes/gamma": "Gamma and lognormal",
-    "regression/hald": "16 subsets of Hald's cement data",
-    "ttest/unequal": "Two samples with unequal variances",
+    "shapes/differences": "Normal, Laplace, Cauchy",
+    "shapes/lifetimes": "Lifetimes",
+    "shapes/gamma": "Positive values",
+    "regression/hald": "`hald`: 16 subsets",
+    "ttest/unequal": "Unequal variances",
     "regression/logistic": "Logistic regression, Jeffreys' prior",
-    "nuisance/errors": "`cars`: normal, Student and widening errors",
-    "nuisance/proper_scale": "`cars`: a half-Cauchy scale",
-    "nuisance/flat_scale": "A flat prior on the scale",
+    "nuisance/errors": "`cars`: three error laws",
+    "nuisance/proper_scale": "`cars`: half-Cauchy scale",
+    "nuisance/flat_scale": "Flat scale prior",
     "censored/gehan": "`gehan`: censored lifetimes",
     "effects/dyestuff": "`Dyestuff`: random batches",
-    "effects/dyestuff_flat": "The same, with a flat prior on their scale",
+    "effects/dyestuff_flat": "`Dyestuff`: flat scale prior",
     "effects/schools": "Eight schools",
     "effects/machines": "`Machines`: repeated measures",
     "effects/sleepstudy": "`sleepstudy`: random slopes",
-    "effects/free_scale": "Effects whose scale has a prior of its own",
+    "effects/free_scale": "Effects with a free scale",
     "effects/cbpp": "`cbpp`: binomial herds",
     "laws/ordinal": "`Arthritis`: ordinal rows",
     "laws/inflated": "`bioChemists`: extra zeros",
-    "laws/counts_with_effects": "`epil`: negative binomial rows with effects",
-    "laws/student_with_effects": "`sleepstudy`: Student rows with effects",
-    "vectors/correlation": "`trees`: a correlation",
-    "vectors/partial": "`trees`: a partial correlation",
-    "vectors/trend": "`LakeHuron`: a trend in autoregressive noise",
+    "laws/counts_with_effects": "`epil`: negative binomial, effects",
+    "laws/student_with_effects": "`sleepstudy`: Student, effects",
+    "vectors/correlation": "`trees`: correlation",
+    "vectors/partial": "`trees`: partial correlation",
+    "vectors/trend": "`LakeHuron`: autoregressive noise",
     "hypotheses/order": "`anorexia`: orders",
     "hypotheses/equivalence": "`anorexia`: intervals",
     "hypotheses/post_hoc": "`anorexia`: partitions",
-    "hypotheses/slopes": "`trees`: signs of slopes",
+    "hypotheses/slopes": "`trees`: slopes",
 }
 SOURCES = {
     "nuisance": everyday,
@@ -83,16 +83,15 @@ def row(name):
     result = compare(name)
     first, second = truth.nlargest(2).index
     factors = (
-        f"{values[first] - values[second]:.3f} ± {np.hypot(errors[first], errors[second]):.3f}"
+        f"{values[first] - values[second]:.3f}({1e3 * np.hypot(errors[first], errors[second]):.0f})"
         for values, errors in ((truth, own_error), (result.log_evidence, result.mcse))
     )
     gap = ((result.log_evidence - truth).abs() / np.hypot(result.mcse, own_error)).max()
     label = LABELS[name] + " (with a warning)" * bool(result.warnings)
-    return f"| {label} | `{first}` against `{second}` | {' | '.join(factors)} | {gap:.1f} |"
+    return f"| {label} (`{first}`/`{second}`) | {', '.join(factors)}, {gap:.1f} |"
 
 
 if __name__ == "__main__":
-    print("| Case | Log Bayes factor | Reference | Ours | Gap |")
-    print("| --- " * 5 + "|")
+    print("| Case (models) | Reference, ours, gap |\n| --- | --- |")
     for name in sys.argv[1:] or LABELS:
         print(row(name), flush=True)
