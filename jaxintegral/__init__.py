@@ -14,15 +14,18 @@ from jaxintegral._analyses.proportions import proportions
 from jaxintegral._analyses.subsets import anova, select_variables
 from jaxintegral._analyses.summaries import from_summary
 from jaxintegral._analyses.ttest import ttest
-from jaxintegral._compare import compare, compare_many
+from jaxintegral._compare import compare
 from jaxintegral._defaults.default_priors import default_priors
 from jaxintegral._defaults.jeffreys import jeffreys
 from jaxintegral._errors import AccuracyWarning, DataError, ModelError
 from jaxintegral._hypotheses.restrict import restrict
 from jaxintegral._inputs.training_sampler import TrainingSampler
+from jaxintegral._load import load
+from jaxintegral._many.accumulation import accumulation
+from jaxintegral._many.call import compare_many
+from jaxintegral._many.design import design_analysis
 from jaxintegral._reading.priors import Flat, Improper, LogFlat
 from jaxintegral._results.comparison import Comparison
-from jaxintegral._results.saved import load
 from jaxintegral._single import evidence
 from jaxintegral._version import __version__ as __version__
 
@@ -40,6 +43,7 @@ __all__ = [
     "LogFlat",
     "ModelError",
     "TrainingSampler",
+    "accumulation",
     "anova",
     "compare",
     "compare_formulas",
@@ -48,6 +52,7 @@ __all__ = [
     "correlation",
     "datasets",
     "default_priors",
+    "design_analysis",
     "evidence",
     "from_summary",
     "hypotheses",

@@ -1,7 +1,9 @@
 """The front door: from NumPyro programs and data to a `Comparison`."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+import contextlib
+import contextvars
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,12 +14,12 @@ from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import Outcome, estimate
 from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.data import private_copy
-from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import (
     CompactSets,
     Devices,
     Models,
     Options,
+    Program,
     Samplers,
     Seed,
     named_models,
@@ -30,6 +32,27 @@ from jaxintegral._scope import comparing
 from jaxintegral._search.programs import linear_outcomes
 
 Result = TypeVar("Result", bound=Comparison)
+
+_deferring = contextvars.ContextVar("deferring", default=False)
+
+
+@dataclass
+class Deferred(Exception):
+    """The comparison that an analysis was about to run."""
+
+    programs: Mapping[str, Program]
+    data: object
+    options: Options
+
+
+@contextlib.contextmanager
+def deferring() -> Iterator[None]:
+    """Meanwhile `run` raises `Deferred`, so that many calls of an analysis can share one run."""
+    token = _deferring.set(True)
+    try:
+        yield
+    finally:
+        _deferring.reset(token)
 
 
 def labelled_warnings(labels: Iterable[str], results: Iterable[Comparison]) -> list[str]:
@@ -48,6 +71,27 @@ def outcomes_of(
     return estimate(problems, options, goal, generator) if linear is None else linear
 
 
+def goal_for(options: Options, names: list[str], goal: Goal | None = None) -> Goal:
+    if options.num_draws is not None:
+        return FixedDraws(options.num_draws)
+    return goal or EvidenceTolerance(options.tol, options.log_prior_probs(names))
+
+
+def problem_for(
+    programs: Mapping[str, Program],
+    data: object,
+    options: Options,
+    generator: np.random.Generator,
+    label: str = "",
+) -> Problem:
+    """`build_problem`, with a label and advice in its refusals."""
+    try:
+        return build_problem(programs, data, options, generator)
+    except (ModelError, DataError) as error:
+        error.args = (f"{label}{error}{advice_on(programs, str(error))}",)
+        raise
+
+
 def run(
     models: Models,
     datasets: Sequence[object],
@@ -58,22 +102,17 @@ def run(
     """The whole way through, for one data set or many. `goal` replaces the rule of `tol`."""
     programs = named_models(models)
     options.check_names(list(programs))
+    if _deferring.get():
+        raise Deferred(programs, datasets[0], options)
     if options.fits and len(datasets) > 1:
         raise ValueError("fits belong to one data set. Call `compare` on each.")
-    if options.num_draws is not None:
-        goal = FixedDraws(options.num_draws)
-    goal = goal or EvidenceTolerance(options.tol, options.log_prior_probs(list(programs)))
+    goal = goal_for(options, list(programs), goal)
     generator = np.random.default_rng(options.entropy())
     datasets = [private_copy(data) for data in datasets]
     labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
     with comparing(options):
-        problems = []
-        for label, data in zip(labels, datasets, strict=True):
-            try:
-                problems.append(build_problem(programs, data, options, generator))
-            except (ModelError, DataError) as error:
-                error.args = (f"{label}{error}{advice_on(programs, str(error))}",)
-                raise
+        pairs = zip(datasets, labels, strict=True)
+        problems = [problem_for(programs, data, options, generator, label) for data, label in pairs]
         if len({tuple(member.design is None for member in p.members) for p in problems}) > 1:
             raise ModelError("The same models must be proper on every data set.")
         outcomes = outcomes_of(problems, options, goal, generator)
@@ -185,21 +224,3 @@ def compare(
         fits=fits,
     )
     return run(models, [data], options, Comparison)[0]
-
-
-def compare_many(models: Models, datasets: Iterable[object], **options: object) -> list[Comparison]:
-    """Compare the same models on many data sets, in one vectorised chain.
-
-    Args:
-        models: As in `compare`.
-        datasets: Mappings or data frames, which may differ in length.
-        **options: The keywords of `compare`.
-
-    Returns:
-        One `Comparison` for each data set.
-    """
-    if isinstance(datasets, Mapping) or as_frame(datasets) is not None:
-        raise DataError("datasets must be a sequence of data sets, as in [{'y': y1}, {'y': y2}].")
-    if not (datasets := list(datasets)):
-        raise DataError("datasets is empty.")
-    return run(models, datasets, Options.from_keywords(options, compare_many), Comparison)

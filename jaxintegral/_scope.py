@@ -13,6 +13,14 @@ from jaxintegral._staging.derivatives import explaining_a_missing_derivative
 from jaxintegral._staging.versions import explaining_a_new_jax
 
 
+def _on_a_chosen_device(options: Options) -> contextlib.AbstractContextManager[object]:
+    """For the set-up. JAX compiles anew under another default, so the usual one is left unsaid."""
+    usual = jax.local_devices()[0]
+    own = (d for d in options.chosen_devices() if d.process_index == usual.process_index)
+    first = next(own, usual)
+    return contextlib.nullcontext() if first == usual else jax.default_device(first)
+
+
 @contextlib.contextmanager
 def comparing(options: Options) -> Iterator[Progress]:
     with (
@@ -21,6 +29,7 @@ def comparing(options: Options) -> Iterator[Progress]:
         explaining_a_missing_derivative(),
         jax.enable_x64(True),
         one_blas_thread(),
+        _on_a_chosen_device(options),
         progress_bar(options.progress) as progress,
     ):
         yield progress

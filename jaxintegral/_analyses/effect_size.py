@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses.estimates import interval
-from jaxintegral._errors import listed
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Draws
 from jaxintegral._results.report import Report
@@ -40,5 +39,6 @@ class EffectSize(Comparison):
             f"the {name} is {median:.3g} ({lower:.3g} to {upper:.3g})"
             for name, median, lower, upper in self.estimates.itertuples()
         )
-        given = f"Under {listed(self._alternatives)}, {' and '.join(sizes)}"
+        under = "Under " + " or ".join(map(repr, self._alternatives))
+        given = f"{under if 'zero' in self.mcse else 'Over all models'}, {' and '.join(sizes)}"
         return Report([verdict, models, f"{given}, by posterior median and 95% interval.", *rest])

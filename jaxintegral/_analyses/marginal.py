@@ -13,6 +13,7 @@ from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._errors import ModelError, listed
 from jaxintegral._hypotheses.sets import combined
 from jaxintegral._hypotheses.text import Parts, UnknownName
+from jaxintegral._results.terms import column_of
 
 Choice = Mapping[str, int]  # by predictor: a factor's level, or a covariate's column for its slope
 _INTERCEPT = ("Intercept", "intercept", "mean", "mu")
@@ -39,12 +40,6 @@ def weights_of(coding: Coding, choice: Choice) -> np.ndarray:
         for term in [(), *coding.formula.terms]
     ]
     return combined(np.concatenate(by_term), coding.to_user.to_numpy())
-
-
-def column_of(predictor: str) -> str:
-    """What a user calls the predictor C(g)."""
-    declared = re.fullmatch(r"C\(\s*`?([^`,()]+?)`?\s*(,.*)?\)", predictor)
-    return declared[1] if declared else predictor
 
 
 def factors_of(variables: Variables) -> dict[str, Factor]:

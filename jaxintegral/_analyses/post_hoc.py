@@ -10,7 +10,7 @@ import pandas as pd
 from jaxintegral._analyses import formulas, tables
 from jaxintegral._analyses.formula_sets import FormulaComparison
 from jaxintegral._analyses.formulas import Formula
-from jaxintegral._analyses.marginal import column_of, factors_of, sorted_levels, weights_of
+from jaxintegral._analyses.marginal import factors_of, sorted_levels, weights_of
 from jaxintegral._analyses.odds import odds_from_table, odds_table
 from jaxintegral._analyses.restricted_formula import RestrictedFormula
 from jaxintegral._compare import run
@@ -20,6 +20,7 @@ from jaxintegral._hypotheses.sets import combined
 from jaxintegral._hypotheses.text import Constraints
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._results.report import Report, as_factor, as_probability
+from jaxintegral._results.terms import column_of
 
 MOST_LEVELS = 7
 _FEW_PARTITIONS = 15  # up to which `tol` bounds every evidence

@@ -181,8 +181,9 @@ def select_variables(
     Returns:
         A `Comparison` whose models are named by their terms, as in "1" and "x1 + x2". It adds
         `inclusion` and `inclusion_mcse`, by term; `best_model`, `median_model` and
-        `listed_probability`; and the model-averaged `coefficients`, `coefficient_draws(num_draws)`
-        and `predict(frame)`, in the units of the frame.
+        `listed_probability`; `inclusion_bayes_factors()`; and the model-averaged `coefficients`,
+        `coefficient_draws(num_draws)`, `means(term)`, `differences(term)` and `predict(frame)`, in
+        the units of the frame.
 
     Example:
         >>> import numpy as np

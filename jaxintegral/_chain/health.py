@@ -54,7 +54,7 @@ class Health:
             doubts.append(
                 f"its training draws are not from their posterior: further steps change their log "
                 f"density by {-figures['drift']:.2f}. The training posteriors may be improper or "
-                "too hard for NUTS (try `ji.jeffreys`, proper priors or more training rows), or a "
-                "custom sampler does not match the model"
+                "too hard to sample (try `ji.jeffreys`, proper priors, more training rows or fewer "
+                "constraints), or a custom sampler does not match the model"
             )
         return doubts

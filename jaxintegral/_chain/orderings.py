@@ -37,6 +37,12 @@ class Request(NamedTuple):
     parents: Numbers  # the node before that, or -1 to draw it
     span: Numbers  # the number of the first path among all of its round, and how many there are
 
+    @classmethod
+    def padded(cls, room: int, first: int, slots: np.ndarray, parents: Numbers = -1) -> "Request":
+        table = np.zeros((2, room), np.int32)
+        table[0, : len(slots)], table[1, : len(slots)] = slots, parents
+        return cls(table[0], table[1], np.array([first, len(slots)], np.int64))
+
 
 class Paths(NamedTuple):
     """The steps of some paths. Their last steps come first, in order, and are at level 0."""
@@ -47,6 +53,11 @@ class Paths(NamedTuple):
     parents: Numbers  # the entry of the step before
     seeds: Numbers
     size: Numbers  # (1,): the entries in use, which exceeds their number if the paths do not fit
+
+
+def path_number(seeds: Array) -> Array:
+    """Of the steps that `backward_paths` drew, among all the paths of their round."""
+    return (seeds >> _LEVEL_BITS).astype(jnp.int64)
 
 
 def _starts(words: int) -> np.ndarray:

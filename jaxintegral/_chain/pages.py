@@ -4,7 +4,7 @@ All the work is on the device. The host reads which kernel each chunk needs, and
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -14,27 +14,31 @@ from jax import Array
 
 from jaxintegral._chain.orderings import WORD, Nodes, Paths, Request, backward_paths
 from jaxintegral._chain.placement import Placement
-from jaxintegral._chain.scan import Stacks, Store, draw_rows, read_ends, take_steps
+from jaxintegral._chain.scan import KernelConstants, Stacks, Store, draw_rows, read_ends, take_steps
 from jaxintegral._chain.schedule import Contents, Kinds, Page, pack
 from jaxintegral._chain.step_table import StepTable
 from jaxintegral._design.schemes import Scheme
+from jaxintegral._numerics.slots import Numbers
 
+Order = tuple[object, ...]  # what a page is to hold: `Paths`, or a request for its planner
 _BLOCK = 4  # chunks of the queue that grow at once
+_WIDENINGS = (1, 4, 16, 64)
 _WIDTH_STEP = 8  # so that one more parameter in one model seldom changes the others' programs
 
 
-def page_shape(table: StepTable, length: float, platform: str) -> tuple[int, int]:
-    """Chunks and lanes. A CPU wants a chunk in its cache; a GPU wants it as wide as can be."""
+def page_shape(table: StepTable, length: float, platform: str, steps: float) -> tuple[int, int]:
+    """Chunks and lanes. A CPU wants a chunk in its cache; a GPU as wide as `steps` can fill."""
     numbers = table.size * max(table.width, 1)
     lanes = 64 if table.monitored else 512 if numbers <= 16 else 128
-    if platform != "cpu":
-        lanes *= 64
     # Every level of a path leaves a partly filled chunk for each kind of step.
-    chunks = max(256, 1 << int(np.ceil(np.log2(8 * length * max(table.kinds_in_a_level, 1)))))
+    partial = 8 * length * max(table.kinds_in_a_level, 1)
+    chunks = max(256 if platform == "cpu" else 128, 1 << int(np.ceil(np.log2(partial))))
+    if platform != "cpu":  # by few factors, as each shape compiles anew
+        lanes *= max(factor for factor in _WIDENINGS if factor <= max(steps / (partial * lanes), 1))
     return min(chunks, max(2**23 // (lanes * table.size), int(32 * length))), lanes
 
 
-def _plan(
+def plan(
     shape: tuple[int, int], words: int, nodes: Nodes, kinds: Kinds, key: Array, request: Request
 ) -> tuple[Page, Contents]:
     chunks, lanes = shape
@@ -78,13 +82,24 @@ class Finished:
 class Pages:
     """The programs of a chain, with its constants on the devices."""
 
+    _planner: Callable[..., tuple[Page, Contents]] = staticmethod(plan)
+    _reader: Callable[..., dict[str, Array]] = staticmethod(read_ends)
+
     def __init__(
-        self, table: StepTable, nodes: Nodes, shape: tuple[int, int], place: Placement, quick: bool
+        self,
+        table: StepTable,
+        nodes: Nodes,
+        shape: tuple[int, int],
+        place: Placement,
+        quick: bool,
+        constants: list[KernelConstants] | None = None,
     ) -> None:
+        """`constants` are on the devices already, and stand in for the table's."""
         self._place, self._monitored, self.capacity = place, table.monitored, shape[0] * shape[1]
-        self._nodes, self._kinds, self._schemes, self._constants, key = place.shared(
-            (nodes, table.kinds, table.scheme_constants, table.constants, np.uint64(0))
+        self._nodes, self._kinds, self._schemes, key = place.shared(
+            (nodes, table.kinds, table.scheme_constants, np.uint64(0))
         )
+        self._constants = constants or place.shared(table.constants)
         columns = [("y", table.size), ("values", 2)] + [("health", 5)] * table.monitored
         if table.parameters:
             columns.append(("laws", table.size * table.parameters))
@@ -92,13 +107,13 @@ class Pages:
             width = -(-table.width // _WIDTH_STEP) * _WIDTH_STEP
             columns += [("t", width), ("posterior", width)]
         request, span = place.per_device(
-            [(self.request(0), np.zeros(2, np.int32))] * len(place.devices)
+            [(self._blank_order(), np.zeros(2, np.int32))] * len(place.devices)
         )
 
         self._shape, words = shape, -(-int(nodes.count) // WORD)
         shared = self._nodes, self._kinds, key
         self._plan = place.program(
-            _plan, (shape, words), shared, (request,), gathered=(False, True)
+            self._planner, (shape, words), shared, (request,), gathered=(False, True)
         )
         page = self._plan.outputs[0]
         static = table.schemes, table.size, tuple(columns)
@@ -112,7 +127,7 @@ class Pages:
             for layout, c in zip(table.layouts, self._constants, strict=True)
         ]
         self._read = place.program(
-            read_ends, (table.wanted,), (), (page, rows, store), gathered=True, quick=quick
+            self._reader, (table.wanted,), (), (page, rows, store), gathered=True, quick=quick
         )
 
     def wait(self) -> None:
@@ -120,21 +135,20 @@ class Pages:
         for program in (self._plan, self._prepare, *self._kernels, self._read):
             program.wait()
 
-    def request(
-        self, first: int, slots: np.ndarray | tuple[int, ...] = (), parents: np.ndarray | int = -1
-    ) -> Request:
-        padded = np.zeros((2, self.capacity // 2), np.int32)
-        padded[0, : len(slots)], padded[1, : len(slots)] = slots, parents
-        return Request(padded[0], padded[1], np.array([first, len(slots)], np.int64))
+    def request(self, first: int, slots: np.ndarray, parents: Numbers = -1) -> Request:
+        return Request.padded(self.capacity // 2, first, slots, parents)
+
+    def _blank_order(self) -> Order:
+        return self.request(0, np.zeros(0, np.int32))
 
     def run(
-        self, key: Array | np.uint64, orders: Sequence[Request | Paths], stopped: threading.Event
+        self, key: Array | np.uint64, orders: Sequence[Order], stopped: threading.Event
     ) -> list[Finished]:
         """Paths that are given need no drawing. Any thread may call this."""
         place = self._place
         with jax.enable_x64(True):
             placed = place.per_device(orders)
-            if isinstance(placed, Request):
+            if not isinstance(placed, Paths):
                 page, contents = self._plan(self._nodes, self._kinds, key, placed)
             else:
                 kinds = (self._kinds,)

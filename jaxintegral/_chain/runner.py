@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxintegral._chain.health import Health
 from jaxintegral._chain.orderings import Nodes, Paths, Request, forward_sweeps, paths_within
-from jaxintegral._chain.pages import Finished, Pages, page_shape
+from jaxintegral._chain.pages import Finished, Order, Pages, page_shape
 from jaxintegral._chain.placement import Placement, submit
 from jaxintegral._chain.step_table import StepTable
 from jaxintegral._numerics.slots import lookup
@@ -29,6 +29,8 @@ _NARROW = 16  # numbers in the design of a sample
 class Chain:
     """The problems must compare the same programs, so that they share their orderings' law."""
 
+    _draws_in_an_order = 1  # the least that `_collect` hands to a page
+
     def __init__(
         self,
         problems: Sequence[Problem],
@@ -39,24 +41,40 @@ class Chain:
     ) -> None:
         """After the `earlier_draws` of their evidence, it takes the programs that those did."""
         self.members = [member for problem in problems for member in problem.members]
-        self.output, self._place, self._pivots = output, Placement(devices), pivots
+        self.output, self.place, self._pivots = output, Placement(devices), pivots
         self._models, owners = len(problems[0].members), problems[0].owners
         self._steps = 2 * owners + (np.arange(owners.size) >= self._models)  # see `StepTable`
         self._opens = np.array([[bool(m.design), False] for m in self.members]).ravel()
         self._anchors = np.count_nonzero(problems[0].is_anchor)
         self.seconds = 0.0  # that the latest draws took, without compiling
         self.depth = -1 if self._anchors else CONSTRAINED_DEPTH
-        self.load()
+        self._length = 1 + (self._steps.size / self._anchors if self._anchors else self.depth)
         self._steps_asked = earlier_draws * self._length
+        self.load()
 
     def load(self) -> None:
         """Take up the members' current constants, and start the health anew."""
         self.health = Health(len(self.members))
         self.step_table = StepTable(self.members, self.output, self._pivots)
-        self._length = 1 + (self._steps.size / self._anchors if self._anchors else self.depth)
-        self._shape = page_shape(self.step_table, self._length, self._place.devices[0].platform)
-        self._page_size = int(_FIRST_FILL * np.prod(self._shape) / self._length)  # in paths
-        self._pages: dict[tuple[int, bool], Pages] = {}
+        self._shape = 0, 0
+        self._size_pages(self._steps_asked)
+
+    def _size_pages(self, steps: float) -> None:
+        """For a round of so many steps. Pages only grow, so that few shapes are compiled."""
+        devices = self.place.devices
+        shape = page_shape(self.step_table, self._length, devices[0].platform, steps / len(devices))
+        if shape[1] > self._shape[1]:
+            self._shape = shape
+            self._page_size = max(int(_FIRST_FILL * np.prod(shape) / self._steps_in_an_order), 1)
+            self._pages: dict[tuple[int, bool], Pages] = {}
+
+    @property
+    def _steps_in_an_order(self) -> float:
+        return self._length * self._draws_in_an_order
+
+    def _nodes(self) -> Nodes:
+        count, models, depth = map(np.int32, (self._steps.size, self._models, self.depth))
+        return Nodes(count, models, lookup(self._steps), lookup(self._opens), depth)
 
     def draw(
         self,
@@ -88,37 +106,38 @@ class Chain:
 
         return self._collect(count, order, generator, lambda _: None)
 
-    def _current_pages(self) -> Pages:
+    def _current_pages(self, steps: float = 0.0) -> Pages:
         """Compiled without optimisation while the run is too short to repay it.
 
         Where every posterior has a closed form, the chain is most of a later call's time.
         """
+        self._size_pages(steps)
         table = self.step_table
         work = max(table.size * table.width / _NARROW, 1) * max(table.size / 4, 1)
         short = self._steps_asked * work < _MOST_QUICK_STEPS
         quick = short and not table.monitored and any(m.family.posterior for m in self.members)
         if (self.depth, quick) not in self._pages:
-            count, models, depth = map(np.int32, (self._steps.size, self._models, self.depth))
-            nodes = Nodes(count, models, lookup(self._steps), lookup(self._opens), depth)
-            self._pages[self.depth, quick] = Pages(table, nodes, self._shape, self._place, quick)
+            pages = Pages(table, self._nodes(), self._shape, self.place, quick)
+            self._pages[self.depth, quick] = pages
         return self._pages[self.depth, quick]
 
     def _collect(
         self,
         total: int,
-        order: Callable[[Pages, slice], Request | Paths],
+        order: Callable[[Pages, slice], Order],
         generator: np.random.Generator,
         advance: Callable[[int], None],
     ) -> dict[str, np.ndarray]:
         """Run pages side by side. How the paths are shared among them changes no draw."""
-        self._steps_asked += total * self._length
-        pages, devices = self._current_pages(), len(self._place.devices)
+        steps = total * self._steps_in_an_order
+        self._steps_asked += steps
+        pages, devices = self._current_pages(steps), len(self.place.devices)
         pages.wait()
         started = time.perf_counter()
-        key = self._place.shared(generator.integers(2**64, dtype=np.uint64))
+        key = self.place.shared(generator.integers(2**64, dtype=np.uint64))
         # One program keeps one core busy. A mesh must get its programs in one order.
         threads = min(os.cpu_count() or 1, _MOST_THREADS) if devices == 1 else 1
-        fewest = int(_FEWEST_CHUNKS * self._shape[1] / self._length)
+        fewest = int(_FEWEST_CHUNKS * self._shape[1] / self._steps_in_an_order) * (devices == 1)
         even_share = max(-(-total // (threads * devices)), fewest, 1)
         waiting = collections.deque([slice(0, total)])
         collected: dict[str, np.ndarray] = {}
@@ -165,7 +184,7 @@ class Chain:
             self._page_size = min(self._page_size, count // 2)
         elif count >= self._page_size:
             size = int(count * min(_FILL * chunks / used, 1.5))
-            self._page_size = min(max(size, 1), chunks * lanes // 2)
+            self._page_size = min(max(size, 1), chunks * lanes // (2 * self._draws_in_an_order))
 
     def _keep(
         self, page: Finished, part: slice, total: int, collected: dict[str, np.ndarray]

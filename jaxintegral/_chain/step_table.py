@@ -83,6 +83,8 @@ class StepTable:
         designs = [member.design for member in members]
         schemes = _Groups([d and d.scheme for d in designs], [d and d.constants for d in designs])
         self.kernels, self.schemes = kernels.merged, schemes.merged
+        # By slot: its kernel, and its copy's place among that kernel's samplers, or -1.
+        self.kernel_of, self.sampler_of = kernels.group, np.full(len(members), -1)
         self.scheme_constants = schemes.constants
         self.width = max(kernel.width for kernel in self.kernels)
         self.size = max((scheme.size for scheme in self.schemes), default=1)
@@ -119,6 +121,7 @@ class StepTable:
         actions: dict[str, int] = {}
         for slot in slots:
             sampler = int(samplers.group[slot])
+            self.sampler_of[slot] = sampler if members[slot].copy else -1
             steps = _sources_and_actions(members[slot], sampler, self.wanted, simulate)
             for role, (source, action) in enumerate(steps):
                 self._steps[slot, role] = (

@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxintegral._evidence.metropolis import independence_chain
 from jaxintegral._numerics import weights as weighting
+from jaxintegral._numerics.slots import Numbers
 
 _FEWEST_EFFECTIVE = 100.0
 _EFFECTIVE_DESPITE_TAIL = 1000.0
 _LARGE_WEIGHTS = 20.0
 _BATCHES = 64
+FEWEST_HITS = 10.0  # effective draws, below which a mean weight says only that it is small
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,13 @@ class Estimate:
     @property
     def supported(self) -> bool:
         """Whether the weights can support the stated error."""
-        # Bounded weights can look heavy-tailed, but then many of them come near the bound.
-        plenty = self.ess >= _EFFECTIVE_DESPITE_TAIL or self.variance_ess >= _LARGE_WEIGHTS
-        heavy = self.pareto_k > weighting.HEAVY_TAIL and not plenty
-        return not self.draws or (self.ess >= _FEWEST_EFFECTIVE and not heavy)
+        return not self.draws or bool(is_supported(self.ess, self.pareto_k, self.variance_ess))
+
+
+def is_supported(ess: Numbers, pareto_k: Numbers, variance_ess: Numbers) -> Numbers:
+    # Bounded weights can look heavy-tailed, but then many of them come near the bound.
+    plenty = (ess >= _EFFECTIVE_DESPITE_TAIL) | (variance_ess >= _LARGE_WEIGHTS)
+    return (ess >= _FEWEST_EFFECTIVE) & (plenty | ~np.greater(pareto_k, weighting.HEAVY_TAIL))
 
 
 def zero_after_overflow(log_weights: np.ndarray) -> np.ndarray:

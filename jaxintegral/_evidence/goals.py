@@ -8,11 +8,12 @@ from scipy import special
 
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
 from jaxintegral._evidence.loop import Doubt
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._problem.problem import Problem
 
 _NEGLIGIBLE_PROBABILITY = 0.001
 _WANTED_EFFECTIVE = 300.0
-_MARGIN, _MOST_GROWTH = 1.1, 8.0
+_MARGIN, MOST_GROWTH = 1.1, 8.0
 
 
 class Goal(Protocol):
@@ -30,6 +31,20 @@ class Goal(Protocol):
     def foreseen(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
         """About the total draws that each model will have in the end, under any budget."""
         return self.wanted(problem, estimates)
+
+
+def limits_for(tol: float, probabilities: np.ndarray) -> np.ndarray:
+    return np.where(probabilities < _NEGLIGIBLE_PROBABILITY, 10.0 * tol, tol)
+
+
+def growth_to(
+    limit: Numbers, noise: Numbers, set_up: Numbers, ess: Numbers, supported: Numbers
+) -> Numbers:
+    """The factor by which the draws must grow, for an error within the limit."""
+    room = np.fmax(limit**2 - set_up**2, limit**2 / 4)
+    growth = np.fmax(noise**2 / room, _WANTED_EFFECTIVE / np.maximum(ess, 1.0))
+    growth = np.where(supported, growth, np.fmax(growth, 2.0))
+    return np.where(growth > 1, growth * _MARGIN, 1.0)
 
 
 def unsupported(problem: Problem, estimates: list[Estimate], advice: str) -> list[Doubt]:
@@ -78,24 +93,23 @@ class EvidenceTolerance(Goal):
     log_prior: np.ndarray
 
     def _limits(self, estimates: list[Estimate]) -> np.ndarray:
-        negligible = model_probabilities(estimates, self.log_prior) < _NEGLIGIBLE_PROBABILITY
-        return np.where(negligible, 10.0 * self.tol, self.tol)
+        return limits_for(self.tol, model_probabilities(estimates, self.log_prior))
 
     def first_round(self, problem: Problem) -> int:
         return 4096 if problem.exact else 1024
 
     def wanted(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
-        most = _MOST_GROWTH * np.array([estimate.draws for estimate in estimates])
+        most = MOST_GROWTH * np.array([estimate.draws for estimate in estimates])
         return np.ceil(np.minimum(self.foreseen(problem, estimates), most)).astype(int)
 
     def foreseen(self, problem: Problem, estimates: list[Estimate]) -> np.ndarray:
-        totals = []
-        for estimate, limit in zip(estimates, self._limits(estimates), strict=True):
-            room = max(limit**2 - estimate.set_up**2, limit**2 / 4)
-            growth = max(estimate.noise**2 / room, _WANTED_EFFECTIVE / max(estimate.ess, 1.0))
-            growth = growth if estimate.supported else max(growth, 2.0)
-            totals.append(estimate.draws * (growth * _MARGIN if growth > 1 else 1))
-        return np.array(totals)
+        pairs = zip(estimates, self._limits(estimates), strict=True)
+        return np.array(
+            [
+                e.draws * growth_to(limit, e.noise, e.set_up, e.ess, e.supported)
+                for e, limit in pairs
+            ]
+        )
 
     def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
         advice = "raise max_draws or tol"

@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 from scipy import special
 
-from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
+from jaxintegral._evidence.estimators import FEWEST_HITS, Estimate, zero_after_overflow
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._problem.problem import Problem
@@ -20,7 +20,6 @@ from jaxintegral._problem.problem import Problem
 _CANDIDATES = [(0.0, 0.0), *itertools.product((0.5, 0.9), (0.0, 0.4, 0.8))]
 _SMALLEST_GAIN = 0.8
 _MOST_JUDGES = 32
-_FEWEST_HITS = 10.0
 
 
 class ParentSampler:
@@ -77,7 +76,7 @@ class ParentSampler:
             gap = special.logsumexp(log_weights) - special.logsumexp(np.append(others, -np.inf))
         gain = float(gap + np.log(chance))
         # Draws that all missed the data say only that hits are rare, however small their weights.
-        missed = not others.size or weighting.summarise(others).ess < _FEWEST_HITS
+        missed = not others.size or weighting.summarise(others).ess < FEWEST_HITS
         return min(gain, 2.0 * np.log(log_weights.size)) if missed else gain
 
     def adapt(

@@ -14,9 +14,12 @@ _PLACES = np.concatenate([[0.0, 1.0], np.linspace(0.1, 0.9, 6), np.linspace(-4.0
 def confirmed(family: Family, linear: Linear, prior: PriorForm) -> Family | None:
     """The family, if both forms hold in and near the bulk of its posterior."""
     model, (low, high) = family.model, family.quantiles(_LEVELS)
-    points = family.axes.declared(low + _PLACES[:, None] * (high - low))
-    inside = np.all((model.low < points) & (points < model.high), axis=1)
-    points = points[inside] if inside.any() else linear.probe.point[None]  # all lay on a bound
-    return (
-        family if linear.holds_at(points[:_LIKELIHOOD_POINTS]) and prior.holds_at(points) else None
-    )
+
+    def holds_at(t: np.ndarray, likelihood_points: int | None = None) -> bool:
+        points = family.axes.declared(t)
+        inside = np.all((model.low < points) & (points < model.high), axis=1)
+        points = points[inside] if inside.any() else linear.probe.point[None]  # all lay on a bound
+        return linear.holds_at(points[:likelihood_points]) and prior.holds_at(points)
+
+    family.holds_at = holds_at
+    return family if holds_at(low + _PLACES[:, None] * (high - low), _LIKELIHOOD_POINTS) else None

@@ -15,6 +15,7 @@ from jax.scipy.special import betaln, gammaln
 from jaxintegral._errors import DataError, ModelError
 from jaxintegral._families.base import Family, Kernel, Sample, Setting, Trained, Unseen
 from jaxintegral._families.confirming import confirmed
+from jaxintegral._families.refitting import DataSet, Refit
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.exponential_family import ExponentialFamily
 from jaxintegral._numerics import logconcave, variates
@@ -107,6 +108,23 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
 
     def draw_posterior(self, c: ConjugateConstants, key: Array, z: Sample) -> tuple[Array, Array]:
         return self._draw(c, key, self._given(c, z, True)), self.log_joint_marginal(c, key, z)
+
+    @property
+    def refits(self) -> bool:
+        return True
+
+    def refitted(self, c: ConjugateConstants, key: Array, data: DataSet, count: int) -> Refit:
+        known, offset = c.table[data.rows].T
+        known = data.trials if self.law.has_trials else known
+        added = self.law.statistics(data.y, known, jnp.exp(offset))
+        totals = jnp.stack([self._by_group(c, data.rows, part) for part in added])
+        modes = jnp.nan_to_num(self.law.conjugate(*totals).mode(), posinf=0.0, neginf=0.0)
+        terms = self.law.log_base_measures(data.y, known, offset, modes[c.group[data.rows]])
+        fit = self._conjugate_refit(
+            c, {"data": totals, "log_constant": terms.sum()}, key, data, count
+        )
+        diverges = (c.prior + totals <= 0) & jnp.isinf(c.bounds) & c.active
+        return fit._replace(sound=jnp.isfinite(terms.sum()) & ~diverges.any())
 
     def _nodes(self, c: ConjugateConstants, key: Array, z: Unseen) -> tuple[Array, Array]:
         """As (node, ...): the responses, and by group the log of their weight over mN."""

@@ -10,12 +10,14 @@ for a lower triangle L, so L[0, 0] is the residual norm and the coefficients are
 
 from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
 from jaxintegral._families.base import Kernel, Proposer, Sample, Trained
+from jaxintegral._families.refitting import DataSet, Refit
 from jaxintegral._families.scaled_proposal import ScaledProposal
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.location_scale import LocationScale
@@ -75,11 +77,14 @@ class NormalKernel(Kernel[NormalConstants]):
         table = c.table[rows]
         return table[:, 0] + jnp.sum(table[:, 2:] * coefficients, axis=1), table[:, 1] + log_scale
 
-    def _matrix(self, c: NormalConstants, z: Sample) -> Array:
+    def _whitened(self, c: NormalConstants, z: Sample) -> Array:
         table = c.table[z.rows]
         residual = self.law.straighten(z.y)[0] - table[:, 0]
         rows = jnp.column_stack([residual, table[:, 2:]]) * jnp.exp(-table[:, 1:2])
-        rows = jnp.where(z.present[:, None], rows, 0.0)
+        return jnp.where(z.present[:, None], rows, 0.0)
+
+    def _matrix(self, c: NormalConstants, z: Sample) -> Array:
+        rows = self._whitened(c, z)
         return jnp.concatenate([rows, c.prior_rows]) if self.prior_rows else rows
 
     def _given(self, c: NormalConstants, z: Sample, with_data: bool) -> tuple[Array, Array]:
@@ -198,3 +203,32 @@ class NormalKernel(Kernel[NormalConstants]):
     def draw_posterior(self, c: NormalConstants, key: Array, z: Sample) -> tuple[Array, Array]:
         t = self._draw(c, key, *self._given(c, z, True), False)
         return t, self.log_joint_marginal(c, key, z)
+
+    @property
+    def refits(self) -> bool:
+        return True
+
+    def _centres_and_spreads(self, c: NormalConstants) -> tuple[Array, Array]:
+        """Without bounds, each coordinate's posterior depends on the responses through these."""
+        lower = self._given(c, Sample(jnp.ones(1), jnp.full(1, -1)), True)[0]
+        solve = jax.vmap(linalg.solve_lower, (None, 1), 1)
+        root = solve(lower[1:, 1:], jnp.eye(len(lower) - 1))
+        centres, spreads = root @ lower[1:, 0], jnp.linalg.norm(root, axis=1)
+        if not self.unknown_scale:
+            return centres, spreads
+        return jnp.append(jnp.log(lower[0, 0]), centres), jnp.append(1.0, lower[0, 0] * spreads)
+
+    def refitted(self, c: NormalConstants, key: Array, data: DataSet, count: int) -> Refit:
+        lower = linalg.triangle(self._whitened(c, Sample(data.y, data.rows)))
+        (values, log_jacobians), log_scales = self.law.straighten(data.y), c.table[data.rows][:, 1]
+        log_constant = jnp.sum(log_jacobians - log_scales - HALF_LOG_TWO_PI)
+        changes: dict[str, object] = {"data": lower, "log_constant": log_constant}
+        fit = self._conjugate_refit(c, changes, key, data, count)
+        # The origin is another data set's fit, and a residual must not drown in the way from there.
+        sizes = jnp.linalg.norm(lower[:, 0]) + 1e-3 * jnp.linalg.norm(values * jnp.exp(-log_scales))
+        fit = fit._replace(sound=(lower[0, 0] if self.unknown_scale else 1.0) > 1e-7 * sizes)
+        if self.bounded:
+            return fit
+        old, new = self._centres_and_spreads(c), self._centres_and_spreads(replace(c, data=lower))
+        stretch = new[1] / jnp.where(old[1] > 0, old[1], 1.0)
+        return fit._replace(ends=new[0] + (data.first_ends - old[0]) * stretch, box_ess=np.inf)

@@ -14,12 +14,12 @@ from jaxintegral._errors import DataError, ModelError, name_rows
 from jaxintegral._inputs.frames import as_frame, holds_dates, is_lazy
 
 
-def _as_array(value: Any) -> Any:
+def as_array(value: Any) -> Any:
     """Columns become arrays, with floats in float64. Anything else is left for the program."""
     if (frame := as_frame(value)) is not None:
         return frame.to_native() if is_lazy(value) else value
     if isinstance(value, dict):
-        return {key: _as_array(part) for key, part in value.items()}
+        return {key: as_array(part) for key, part in value.items()}
     if hasattr(value, "to_numpy"):
         # Unlike its `to_numpy`, this copies an Arrow array where it must.
         value = np.asarray(value) if hasattr(value, "__arrow_c_array__") else value.to_numpy()
@@ -30,7 +30,7 @@ def _as_array(value: Any) -> Any:
     try:
         array = np.asarray(value)
     except ValueError:  # ragged, such as a list of groups
-        return [_as_array(part) for part in value]
+        return [as_array(part) for part in value]
     if array.dtype == object:
         kind = pd.api.types.infer_dtype(array.ravel(), skipna=True)
         missing = pd.isna(array)
@@ -79,7 +79,7 @@ def as_matrix(frame: object) -> np.ndarray:
     """A data frame's values, for a program that uses it as a design matrix."""
     table = as_frame(frame)
     assert table is not None
-    return _as_array(table.to_numpy())
+    return as_array(table.to_numpy())
 
 
 class Data:
@@ -98,6 +98,10 @@ class Data:
                 f"data frame, but got {type(data).__name__}."
             )
         self._checked: dict[str, object] = {}
+
+    def entries(self) -> dict[str, Any]:
+        """All of them, unchecked."""
+        return {key: as_array(value) for key, value in self._raw.items()}
 
     def arguments(
         self, name: str, program: Callable[..., object], complete: bool = True
@@ -118,12 +122,12 @@ class Data:
                     f"only {list(self._raw)}."
                 )
         return {
-            key: self._entry(name, key) if complete else _as_array(self._raw[key]) for key in wanted
+            key: self._entry(name, key) if complete else as_array(self._raw[key]) for key in wanted
         }
 
     def _entry(self, name: str, key: str) -> object:
         if key not in self._checked:
-            value = _as_array(self._raw[key])
+            value = as_array(self._raw[key])
             if isinstance(value, np.ndarray):
                 subject = f"The data entry {key!r}, used by model {name!r},"
                 check_complete(_with_ends_closed(value), subject)

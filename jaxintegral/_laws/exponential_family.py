@@ -46,6 +46,11 @@ class ExponentialFamily(Law):
         """What a row adds to a and to b."""
         raise NotImplementedError
 
+    def log_base_measures(self, y: Array, known: Array, log_exposure: Array, t: Array) -> Array:
+        """By row and on the device, from a value of the last parameter at which little cancels."""
+        form = self.conjugate(*self.statistics(y, known, jnp.exp(log_exposure)))
+        return self.log_prob(y, self.with_known(known, log_exposure + t)) - form.log_density(t)
+
     def least_statistics(self, known: np.ndarray, tiny: np.ndarray) -> tuple[Numbers, Numbers]:
         """The least that any response adds, with `tiny` for an amount that is merely positive."""
         raise NotImplementedError

@@ -51,3 +51,10 @@ def resampled(
     start = nowhere, jnp.full((), -jnp.inf), jnp.zeros(()), jnp.zeros(())
     last, _, log_mean, change = lax.fori_loop(0, rounds, one_round, start)
     return last, log_mean, change
+
+
+def even_picks(key: Array, weights: Array) -> Array:
+    """As many indices as there are weights, drawn systematically."""
+    totals = jnp.cumsum(weights)
+    ends = jnp.floor(weights.size * totals / totals[-1] + uniform(key)).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros_like(ends).at[ends[:-1]].add(1, mode="drop"))

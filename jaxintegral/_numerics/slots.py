@@ -7,7 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
@@ -45,8 +45,7 @@ class Table:
             return jnp.broadcast_to(
                 _in_slot(values, self.slot)[0], jnp.shape(rows) + values.shape[2:]
             )
-        slot = 0 if len(values) == 1 else self.slot
-        return pick(values, (slot, jnp.maximum(rows, 0)))
+        return pick(values, (_place(values, self.slot), jnp.maximum(rows, 0)))
 
 
 def pick(values: Numbers, where: ArrayLike | tuple[ArrayLike | slice, ...]) -> Array:
@@ -102,8 +101,13 @@ def stack(records: Sequence[T]) -> T:
     return jax.tree.map(join, *records, is_leaf=_is_table)
 
 
+def _place(values: Numbers, slot: ArrayLike) -> ArrayLike:
+    """A field that is shorter than its stack repeats, as when data sets share it."""
+    return 0 if len(values) == 1 else lax.rem(jnp.int32(slot), np.int32(len(values)))
+
+
 def _in_slot(values: Numbers, slot: ArrayLike) -> Array:
-    return values[0] if len(values) == 1 else pick(values, slot)
+    return values[0] if len(values) == 1 else pick(values, _place(values, slot))
 
 
 def select(stacked: T, slot: ArrayLike = 0) -> T:

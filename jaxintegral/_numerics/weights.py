@@ -64,6 +64,13 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
+def normalised_rows(log_weights: np.ndarray) -> np.ndarray:
+    """Each row's, among its entries that are not NaN."""
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(log_weights - np.fmax.reduce(log_weights, axis=1, keepdims=True))
+        return weights / np.nansum(weights, axis=1, keepdims=True)
+
+
 def quantiles(points: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Of each coordinate of the weighted points, as (level, coordinate)."""
     by_column = []

@@ -8,10 +8,14 @@ from jaxintegral._results.comparison import Comparison
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxintegral._many.design import DesignAnalysis
+
 ERRORS_SHOWN = 2.0  # the reach of an error bar, in Monte Carlo standard errors
 
 
-def check_arguments(result: object, ax: object, **counts: object) -> None:
+def check_arguments(
+    result: object, ax: object, kind: type = Comparison, /, **counts: object
+) -> None:
     """Refuse what cannot be plotted, before any long computation and before a figure exists."""
     try:
         from matplotlib.axes import Axes
@@ -19,8 +23,8 @@ def check_arguments(result: object, ax: object, **counts: object) -> None:
         raise ImportError(
             "Plots need Matplotlib. Run `pip install matplotlib`, or install the `plot` extra."
         ) from error
-    if not isinstance(result, Comparison):
-        raise TypeError(f"result must be a Comparison, but is a {type(result).__name__}.")
+    if not isinstance(result, kind):
+        raise TypeError(f"result must be a {kind.__name__}, but is a {type(result).__name__}.")
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"ax must be one Matplotlib Axes, but is a {type(ax).__name__}.")
     for name, count in counts.items():
@@ -47,7 +51,7 @@ def legend(ax: "Axes", **keywords: Any) -> None:
     ax.legend(edgecolor="none", framealpha=0.75, fontsize="small", **keywords)
 
 
-def flag_doubts(ax: "Axes", result: Comparison) -> None:
+def flag_doubts(ax: "Axes", result: "Comparison | DesignAnalysis") -> None:
     """A figure travels without the warning that was printed, so it carries its own."""
     if result.warnings:
         ax.set_title("Not to be trusted: see the warnings", loc="right", color="C3", size="small")

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxintegral._errors import listed, warn_of_doubts
-from jaxintegral._inputs.checks import is_integer, is_share, require
-from jaxintegral._plots import reruns
+from jaxintegral._inputs.checks import is_share, require
+from jaxintegral._many import accumulation as growth
+from jaxintegral._many import reruns
 from jaxintegral._plots.common import ERRORS_SHOWN, axes_or_new, check_arguments, legend, literal
 from jaxintegral._results.comparison import Comparison
 
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALPHAS = (0.001, 0.005, 0.01, 0.05, 0.1, 0.2)
-_EXACT_PREFIXES, _NUTS_PREFIXES = 20, 6
 
 
 def _point(rerun: Comparison | None, names: list[str], against: str | None) -> np.ndarray:
@@ -142,16 +142,9 @@ def accumulation(
         'log Bayes factor against zero'
     """
     check_arguments(result, ax, top=top)
-    rows = result.rows_used
-    if sizes is None:
-        count = _EXACT_PREFIXES if result._engine.problem.exact else _NUTS_PREFIXES
-        sizes = [-(-rows * step // count) for step in range(1, count + 1)]
-    chosen = list(sizes) if isinstance(sizes, Iterable) else []
-    valid = chosen and all(is_integer(size) and 0 < size <= rows for size in chosen)
-    require(valid, "sizes", f"a sequence of integers from 1 to {rows}", sizes)
     if against is not None:
         result._slot(against)
-    by_size = reruns.on_prefixes(result, sorted({int(size) for size in chosen}))
+    by_size = growth.by_size(result, sizes, reruns.CROSSED)
     ax = _draw(ax, result, list(by_size), list(by_size.values()), top, against)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="rows", xlim=(0, 1.03 * max(by_size)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.lattice import REPLICATES
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._posterior.proposals import Mixture, Student, adapt, efficiency, flattened
 from jaxintegral._posterior.rounding import LogDensity, log_ratios
 from jaxintegral._reading.model import Model
@@ -39,13 +40,13 @@ class Posterior:
         return self.points[weighting.resample(self.weights, count, generator)]
 
 
-def pool_variance(model: Model, ess: float) -> float:
+def pool_variance(model: Model, ess: Numbers) -> Numbers:
     """A generous variance for standing a pool of effective size `ess` in for a density.
 
     An integral prior carries about the information of a training sample, so it changes little
     across a posterior or a box: by less than half its value, and less as the rows grow.
     """
-    return min(0.25, 9.0 * model.size / model.y.size) / max(ess, 1.0)
+    return min(0.25, 9.0 * model.size / model.y.size) / np.maximum(ess, 1.0)
 
 
 class Source(Protocol):

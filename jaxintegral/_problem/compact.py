@@ -19,10 +19,10 @@ from jaxintegral._problem.cut_box import CutBox, Ends, tied_boxes
 from jaxintegral._reading.hypothesis import Tied
 
 _LINE_POINTS = 2048
-_FLAT_TILT = 1e-9
+FLAT_TILT = 1e-9
 
 
-def _tilted(share: Numbers, low: Numbers, high: Numbers, tilt: Numbers, xp: ModuleType) -> Numbers:
+def tilted(share: Numbers, low: Numbers, high: Numbers, tilt: Numbers, xp: ModuleType) -> Numbers:
     """Quantiles of the density exp(-tilt * s), where s runs from 0 at `low` to 1 at `high`."""
     return low - (high - low) * xp.log1p(share * xp.expm1(-tilt)) / tilt
 
@@ -47,8 +47,8 @@ class TiltedBox:
     width: int
 
     def draw(self, c: Tilt, key: Array) -> Array:
-        tilt = jnp.maximum(c.tilt, _FLAT_TILT)
-        return _tilted(uniform(split(key, self.width)), c.dense, c.sparse, tilt, jnp)
+        tilt = jnp.maximum(c.tilt, FLAT_TILT)
+        return tilted(uniform(split(key, self.width)), c.dense, c.sparse, tilt, jnp)
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,10 @@ class Copy:
     constants: Tilt | Points
     ess: float = np.inf  # of the pool, where it is not a grid on a line
     tied: Mapping[str, Ends] = field(default_factory=dict)  # the sites that equalities compute
+
+    @property
+    def is_pooled(self) -> bool:
+        return isinstance(self.sampler, Pool)
 
 
 def _given_bounds(family: Family, name: str, bounds: Any) -> Ends:
@@ -186,7 +190,7 @@ def make_copy(
         slope = np.divide(rise, stop - start, out=np.zeros(width), where=stop > start)
         linear = np.ptp(log_priors - (trial - middle) @ slope) < 1e-7
     dense, sparse = np.where(rise > 0, stop, start), np.where(rise > 0, start, stop)
-    tilt = np.maximum(np.abs(rise), _FLAT_TILT)
+    tilt = np.maximum(np.abs(rise), FLAT_TILT)
     if linear and not (cut or any(site.joint_support for site in family.model.sites)):
         return Copy(low, high, TiltedBox(width), Tilt(dense, sparse, tilt), tied=tied)
 
@@ -197,7 +201,7 @@ def make_copy(
             cube = (np.arange(4 * count)[:, None] + 0.5) / (4 * count)
         else:
             cube = even_points(count * 8**attempt, width, generator)
-        points = _tilted(cube, dense, sparse, tilt, np)
+        points = tilted(cube, dense, sparse, tilt, np)
         log_chances = (points - middle) @ slope
         if cut:  # whose coordinates are uniform as declared
             declared, moved = axes.declared(points), cut.columns[axes.order]

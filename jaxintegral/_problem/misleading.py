@@ -10,7 +10,7 @@ from jaxintegral._families.predictor.family import EffectsFamily
 from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Constants, Functions
-from jaxintegral._reading.model import Site
+from jaxintegral._reading.model import Model, Site
 from jaxintegral._staging.compiling import interpreted
 
 _LARGE_COUNT = 5.0
@@ -19,11 +19,15 @@ _ROWS = 16
 _VAGUE = 4.0  # how many times a proper prior may widen the scatter of the rows
 
 
+def rivalled_by_training(model: Model, size: int, means: np.ndarray) -> np.ndarray:
+    """By mean response, whether a training sample of this size says about as much as the data."""
+    counts = model.functions.discrete and not (model.one_trial or model.law.has_categories)
+    return (means > _LARGE_COUNT) & (counts and 2 * size > model.y.size)
+
+
 def _training_rivals_the_data(setting: Setting) -> list[str]:
     model = setting.model
-    if not model.functions.discrete or model.one_trial or model.law.has_categories:
-        return []
-    if model.y.mean() <= _LARGE_COUNT or 2 * setting.size <= model.y.size:
+    if not rivalled_by_training(model, setting.size, model.y.mean()):
         return []
     return [
         f"its training samples have {setting.size} rows of large counts and the data only "

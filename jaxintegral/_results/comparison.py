@@ -32,7 +32,7 @@ from jaxintegral._results.snapshot import (
     call_text,
     take_snapshot,
 )
-from jaxintegral._results.terms import respelled
+from jaxintegral._results.terms import factors_named, respelled
 
 if TYPE_CHECKING:
     import xarray
@@ -345,6 +345,10 @@ class SavedComparison(Comparison):
     ) -> object:
         if level != 0.95:
             raise needs_programs("An interval at another level")
+        terms = (
+            call.split("'")[1] for call in self._kept.computed if call.startswith(f"{method}('")
+        )
+        term = next((kept for kept in terms if factors_named(kept) == factors_named(term)), term)
         return self._kept_call(method, term, model and self._named(model))
 
     def _by_matching(self, method: str, matched: bool = False) -> object:

@@ -1,12 +1,13 @@
 """What a comparison found, as plain data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxintegral._evidence.estimators import Estimate
+from jaxintegral._evidence.loop import Doubt
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.weights import normalised
@@ -85,26 +86,37 @@ def sentence(name: str | None, doubt: str) -> str:
     return f"{doubt[0].upper()}{doubt[1:]}." if name is None else f"Model {name!r}: {doubt}."
 
 
+def bare_findings(
+    names: list[str],
+    estimates: list[Estimate],
+    figures: list[dict[str, float]],
+    doubts: list[Doubt],
+    log_prior: np.ndarray,
+    rows_used: int,
+) -> Findings:
+    """What the estimates say without the models behind them."""
+    rows = [
+        {column: getattr(estimate, column) for column in _DIAGNOSTICS} | of_model
+        for estimate, of_model in zip(estimates, figures, strict=True)
+    ]
+    diagnostics = pd.DataFrame(rows, model_index(names))
+    table = tabulate(names, estimates, log_prior)
+    doubts = doubts + own_box_doubts(table, diagnostics["own_box_gain"])
+    return Findings(table, diagnostics, {}, {}, rows_used, [], [sentence(*d) for d in doubts])
+
+
 def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Findings:
     """The findings of the chain on a problem whose models are all listed."""
     members = {member.model.name: member for member in problem.members}
-    names = list(members)
-    rows = [
-        {column: getattr(estimate, column) for column in _DIAGNOSTICS} | figures
-        for estimate, figures in zip(outcome.estimates, outcome.figures, strict=True)
-    ]
-    diagnostics = pd.DataFrame(rows, model_index(names))
+    names, rows = list(members), problem.members[0].model.y.size
+    log_prior = options.log_prior_probs(names)
+    bare = bare_findings(names, outcome.estimates, outcome.figures, outcome.doubts, log_prior, rows)
     copied = [name for name in names if members[name].copy and problem.has_copies]
-    table = tabulate(names, outcome.estimates, options.log_prior_probs(names))
-    paragraphs = notes.about_priors(problem, options, diagnostics["overflow"])
-    paragraphs += notes.about_written_priors(problem, table["probability"])
-    doubts = outcome.doubts + own_box_doubts(table, diagnostics["own_box_gain"])
-    return Findings(
-        table=table,
-        diagnostics=diagnostics,
+    paragraphs = notes.about_priors(problem, options, bare.diagnostics["overflow"])
+    paragraphs += notes.about_written_priors(problem, bare.table["probability"])
+    return replace(
+        bare,
         samplers={name: member.describe() for name, member in members.items()},
         compact_sets={name: box_of(members[name]) for name in copied},
-        rows_used=problem.members[0].model.y.size,
-        notes=paragraphs + notes.about_boxes(problem, options, table["probability"]),
-        warnings=[sentence(name, doubt) for name, doubt in doubts],
+        notes=paragraphs + notes.about_boxes(problem, options, bare.table["probability"]),
     )

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxintegral._evidence.loop import Doubt
 from jaxintegral._results.report import as_factor
 
-_LARGE_GAIN, _SAFE_FACTOR = np.log(20.0), np.log(30.0)
+LARGE_GAIN, _SAFE_FACTOR = np.log(20.0), np.log(30.0)
 
 
 def own_box_doubts(table: pd.DataFrame, gains: pd.Series) -> list[Doubt]:
@@ -19,7 +19,7 @@ def own_box_doubts(table: pd.DataFrame, gains: pd.Series) -> list[Doubt]:
     best, second = ranked.index[:2]
     log_factor = ranked["log_evidence"].iloc[0] - ranked["log_evidence"].iloc[1]
     gain = gains.iloc[table.index.get_loc(best)]
-    if not (gain > _LARGE_GAIN and log_factor - gain < _SAFE_FACTOR):
+    if not (gain > LARGE_GAIN and log_factor - gain < _SAFE_FACTOR):
         return []
     doubt = (
         f"its Bayes factor of {as_factor(log_factor)} against {second!r} rests on its own box, "

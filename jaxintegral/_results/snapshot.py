@@ -82,9 +82,7 @@ class Snapshot:
     summary: pd.DataFrame
     table: pd.DataFrame
     attributes: dict[str, object]  # the public ones, by name
-    computed: dict[
-        str, Kept[object]
-    ]  # the properties that are computed on first use, and some calls
+    computed: dict[str, Kept[object]]  # the properties that are found on first use, and some calls
     draw_tables: dict[str, Kept[pd.DataFrame]]  # what the methods named "..._draws" return
     withheld: list[str]  # the other public members, which need the programs
     num_draws: int
@@ -158,13 +156,13 @@ def _described(value: object) -> object:
     return value if is_plain(value) else repr(value)
 
 
-def _plain_options(options: Options) -> dict[str, object]:
+def plain_options(options: Options) -> dict[str, object]:
     public = {k: _described(v) for k, v in vars(options).items() if not k.startswith("_")}
     seed = options.seed if is_integer(options.seed) else np.array(options.entropy(), np.uint32)
     return public | {"seed": seed}
 
 
-def _versions() -> dict[str, str]:
+def current_versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"jaxintegral": __version__, "python": platform.python_version()} | libraries
 
@@ -195,8 +193,8 @@ def take_snapshot(result: Result, options: Options, top: int, num_draws: int) ->
     drawn = {name: model.posterior.value for name, model in models.items() if model.posterior.value}
     computed |= {text: _keep(call) for text, call in result._calls_to_keep(drawn).items()}
     return Snapshot(
-        versions=_versions(),
-        options=_plain_options(options),
+        versions=current_versions(),
+        options=plain_options(options),
         report=result._report().parts,
         summary=summary,
         table=result._table,

@@ -28,12 +28,13 @@ def _verdict(summary: pd.DataFrame) -> str:
     grades = (name for power, name in _GRADES if abs(log_factor) >= power * np.log(10.0))
     grade = next(grades, "barely worth mentioning")
     direction = " in favour of the second" if log_factor < 0 else ""
+    reason = " The first leads by its larger prior probability." if log_factor < 0 else ""
     chance = summary["probability"].iloc[0]
     return (
         f"The best model is {best!r}, with probability "
         f"{'above 0.999' if chance >= 0.9995 else format(chance, '.3f')}. "
         f"Its Bayes factor against the next, {second!r}, is {as_factor(log_factor)}: "
-        f"on Jeffreys' scale, evidence{direction} that is {grade}."
+        f"on Jeffreys' scale, evidence{direction} that is {grade}.{reason}"
     )
 
 

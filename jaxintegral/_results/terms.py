@@ -17,6 +17,17 @@ def against_best(terms: pd.DataFrame, best: str, name: str) -> str:
     return " ".join(["best", *added, *dropped])
 
 
+def column_of(predictor: str) -> str:
+    """What a user calls the predictor C(g)."""
+    declared = re.fullmatch(r"C\(\s*`?([^`,()]+?)`?\s*(,.*)?\)", predictor)
+    return declared[1] if declared else predictor
+
+
+def factors_named(term: object) -> list[str]:
+    """The columns in a term such as "a * C(b)", in its order."""
+    return [column_of(part.strip(" `")) for part in re.split("[:*]", str(term))]
+
+
 def _terms_of(text: str) -> list[frozenset[str]] | None:
     """The right side of a formula, parsed but not evaluated. A random term counts as one factor."""
     import formulaic  # slow to import

@@ -89,6 +89,13 @@ def _outcome(
     return Outcome(tally.estimates(np.argsort(order)), [{} for _ in names], doubts, goal)
 
 
+def is_wide(problem: Problem) -> bool:
+    """Whether its normal linear models are large enough for this route to pay."""
+    models = [member.model for member in problem.members]
+    normal = all(model.law.has_normal_errors for model in models)
+    return normal and max(model.size - 1 for model in models) >= _FEWEST_COEFFICIENTS
+
+
 def linear_outcomes(
     problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
 ) -> list[Outcome] | None:
@@ -99,7 +106,7 @@ def linear_outcomes(
     every = []
     for problem in problems:
         sizes, rows = [m.model.size - 1 for m in problem.members], problem.members[0].model.y.size
-        suits = max(sizes) >= _FEWEST_COEFFICIENTS and len(sizes) <= _MOST_MODELS
+        suits = is_wide(problem) and len(sizes) <= _MOST_MODELS
         all_copied = problem.has_copies and all(member.copy for member in problem.members)
         if not (suits and all_copied and rows * sum(sizes) <= _MOST_CELLS):
             return None

@@ -193,5 +193,5 @@ def test_the_chain_lowers_for_cuda_without_a_call_to_the_host(name, sampler, mon
     with jax.enable_x64(True):
         problem = build_problem(*LOWERED[name](name), Options(tol=0.1, sampler=sampler), generator)
         Chain([problem], "conditional", jax.devices())._current_pages()
-    assert {"_plan", "take_steps"} < {function for function, _ in texts}
+    assert {"plan", "take_steps"} < {function for function, _ in texts}
     assert not any("custom_call" in text or "callback" in text for text in texts.values())

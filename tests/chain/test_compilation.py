@@ -87,7 +87,7 @@ def test_changing_one_model_compiles_only_its_own_steps():
         models = {name: functools.partial(located, law=own) for name, own in laws.items()}
         with compilations() as found:
             ji.compare(models, {"y": sample_with(23, 0.3)}, tol=0.1)
-        return [name for name in found if name[4:-1] in ("_plan", "take_steps", "read_ends")]
+        return [name for name in found if name[4:-1] in ("plan", "take_steps", "read_ends")]
 
     assert compare(dist.Gumbel).count("jit(take_steps)") >= 2
     assert compare(dist.SoftLaplace) == ["jit(take_steps)"]

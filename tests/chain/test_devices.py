@@ -64,7 +64,7 @@ def _results(output):
 @pytest.mark.slow
 def test_all_local_devices_are_used_by_default(on_one_device):
     script = "import jax; devices = None; assert len(jax.devices()) == 3\n" + COMPARE
-    script += "assert len(result._engine.explorer('below', '')._chain._place.devices) == 3"
+    script += "assert len(result._engine.explorer('below', '')._chain.place.devices) == 3"
     environment = _environment(JAX_NUM_CPU_DEVICES="3")
     output = subprocess.check_output(
         [sys.executable, "-c", script], cwd=TESTS, env=environment, text=True

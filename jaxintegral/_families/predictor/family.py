@@ -224,6 +224,7 @@ def recognise(setting: Setting) -> Family | None:
         constants=constants_for(setting, predictor, *chosen, around[0, : predictor.width]),
         description=_describe(predictor, chosen[0]),
         fitted_as_written=True,
+        holds_at=predictor.holds_at,
         predictor=predictor,
         log_improper_prior=log_prior,
     )

@@ -20,7 +20,10 @@ from scipy.linalg import null_space
 
 from jaxintegral._families.base import Proposer, Sample, Trained, Unseen
 from jaxintegral._families.predictor.kernel import PredictorConstants, PredictorKernel, RowTables
+from jaxintegral._families.predictor.refitting import refit_counts
+from jaxintegral._families.refitting import DataSet, Refit
 from jaxintegral._laws.base import Parameters
+from jaxintegral._laws.exponential_family import Canonical
 from jaxintegral._laws.guides import Guide, meeting
 from jaxintegral._numerics import linalg, variates
 from jaxintegral._numerics.cut_normal import CutNormal, Region
@@ -155,9 +158,8 @@ class _Training:
             slopes, bends = jax.jvp(jax.grad(log_density), (here,), (jnp.ones_like(here),))
             far = (slopes**2 > _FAR_IN_A_TAIL**2 * usual) & jnp.isfinite(bends)
             precisions = jnp.maximum(-bends, _LEAST_BEND * usual)
-            return jnp.where(far, here + slopes / precisions, means), jnp.where(
-                far, precisions, usual
-            )
+            targets = jnp.where(far, here + slopes / precisions, means)
+            return targets, jnp.where(far, precisions, usual)
 
         return cut(*lax.fori_loop(0, _REFITS, refit, (means, usual)))
 
@@ -196,6 +198,13 @@ class GuidedKernel(PredictorKernel):
     def exact(self) -> bool:
         conjugate = self.law.is_conjugate(self.jeffreys != "none", bool(self.moving))
         return conjugate and not self.spare_row and self.gridded is None
+
+    @property
+    def refits(self) -> bool:
+        return isinstance(self.law, Canonical) and self.exact and not any(self.lengths)
+
+    def refitted(self, c: PredictorConstants, key: Array, data: DataSet, count: int) -> Refit:
+        return refit_counts(self, c, key, data, count)
 
     def can_restrict(self, c: PredictorConstants, region: Region) -> bool:
         """A few single trials leave some mass to either sign, so plain rejection soon ends."""

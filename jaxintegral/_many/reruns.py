@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxintegral._compare import labelled_warnings, outcomes_of
 from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
-from jaxintegral._plots.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
+from jaxintegral._many.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
@@ -19,7 +19,10 @@ CROSSED = "Do not trust the points marked with a cross."
 
 
 def _finish(
-    result: Comparison, problems: Mapping[str, Problem], generator: np.random.Generator
+    result: Comparison,
+    problems: Mapping[str, Problem],
+    generator: np.random.Generator,
+    headline: str = CROSSED,
 ) -> list[Comparison]:
     """One result for each problem. Their keys name them in the warning."""
     options = result._engine.options
@@ -31,7 +34,7 @@ def _finish(
         )
         for problem, outcome in zip(problems.values(), outcomes, strict=True)
     ]
-    warn_of_doubts(CROSSED, labelled_warnings(problems, reruns))
+    warn_of_doubts(headline, labelled_warnings(problems, reruns))
     return reruns
 
 
@@ -75,7 +78,9 @@ def _prefix(
     return problem
 
 
-def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Comparison | None]:
+def on_prefixes(
+    result: Comparison, sizes: Sequence[int], headline: str
+) -> dict[int, Comparison | None]:
     """The comparison by number of rows, or None where those rows do not allow one."""
     result._engine.check_inputs_unchanged()
     models = [member.model for member in result._engine.problem.members]
@@ -113,7 +118,8 @@ def on_prefixes(result: Comparison, sizes: Sequence[int]) -> dict[int, Compariso
             )
         if problems:
             labelled = {f"With {size} rows: ": problem for size, problem in problems.items()}
-            by_size.update(zip(problems, _finish(result, labelled, generator), strict=True))
+            finished = _finish(result, labelled, generator, headline)
+            by_size.update(zip(problems, finished, strict=True))
         elif isinstance(failure, DataError) and any(by_size.values()):
             pass  # every shorter prefix is a gap
         elif failure is not None:

@@ -1,0 +1,205 @@
+"""How likely a planned study is to give compelling evidence, or misleading evidence."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxintegral._compare import Deferred, deferring
+from jaxintegral._errors import AccuracyWarning, DataError, ModelError, warn
+from jaxintegral._inputs.checks import check_count, is_integer, is_number, require
+from jaxintegral._inputs.options import Models, Options, Seed, named_models
+from jaxintegral._many.call import comparisons_of
+from jaxintegral._many.cases import Case, listed_cases
+from jaxintegral._many.growing import Growth, Simulate
+from jaxintegral._results.comparison import Comparison
+from jaxintegral._results.engine import unknown_model
+from jaxintegral._results.report import Report
+
+Analysis = Models | Callable[[Any], Comparison]
+OUTCOMES = ("compelling", "inconclusive", "misleading")
+_TOL = 0.05  # far below the variation between studies
+
+
+@dataclass(frozen=True, repr=False)
+class DesignAnalysis:
+    """The chances of compelling, inconclusive and misleading evidence, by sample size.
+
+    Attributes:
+        log_bayes_factors: By study and size, in favour of the true model; NaN where one failed.
+        threshold: The Bayes factor, either way, that counts as a conclusion.
+        truth: The model that the simulated data follow.
+        against: Its rival, or None for the best other model of each study.
+        warnings: How many studies failed or should not be trusted, with the first reason.
+    """
+
+    log_bayes_factors: pd.DataFrame
+    threshold: float
+    truth: str
+    against: str | None
+    warnings: list[str]
+
+    @property
+    def _verdicts(self) -> pd.DataFrame:
+        reached = self.log_bayes_factors.abs() >= np.log(self.threshold)
+        return np.sign(self.log_bayes_factors).where(reached)
+
+    @staticmethod
+    def _shares(verdicts: pd.DataFrame) -> pd.DataFrame:
+        cases = verdicts == 1, verdicts.isna(), verdicts == -1
+        return pd.DataFrame({k: case.mean() for k, case in zip(OUTCOMES, cases, strict=True)})
+
+    @property
+    def fixed(self) -> pd.DataFrame:
+        """For a study that is analysed once, at each size."""
+        return self._shares(self._verdicts)
+
+    @property
+    def sequential(self) -> pd.DataFrame:
+        """For one that stops at its first conclusion, or at this size; with its "mean_size"."""
+        verdicts, sizes = self._verdicts, self.log_bayes_factors.columns
+        stopped = verdicts.notna().cumsum(axis=1) > 0
+        going_on = ~stopped.shift(axis=1, fill_value=False)
+        table = self._shares(verdicts.where(going_on).ffill(axis=1))
+        return table.assign(mean_size=(going_on.mean() * np.diff(sizes, prepend=0)).cumsum())
+
+    def _report(self) -> Report:
+        studies, sequential = len(self.log_bayes_factors), self.sequential
+        rival = "the best other model" if self.against is None else repr(self.against)
+        parts: list[str | list[list[str]]] = [
+            f"{studies:,} studies in which {self.truth!r} holds. Evidence is compelling at a Bayes "
+            f"factor of {self.threshold:g} against {rival}, and misleading at "
+            f"1/{self.threshold:g}. Each share has an error of at most {0.5 / studies**0.5:.3f}."
+        ]
+        for title, table in {"fixed n": self.fixed, "sequential, up to n": sequential}.items():
+            cells = [[title, *(name.replace("_", " ") for name in table.columns)]]
+            for size, *values in table.itertuples():
+                shares = (f"{value:.3f}" for value in values[: len(OUTCOMES)])
+                cells.append([str(size), *shares, *(f"{n:.1f}" for n in values[len(OUTCOMES) :])])
+            parts.append(cells)
+        return Report([*parts, *(f"Warning: {text}" for text in self.warnings)])
+
+    def __repr__(self) -> str:
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
+
+
+class _OneSize:
+    """The log evidences of the studies of one size, and what went wrong."""
+
+    def __init__(self, analysis: Analysis, studies: Iterable[object], options: Options) -> None:
+        self._cases: dict[int, Case] = {}
+        self._rows: dict[int, pd.Series] = {}  # of analyses that have a route of their own
+        self.failures: list[str] = []
+        self.doubts: list[str] = []
+        self.options = options
+        for number, study in enumerate(studies):
+            if callable(analysis):
+                self._prepare(analysis, study, number)
+            else:
+                self._cases[number] = Case(named_models(analysis), study)
+
+    def _prepare(self, analysis: Callable[[Any], Comparison], study: object, number: int) -> None:
+        try:
+            with deferring():
+                result = analysis(study)
+        except Deferred as call:
+            self._cases[number], self.options = Case(call.programs, call.data), call.options
+        except (DataError, ModelError) as error:
+            self.failures.append(str(error))
+        else:
+            wanted = "a function that returns a Comparison"
+            require(isinstance(result, Comparison), "analysis", wanted, type(result).__name__)
+            self._rows[number] = result.log_evidence
+            self.doubts += result.warnings[:1]
+
+    def log_evidence(self, changes: dict[str, Any]) -> pd.DataFrame:
+        tables = [pd.DataFrame(self._rows).T] if self._rows else []
+        if self._cases:
+            cases = listed_cases(list(self._cases.values()))
+            result = comparisons_of(cases, replace(self.options, **changes))
+            self.failures += list(result.failures)
+            self.doubts += list(result.doubts)
+            tables.append(result.log_evidence.set_axis(list(self._cases)))
+        if not tables:
+            raise DataError(f"No simulated study could be analysed. {self.failures[0]}")
+        return pd.concat(tables)
+
+
+def _log_factors(log_evidence: pd.DataFrame, truth: str, against: str | None) -> pd.Series:
+    if unknown := [name for name in (truth, against) if name and name not in log_evidence]:
+        raise unknown_model(unknown[0], list(log_evidence))
+    rivals = log_evidence.drop(columns=truth) if against is None else log_evidence[[against]]
+    return log_evidence[truth] - rivals.max(axis=1)
+
+
+def design_analysis(
+    analysis: Analysis,
+    simulate: Simulate,
+    sizes: Iterable[int],
+    *,
+    truth: str,
+    against: str | None = None,
+    threshold: float = 10.0,
+    studies: int = 500,
+    seed: Seed = 0,
+    **options: Any,
+) -> DesignAnalysis:
+    """The chances of compelling, inconclusive and misleading evidence, before any data exist.
+
+    Each study is simulated once, at the largest size, and cut to the smaller ones. Groups that the
+    design fixes grow together. A study that cannot be analysed is inconclusive, with a warning.
+
+    Args:
+        analysis: Models as in `compare`; or a function from one data set to the call of a
+            ready-made analysis, such as `lambda data: ji.ttest(data["x"], data["y"])`.
+        simulate: A function of a NumPy generator and a size n, which returns a mapping or a frame.
+        sizes: The values of n, which are also the looks of a sequential design.
+        truth: The name of the model that the simulated data follow.
+        against: Its rival; by default the best other model of each study.
+        threshold: The Bayes factor, either way, that counts as a conclusion.
+        studies: The number that are simulated.
+        seed: For the simulation and the chain.
+        **options: The keywords of `compare`, which override the analysis's. `tol` is 0.05.
+
+    Returns:
+        A result with the frames `fixed`, `sequential` and `log_bayes_factors`, for `plot.design`.
+
+    Example:
+        >>> import jaxintegral as ji
+        >>> def simulate(generator, n):
+        ...     return {"y": generator.normal(1.0, 1.0, n)}
+        >>> test = lambda data: ji.ttest(data["y"])
+        >>> plan = ji.design_analysis(test, simulate, [10, 80], truth="nonzero", studies=30)
+        >>> float(plan.fixed.loc[80, "compelling"])
+        1.0
+    """
+    changes = {"tol": _TOL} | options
+    settings = Options.from_keywords(changes | {"seed": seed}, design_analysis)
+    chosen = list(sizes) if isinstance(sizes, Iterable) else [sizes]
+    valid = chosen and all(is_integer(size) and size > 0 for size in chosen)
+    require(valid, "sizes", "a sequence of positive integers", sizes)
+    require(is_number(threshold) and threshold > 1, "threshold", "a number above 1", threshold)
+    require(callable(simulate), "simulate", "a function of a generator and n", simulate)
+    require(against != truth, "against", "another model than truth", against)
+    looks, generator = sorted(set(map(int, chosen))), np.random.default_rng(settings.entropy())
+    growth = Growth(simulate, looks, generator)
+    whole = [simulate(generator, looks[-1]) for _ in range(check_count("studies", studies, 2))]
+
+    factors, texts = {}, []
+    for size in looks:
+        found = _OneSize(analysis, (growth.cut(study, size) for study in whole), settings)
+        log_evidence = found.log_evidence(changes | {"seed": int(generator.integers(2**62))})
+        factors[size] = _log_factors(log_evidence, truth, against)
+        fates = {"failed, and are inconclusive": found.failures, "have a warning": found.doubts}
+        for fate, reasons in fates.items():
+            if reasons:
+                texts.append(f"At n = {size}, {len(reasons):,} studies {fate}. First: {reasons[0]}")
+    if texts:
+        warn("\n".join(texts), AccuracyWarning)
+    table = pd.DataFrame(factors, pd.RangeIndex(len(whole), name="study")).rename_axis(columns="n")
+    return DesignAnalysis(table, float(threshold), truth, against, texts)
