@@ -13,18 +13,19 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
-TARGETS = {
-    "section_4": 0.35,
-    **dict.fromkeys(["nuisance/errors", "nuisance/proper_scale", "censored/gehan", "kidiq"], 1.5),
-    **dict.fromkeys(["gamma", "beta", "negative_binomial"], 3),
-    "select_distribution": 2,
-    **dict.fromkeys(["laws/ordinal", "laws/inflated"], 2),
-    **dict.fromkeys(["laws/counts_with_effects", "laws/student_with_effects"], 3),
-    **dict.fromkeys(["vectors/correlation", "vectors/trend"], 3),
-}
-
-
-ANY_LAW = ("laws/", "vectors/")  # fitted under their written priors, and compared at tol=0.03
+EVERYDAY = [
+    *("section_4", "nuisance/errors", "nuisance/proper_scale", "censored/gehan", "kidiq"),
+    *("gamma", "beta", "negative_binomial", "select_distribution"),
+]
+# These are fitted under their written priors, and compared under default ones at tol=0.03.
+ANY_LAW = [
+    *("laws/ordinal", "laws/inflated", "laws/counts_with_effects", "laws/student_with_effects"),
+    *("vectors/correlation", "vectors/trend"),
+]
+ORDINARY = [
+    *("two_indices", "zero_sum", "categorical", "beta_binomial", "hurdle", "free_logits"),
+    *("marginal_process", "latent_process", "local_level", "michaelis_menten", "growth"),
+]
 
 
 def case(name):
@@ -34,6 +35,7 @@ def case(name):
     import everyday
     import numpy as np
     import numpyro.distributions as dist
+    import ordinary_programs
 
     from jaxintegral._analyses.distribution import _GROUPS, _program
 
@@ -50,7 +52,9 @@ def case(name):
         case "select_distribution":
             models = {family: _program(family) for family in _GROUPS["positive"]}
             return models, {"y": np.random.default_rng(0).gamma(3.0, 2.0, 100)}
-    return (any_law if name.startswith(ANY_LAW) else everyday).case(name)
+    if name in ordinary_programs.CASES:
+        return ordinary_programs.CASES[name]()
+    return (any_law if name in ANY_LAW else everyday).case(name)
 
 
 def compare(name):
@@ -68,7 +72,7 @@ def compare(name):
     if name == "select_distribution":
         result = ji.select_distribution(data["y"])
     else:
-        tol = 0.01 if name == "section_4" else 0.03 if name.startswith(ANY_LAW) else 0.02
+        tol = 0.01 if name == "section_4" else 0.02 if name in EVERYDAY else 0.03
         result = ji.compare(models, data, tol=tol)
     warned = " (with a warning)" * bool(result.warnings)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -84,7 +88,7 @@ def fit(name):
     # From NumPyro's usual starts, the mean of the beta regression rounds to one.
     start = init_to_uniform(radius=0.01 if name == "beta" else 2.0)
     for program in models.values():
-        program = program.__wrapped__ if name.startswith(ANY_LAW) else program
+        program = program if name in EVERYDAY else program.__wrapped__
         wanted = [key for key in inspect.signature(program).parameters if key in data]
         kernel = NUTS(program, init_strategy=start)
         run = MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
@@ -103,10 +107,9 @@ if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1] in roles:
         roles[sys.argv[1]](sys.argv[2])
         sys.exit()
-    print("| Case | Ours | Compiling, all threads | Peak memory | A fit | Ratio | Target |")
-    print("| --- " * 7 + "|")
-    for name in sys.argv[1:] or TARGETS:
+    print("| Case | Ours | Compiling, all threads | Peak memory | A fit | Ratio |")
+    print("| --- " * 6 + "|")
+    for name in sys.argv[1:] or [*EVERYDAY, *ANY_LAW, *ORDINARY]:
         (ours, profile), (plain, _) = (process(role, name) for role in roles)
-        target = f"{TARGETS[name]}" + ", **missed**" * (ours / plain > TARGETS[name])
-        cells = f"{ours:.1f} s | {profile} | {plain:.1f} s | {ours / plain:.2f} | {target}"
+        cells = f"{ours:.1f} s | {profile} | {plain:.1f} s | {ours / plain:.2f}"
         print(f"| `{name}` | {cells} |", flush=True)

@@ -66,25 +66,13 @@ def largest_log_likelihoods(samples):
     return np.column_stack([law.logpmf(samples).sum(axis=1) for law in laws])
 
 
-def log_evidences(models, samples, seed):
-    """Samples by models, from one comparison for each distinct total.
-
-    The total is sufficient in every model. Samples that share it have the same integral priors and
-    proportional likelihoods, so their evidences are in the ratio of their largest likelihoods.
-    """
-    _, first, twin = np.unique(samples.sum(axis=1), return_index=True, return_inverse=True)
-    datasets = [{"y": y} for y in samples[first]]
-    results = ji.compare_many(models, datasets, seed=seed, tol=TOL, progress=False)
-    largest = largest_log_likelihoods(samples)
-    return largest + (np.array([result.log_evidence for result in results]) - largest[first])[twin]
-
-
 def study_row(models, line, seed):
     """One row of the paper's table, as a frame with a row for each model."""
     true, theta, n, *hundredths = line.split()
     published = np.array(hundredths, float).reshape(3, len(NAMES)) / 100
     samples = simulate(true, float(theta), int(n), np.random.default_rng(seed))
-    integral = special.softmax(log_evidences(models, samples, seed), axis=1)
+    options = {"seed": seed, "tol": TOL, "progress": False}
+    integral = ji.compare_many(models, {"y": samples}, over=["y"], **options).probabilities.values
     akaike = special.softmax(largest_log_likelihoods(samples), axis=1)  # one parameter each
     return pd.DataFrame(
         {

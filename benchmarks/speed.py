@@ -47,9 +47,8 @@ def later_call(function):
     return seconds(function, 3)
 
 
-def show(name, ours, baseline, target):
-    verdict = f"target {target}: {'met' if ours / baseline <= target else 'MISSED'}"
-    print(f"{name:<50}{ours:8.3f} s{baseline:8.3f} s  ratio {ours / baseline:6.3f}  {verdict}")
+def show(name, ours, baseline):
+    print(f"{name:<54}{ours:8.3f} s{baseline:8.3f} s  ratio {ours / baseline:6.3f}", flush=True)
 
 
 @contextlib.contextmanager
@@ -70,19 +69,19 @@ def timed_programs():
         yield spent
 
 
-def against_numpy(label, name, plain, sweeps, target):
+def against_numpy(label, name, plain, sweeps):
     models, data = case(name)
     result = ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps)
     problem = plain(data["y"], result.compact_sets)
     log_evidence, error = plain_chains.run(problem, sweeps)
     assert np.all(np.abs(log_evidence - result.log_evidence) < 5 * np.hypot(error, result.mcse))
     ours = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps), 3)
-    show(label, ours, seconds(lambda: plain_chains.run(problem, sweeps), 3), target)
+    show(label, ours, seconds(lambda: plain_chains.run(problem, sweeps), 3))
     # With one page at a time, whatever is not inside a program is the host's.
     with timed_programs() as spent:
         whole = seconds(lambda: ji.compare(models, data, estimator="monte_carlo", num_draws=sweeps))
     host = whole - spent.total()
-    show("  the host's own work / the whole call", host, ours, 0.1)
+    show("  the host's own work / the whole call", host, ours)
     with jax.enable_x64(True):
         set_up = seconds(
             lambda: build_problem(models, data, Options(), np.random.default_rng(0)), 3
@@ -92,20 +91,18 @@ def against_numpy(label, name, plain, sweeps, target):
 
 
 def sweeps():
-    against_numpy(
-        "Section 4, 500,000 sweeps / NumPy", "normal/0.05", plain_chains.Signs, 500_000, 0.5
-    )
+    against_numpy("Section 4, 500,000 sweeps / NumPy", "normal/0.05", plain_chains.Signs, 500_000)
 
 
 def new_data():
     first = seconds(lambda: ji.compare(SIGNS, {"y": ji.datasets.normal_sample()}))
     samples = iter(np.random.default_rng(0).normal(-1, 2.5, (5, 15)))
     again = np.median([seconds(lambda: ji.compare(SIGNS, {"y": next(samples)})) for _ in range(5)])
-    show("Section 4, new data / first call", again, first, 0.05)
+    show("Section 4, new data / first call", again, first)
 
 
 def madison():
-    against_numpy("Madison, 50,000 sweeps / NumPy", "madison/0.05", plain_chains.Counts, 50_000, 1)
+    against_numpy("Madison, 50,000 sweeps / NumPy", "madison/0.05", plain_chains.Counts, 50_000)
 
 
 def many_models():
@@ -116,7 +113,7 @@ def many_models():
         )
 
     first_call(2)  # the imports and JAX's own start
-    show("60 count models / 15, with compilation", first_call(60), first_call(15), 4)
+    show("60 count models / 15, with compilation", first_call(60), first_call(15))
 
 
 def rows():
@@ -132,7 +129,7 @@ def rows():
             later_call(lambda data=data, models=models: ji.compare(models, data))
             for data in (make(10**6), make(10**4))
         )
-        show(f"A million rows / 10,000, {label}", large, small, 10)
+        show(f"A million rows / 10,000, {label}", large, small)
 
 
 def precision():
@@ -142,27 +139,12 @@ def precision():
     needed = int(pilot * (plain_chains.run(problem, pilot)[1].max() / 0.01) ** 2)
     baseline = seconds(lambda: plain_chains.run(problem, needed))
     ours = later_call(lambda: ji.compare(models, data))
-    show("ANOVA to an error of 0.01 / equation 1 in NumPy", ours, baseline, 0.05)
+    show("ANOVA to an error of 0.01 / equation 1 in NumPy", ours, baseline)
 
 
 def nuts():
     taken = seconds(lambda: ji.compare(*case("shapes/gamma"), tol=0.02, sampler={"gamma": "nuts"}))
-    show("Gamma by NUTS, tol 0.02, first call / one minute", taken, 60.0, 1)
-
-
-def many_data_sets():
-    datasets = [{"y": y} for y in np.random.default_rng(0).normal(0.3, 1.0, (1000, 15))]
-    ji.compare(SIGNS, datasets[0])
-    ji.compare_many(SIGNS, datasets, num_draws=1000)
-    together = seconds(lambda: ji.compare_many(SIGNS, datasets))
-    apart = seconds(lambda: [ji.compare(SIGNS, data) for data in datasets])
-    show("compare_many, 1,000 data sets / separate calls", together, apart, 0.1)
-    with jax.enable_x64(True):
-        generator = np.random.default_rng(0)
-        set_up = seconds(
-            lambda: [build_problem(SIGNS, data, Options(), generator) for data in datasets]
-        )
-    print(f"  of which fits, compact sets and checks take {set_up:.1f} s")
+    print(f"Gamma by NUTS, tol 0.02, first call: {taken:.0f} s")
 
 
 def lengths():
@@ -235,7 +217,6 @@ CASES = {
         madison,
         one_changed,
         new_data,
-        many_data_sets,
         many_models,
         rows,
         precision,

@@ -16,6 +16,7 @@ from jaxintegral._analyses.fixed_terms import contrasts
 from jaxintegral._analyses.formula_sets import FormulaComparison
 from jaxintegral._analyses.formulas import Formula
 from jaxintegral._analyses.subjects import Subjects
+from jaxintegral._errors import listed
 from jaxintegral._hypotheses.program import Restriction, TrainedSite
 from jaxintegral._hypotheses.sets import LinearSet, combined, linear_set
 from jaxintegral._hypotheses.text import Constraints, error_at
@@ -76,3 +77,7 @@ class RestrictedFormula:
     def complete(self, result: FormulaComparison, models: Mapping[str, Any]) -> None:
         result._codings = dict.fromkeys(models, self.coding)
         describe(result, [self.coding])
+        predictors = self.coding.variables.predictors
+        slopes = [name for name, values in predictors.items() if isinstance(values, frames.Numeric)]
+        if 0 < len(slopes) < len(predictors):
+            result._subject += f" The levels' means are adjusted for {listed(slopes, 6)}."

@@ -48,7 +48,7 @@ class Chain:
         self._anchors = np.count_nonzero(problems[0].is_anchor)
         self.seconds = 0.0  # that the latest draws took, without compiling
         self.depth = -1 if self._anchors else CONSTRAINED_DEPTH
-        self._length = 1 + (self._steps.size / self._anchors if self._anchors else self.depth)
+        self._length: float = 1 + (owners.size / self._anchors if self._anchors else self.depth)
         self._steps_asked = earlier_draws * self._length
         self.load()
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._design.plan import Design
-from jaxintegral._families.refitting import DataSet, Refit, ends_of
+from jaxintegral._families.refitting import DataSet, Refit
 from jaxintegral._laws.base import Law, Parameters, Window
 from jaxintegral._numerics import variates
 from jaxintegral._numerics.axes import Axes
@@ -142,16 +142,6 @@ class Kernel(Generic[C]):
     def refitted(self, c: C, key: Array, data: DataSet, count: int) -> Refit:
         """For other responses, with `count` points for whatever has no closed form."""
         raise NotImplementedError
-
-    def _conjugate_refit(
-        self, c: C, changes: dict[str, object], key: Array, data: DataSet, count: int
-    ) -> Refit:
-        """For a kernel whose posteriors need no training sample; its box is from exact draws."""
-        c = replace(c, **changes)  # type: ignore[type-var]
-        nothing = Sample(jnp.ones(self.size), jnp.full(self.size, -1))
-        points = jax.vmap(lambda key: self.draw_posterior(c, key, nothing)[0])(split(key, count))
-        log_prior = functools.partial(self.log_training_density, c, z=nothing)
-        return Refit(changes, log_prior, ends_of(points, data.levels), True, box_ess=count)
 
     def parameters(self, c: C, t: Array, rows: Array) -> Parameters:
         """The parameters of `law` on some distinct rows."""

@@ -4,6 +4,7 @@ The working coordinate of a group is a log rate with density exp(a t - b e^t), o
 density p^a (1 - p)^b. Each row adds to a and to b.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import jax
@@ -120,11 +121,18 @@ class ConjugateKernel(Kernel[ConjugateConstants]):
         totals = jnp.stack([self._by_group(c, data.rows, part) for part in added])
         modes = jnp.nan_to_num(self.law.conjugate(*totals).mode(), posinf=0.0, neginf=0.0)
         terms = self.law.log_base_measures(data.y, known, offset, modes[c.group[data.rows]])
-        fit = self._conjugate_refit(
-            c, {"data": totals, "log_constant": terms.sum()}, key, data, count
-        )
+        changes: dict[str, object] = {"data": totals, "log_constant": terms.sum()}
+        nothing = Sample(jnp.ones(1), jnp.full(1, -1))
+        quantiles = functools.partial(logconcave.quantiles, levels=data.levels, xp=jnp)
+        posterior = self._given(replace(c, data=totals), nothing, True)
+        ends = jax.vmap(quantiles, out_axes=1)(posterior, *c.bounds)
         diverges = (c.prior + totals <= 0) & jnp.isinf(c.bounds) & c.active
-        return fit._replace(sound=jnp.isfinite(terms.sum()) & ~diverges.any())
+        return Refit(
+            changes,
+            lambda t: self.log_training_density(c, t, nothing),
+            jnp.where(c.active, ends, 0.0),
+            sound=jnp.isfinite(terms.sum()) & ~diverges.any(),
+        )
 
     def _nodes(self, c: ConjugateConstants, key: Array, z: Unseen) -> tuple[Array, Array]:
         """As (node, ...): the responses, and by group the log of their weight over mN."""

@@ -8,6 +8,7 @@ the real data. A bounded coefficient comes first. In those coordinates every pos
 for a lower triangle L, so L[0, 0] is the residual norm and the coefficients are drawn in turn.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import jax
@@ -17,7 +18,7 @@ from jax import Array
 from jax.scipy.special import betaln, gammaln
 
 from jaxintegral._families.base import Kernel, Proposer, Sample, Trained
-from jaxintegral._families.refitting import DataSet, Refit
+from jaxintegral._families.refitting import DataSet, Refit, ends_of
 from jaxintegral._families.scaled_proposal import ScaledProposal
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.location_scale import LocationScale
@@ -223,12 +224,15 @@ class NormalKernel(Kernel[NormalConstants]):
         (values, log_jacobians), log_scales = self.law.straighten(data.y), c.table[data.rows][:, 1]
         log_constant = jnp.sum(log_jacobians - log_scales - HALF_LOG_TWO_PI)
         changes: dict[str, object] = {"data": lower, "log_constant": log_constant}
-        fit = self._conjugate_refit(c, changes, key, data, count)
         # The origin is another data set's fit, and a residual must not drown in the way from there.
         sizes = jnp.linalg.norm(lower[:, 0]) + 1e-3 * jnp.linalg.norm(values * jnp.exp(-log_scales))
-        fit = fit._replace(sound=(lower[0, 0] if self.unknown_scale else 1.0) > 1e-7 * sizes)
+        sound = (lower[0, 0] if self.unknown_scale else 1.0) > 1e-7 * sizes
+        nothing, fitted = Sample(jnp.ones(1), jnp.full(1, -1)), replace(c, data=lower)
+        log_prior = functools.partial(self.log_training_density, c, z=nothing)
         if self.bounded:
-            return fit
-        old, new = self._centres_and_spreads(c), self._centres_and_spreads(replace(c, data=lower))
+            draw = functools.partial(self.draw_posterior, fitted, z=nothing)
+            points = jax.vmap(draw)(split(key, count))[0]
+            return Refit(changes, log_prior, ends_of(points, data.levels), sound, box_ess=count)
+        old, new = self._centres_and_spreads(c), self._centres_and_spreads(fitted)
         stretch = new[1] / jnp.where(old[1] > 0, old[1], 1.0)
-        return fit._replace(ends=new[0] + (data.first_ends - old[0]) * stretch, box_ess=np.inf)
+        return Refit(changes, log_prior, new[0] + (data.first_ends - old[0]) * stretch, sound)

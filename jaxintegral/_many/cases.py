@@ -40,7 +40,8 @@ def _names(over: object, data: Mapping[str, object]) -> list[str]:
     return known
 
 
-def _labels(frames: Mapping[str, pd.DataFrame], count: int) -> pd.Index:
+def _labels(entries: Mapping[str, object], count: int) -> pd.Index:
+    frames = {k: v for k, v in entries.items() if isinstance(v, pd.DataFrame | pd.Series)}
     indexes = [frame.index for frame in frames.values()] or [pd.RangeIndex(count)]
     if not all(index.equals(indexes[0]) for index in indexes):
         raise DataError(f"The frames {listed(list(frames))} label their data sets differently.")
@@ -74,7 +75,7 @@ def stacked_cases(programs: Mapping[str, Program], data: object, over: object) -
     def at(number: int) -> Case:
         return Case(programs, entries | {name: value[number] for name, value in varying.items()})
 
-    return Cases(_labels(frames, lengths[names[0]]), at, varying)
+    return Cases(_labels({name: entries[name] for name in names}, lengths[names[0]]), at, varying)
 
 
 def listed_cases(cases: Sequence[Case]) -> Cases:

@@ -21,8 +21,10 @@ def _length(value: Any) -> int | None:
 
 
 def _rows(value: Any, rows: np.ndarray) -> object:
-    table = value if isinstance(value, pd.Series) else as_frame(value)
-    return as_array(value)[rows] if table is None else table.iloc[rows]
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.iloc[rows]
+    frame = as_frame(value)
+    return as_array(value)[rows] if frame is None else frame[rows].to_native()
 
 
 class Growth:
@@ -66,6 +68,6 @@ class Growth:
                 raise DataError(f"`simulate` must give {name!r} one length for each n.")
             kept[name] = np.sort(np.asarray(self._orders[length])[: len(example[name])])
         if frame is not None:
-            return frame.iloc[next(iter(kept.values()))]
+            return _rows(study, next(iter(kept.values())))
         constants = {name: example[name] for name in self._fixed}
         return {**study, **constants, **{k: _rows(study[k], rows) for k, rows in kept.items()}}

@@ -18,7 +18,7 @@ from jaxintegral._many.table import Columns
 from jaxintegral._numerics.weights import normalised_rows
 from jaxintegral._problem.problem import Problem
 
-FIRST_ROUND = 1024
+FIRST_ROUND = 384
 _BLOCKS_OF_AN_ANCHOR = 2  # whose paths are short, and whose weights are mostly the largest
 _MOST_IN_A_ROUND = 2**25
 _POWERS = {"first": 1, "second": 2, "fourth": 4, "within": 2, "others": 1, "others_squared": 2}

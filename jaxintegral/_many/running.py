@@ -34,7 +34,7 @@ def _together(
 ) -> np.ndarray:
     """Fill in the table, and return which data sets that has done."""
     problem, plain = template.problem, np.flatnonzero(template.plain)
-    draws = min(plain.size, _USUAL_DATA_SETS_IN_A_BATCH) * FIRST_ROUND * len(table.models)
+    draws = min(plain.size, _USUAL_DATA_SETS_IN_A_BATCH) * 4 * FIRST_ROUND * len(table.models)
     chain = BundledChain(problem, options.chosen_devices(), draws)
     set_up, done = SetUp(template, chain, options, generator), np.zeros(len(table.labels), bool)
     may_give_up = any(member.truncates for member in problem.members)

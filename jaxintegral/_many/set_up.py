@@ -161,7 +161,8 @@ class SetUp:
             stacks, copies = first.kernels.stacks, first.samplers.stacks
             if number in started:
                 changes, copies, of_kernel = started[number]
-                stacks, slots = [replace(stacks[0], **changes)], self._slots(number)
+                stacks = [replace(stacks[0], **changes)]  # type: ignore[type-var]
+                slots = self._slots(number)
                 of_kernel = jax.tree.map(np.asarray, of_kernel)
                 for place, slot in enumerate(slots):
                     rows = np.arange(numbers.size) * len(slots) + place

@@ -17,10 +17,15 @@ _BATCH = 512
 _NUMBERS_AT_ONCE = 2**21
 
 
+def widening() -> int:
+    """How many times as many lanes as a CPU the default device wants at once."""
+    return 1 if jax.default_backend() == "cpu" else 64
+
+
 def map_lanes(function: Callable[..., T], cost: int, *arguments: object) -> T:
     """`vmap`, in groups small enough that memory does not grow with lanes times rows."""
     lanes = len(jax.tree.leaves(arguments)[0])
-    group = 1 << (max(_NUMBERS_AT_ONCE // max(cost, 1), 1).bit_length() - 1)
+    group = 1 << (max(_NUMBERS_AT_ONCE * min(widening(), 8) // max(cost, 1), 1).bit_length() - 1)
     if group >= lanes:
         return jax.vmap(function)(*arguments)
     return jax.lax.map(lambda parts: function(*parts), arguments, batch_size=group)

@@ -26,6 +26,8 @@ _GAUSS_RULE = np.hstack(
 _FINE_RULE = np.hstack(
     [[np.full(800, k), (np.arange(800) + 0.5) / 400 - 1.0, np.full(800, 1 / 400)] for k in range(3)]
 )
+_OUTWARDS = np.r_[0:800, 1599:799:-1, 1600:2400]
+_FINE_ORDER = np.append(_OUTWARDS[::-1], 2400 + _OUTWARDS)  # of both sides' cells, from the left
 
 
 class Gauss(NamedTuple):
@@ -198,12 +200,14 @@ def log_integral(law: Concave, low: ArrayLike, high: ArrayLike) -> Array:
     return law.log_density(outline.peak) + jnp.log(mass)
 
 
-def quantiles(law: Concave, low: float, high: float, levels: np.ndarray) -> np.ndarray:
-    """Quantiles from a fine table of the CDF, on the host."""
+def quantiles(
+    law: Concave, low: Numbers, high: Numbers, levels: Numbers, xp: ModuleType = np
+) -> Numbers:
+    """Quantiles from a fine table of the CDF."""
     with np.errstate(all="ignore"):
-        outline = _outline(law, low, high, np)
-        step, width, mass = (part.T.ravel() for part in _cells(law, outline, _FINE_RULE, np))
-    order = np.argsort(step, kind="stable")
-    edges = np.append(np.min(step - width / 2.0), (step + width / 2.0)[order])
-    cdf = np.append(0.0, mass[order].cumsum())
-    return np.clip(outline.peak + np.interp(levels * cdf[-1], cdf, edges), low, high)
+        outline = _outline(law, low, high, xp)
+        cells = _cells(law, outline, _FINE_RULE, xp)
+    step, width, mass = (part.T.ravel()[_FINE_ORDER] for part in cells)
+    edges = xp.append(step[0] - width[0] / 2.0, step + width / 2.0)
+    cdf = xp.append(0.0, mass.cumsum())
+    return xp.clip(outline.peak + xp.interp(levels * cdf[-1], cdf, edges), low, high)

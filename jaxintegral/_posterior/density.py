@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxintegral._numerics import batches
 from jaxintegral._numerics.slots import select, stack
 from jaxintegral._posterior.rounding import safe_box
 from jaxintegral._posterior.target import FreeKernel
@@ -46,6 +47,7 @@ def in_calls(
 ) -> list[np.ndarray]:
     """Each output of a compiled function, from calls of one shape that suits a point's cost."""
     lanes = 1 << (int(np.clip(_NUMBERS_PER_CALL // max(cost, 1), 4, 128)).bit_length() - 1)
+    lanes *= batches.widening() if len(points) > lanes else 1
     padded = points[np.arange(-(-len(points) // lanes) * lanes) % len(points)]
     calls = [function(padded[start : start + lanes]) for start in range(0, len(padded), lanes)]
     return [np.concatenate(parts)[: len(points)] for parts in zip(*calls, strict=True)]

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxintegral._posterior.density import Differentiable
+from jaxintegral._posterior.density import Density
+from jaxintegral._posterior.leapfrog import Chains, leapfrog
 from jaxintegral._posterior.proposals import Mixture
 from jaxintegral._posterior.rounding import log_ratios
 
@@ -18,24 +19,17 @@ _WARM_UP_STAGES, _MOVES_PER_STAGE = 8, 10
 class Hamiltonian:
     """A transition whose metric is that of a component of the mixture, chosen by the point."""
 
-    density: Differentiable
+    density: Density
     mixture: Mixture
     step: float
 
     @classmethod
-    def untuned(cls, density: Differentiable, mixture: Mixture) -> "Hamiltonian":
+    def untuned(cls, density: Density, mixture: Mixture) -> "Hamiltonian":
         return cls(density, mixture, 0.8 * mixture.width**-0.25)
 
     @property
     def leaps(self) -> int:
         return int(np.clip(np.ceil(_PATH_LENGTH / self.step), 2, _MOST_LEAPS))
-
-    def _target(self, points: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = self.density.with_gradient(points)
-        if power == 1.0:
-            return values, gradients
-        base, slopes = self.mixture.with_gradient(points)
-        return base + power * (values - base), slopes + power * (gradients - slopes)
 
     def move(
         self, points: np.ndarray, generator: np.random.Generator, power: float = 1.0
@@ -43,30 +37,17 @@ class Hamiltonian:
         """New points and the share accepted. It keeps mixture^(1 - power) * density^power."""
         count, chances = len(points), self.mixture.responsibilities(points)
         owners = np.sum(np.cumsum(chances, axis=0)[:-1] < generator.random(count), axis=0)
-        groups = [(owners == k, self.mixture.components[k].root) for k in np.unique(owners)]
-
-        def times_root(vectors: np.ndarray, transposed: bool) -> np.ndarray:
-            product = np.empty(vectors.shape)
-            for members, root in groups:
-                product[members] = vectors[members] @ (root if transposed else root.T)
-            return product
-
         # Steps of many sizes reach both the wide and the narrow parts of a posterior.
         steps = self.step * np.exp(generator.uniform(-1.0, 0.4, (count, 1)))
         momenta = generator.normal(size=points.shape)
-        values, gradients = self._target(points, power)
-        before = values - np.sum(momenta**2, axis=1) / 2 + np.log(chances[owners, range(count)])
-        moved, force = points, times_root(gradients, True)
-        for _ in range(self.leaps):
-            momenta = momenta + steps / 2 * force
-            moved = moved + steps * times_root(momenta, False)
-            values, gradients = self._target(moved, power)
-            force = times_root(gradients, True)
-            momenta = momenta + steps / 2 * force
-        chances = self.mixture.responsibilities(moved)
-        after = values - np.sum(momenta**2, axis=1) / 2 + np.log(chances[owners, range(count)])
+        chains = Chains(points, momenta, steps, owners)
+        ends = leapfrog(self.density, self.mixture, power, self.leaps, chains)
+        before = ends.before - np.sum(momenta**2, axis=1) / 2
+        before += np.log(chances[owners, range(count)])
+        after = ends.after - np.sum(ends.momenta**2, axis=1) / 2
+        after += np.log(self.mixture.responsibilities(ends.points)[owners, range(count)])
         accepted = after - before > -generator.standard_exponential(count)
-        return np.where(accepted[:, None], moved, points), float(accepted.mean())
+        return np.where(accepted[:, None], ends.points, points), float(accepted.mean())
 
     def run(
         self, points: np.ndarray, moves: int, generator: np.random.Generator

@@ -49,7 +49,7 @@ class Student:
         return self.given_df or student_df(self.centre.size)
 
     @functools.cached_property
-    def _inverse(self) -> np.ndarray:
+    def inverse(self) -> np.ndarray:
         units = np.abs(self.root).max(axis=1)
         return np.linalg.inv(self.root / units[:, None]) / units
 
@@ -58,7 +58,7 @@ class Student:
         return float(np.linalg.slogdet(self.root)[1])
 
     def standardised(self, points: np.ndarray) -> np.ndarray:
-        return (points - self.centre) @ self._inverse.T
+        return (points - self.centre) @ self.inverse.T
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return log_standard_student(self.standardised(points), self.df) - self.log_volume
@@ -85,7 +85,7 @@ class Student:
     def gradient(self, points: np.ndarray) -> np.ndarray:
         standard, width = self.standardised(points), self.centre.size
         pull = (self.df + width) / (self.df + np.sum(standard**2, axis=1, keepdims=True))
-        return -(pull * standard) @ self._inverse
+        return -(pull * standard) @ self.inverse
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Student":
         """The law with the weighted moments of the points, shrunk towards this one's axes."""

@@ -112,7 +112,7 @@ def fit_within(
     It moves in those, but in the declared ones where the inequalities read them.
     """
     matrix = hypothesis.matrix[:, axes.order]
-    cut = np.count_nonzero(matrix, axis=0) > 0
+    cut = np.asarray(matrix.any(axis=0))
     low, high = model.low[axes.order], model.high[axes.order]
     bounded = cut & (axes.kind != IDENTITY) & (np.isfinite(low) | np.isfinite(high))
     gaps = _Gaps.of(
@@ -125,7 +125,7 @@ def fit_within(
     def smooth(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mixed, log_jacobian = gaps(u)
         t = np.where(cut, axes.working(mixed[:, np.argsort(axes.order)]), mixed)
-        usable = np.isfinite(t).all(axis=1)
+        usable = np.asarray(np.isfinite(t).all(axis=1))
         t = np.where(usable[:, None], t, points[0])
         total = log_density(t) + log_jacobian - axes.log_slopes(t)[:, cut].sum(axis=1)
         return t, np.where(usable & (total < np.inf), total, -np.inf)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxintegral._numerics import batches
 from jaxintegral._search import kernels
 from jaxintegral._search.paths import MaskPaths, draw_paths
 from jaxintegral._search.regression import Regression, TrainingRows, WeightedPoints
@@ -63,6 +64,9 @@ class MaskChain:
             )
             width = next(fitting, self.widest)
             count = 128 if width <= _WIDTHS[0] else 32
+            widest = count * batches.widening()
+            while count < min(widest, order.size):
+                count *= 4
             lanes = order[np.minimum(np.arange(start, start + count), order.size - 1)]
             yield lanes, listed[lanes, :width]
             start += count

@@ -1,5 +1,6 @@
 """Several devices, and several processes on loopback, give what one device gives."""
 
+import functools
 import json
 import os
 import re
@@ -9,17 +10,30 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from cases import case
 
 import jaxintegral as ji
+from jaxintegral._chain import pages
+from jaxintegral._chain.orderings import Request
+from jaxintegral._chain.runner import Chain
+from jaxintegral._numerics import batches
+from jaxintegral._posterior import leapfrog
 
 TESTS = Path(__file__).parents[1]
 COMPARE = """
 import json
 from cases import *
 result = ji.compare(*case("exponential/0.05"), tol=0.001, devices=devices)
-print(json.dumps([*result.log_evidence, result.prior("below", 100)["mean"].sum()]))
+y = np.random.default_rng(0).normal(size=(21, 10))
+many = ji.compare_many(ji.ttest(y[0]).models, {"y": y}, over=["y"], devices=devices)
+numbers = [*result.log_evidence, result.prior("below", 100)["mean"].sum()]
+numbers += many.log_evidence.to_numpy().ravel().tolist()
+print(json.dumps(numbers))
 """
 WORKER = """
 import sys, jax
@@ -45,10 +59,9 @@ ISOLATED = [
 
 @pytest.fixture(scope="module")
 def on_one_device():
-    result = ji.compare(*case("exponential/0.05"), tol=0.001, devices=1)
-    return pytest.approx(
-        [*result.log_evidence, result.prior("below", 100)["mean"].sum()], rel=1e-12
-    )
+    names = {"devices": 1}
+    exec(COMPARE, names)
+    return pytest.approx(names["numbers"], rel=1e-12)
 
 
 def _environment(**extra):
@@ -140,3 +153,39 @@ def test_two_processes_agree_with_one(on_one_device):
 def test_unknown_devices_are_refused(devices):
     with pytest.raises(ValueError, match="devices must be"):
         ji.compare(*case("exponential/0.05"), devices=devices)
+
+
+@pytest.mark.parametrize(("steps", "lanes"), [(20_000, 512), (300_000, 2048), (10**7, 32_768)])
+def test_a_gpu_gets_pages_that_its_work_can_fill(steps, lanes):
+    problem = ji.ttest(ji.datasets.normal_sample())._engine.problem
+    with jax.enable_x64(True):
+        chain = Chain([problem], "conditional", jax.devices())
+        shape = pages.page_shape(chain.step_table, chain._length, "gpu", steps)
+        assert shape[1] == lanes
+        count = int(min(steps, 0.65 * np.prod(shape)) / chain._length)
+        request = Request.padded(np.prod(shape) // 2, 0, np.arange(count) % 2)
+        plan = jax.jit(functools.partial(pages.plan, shape, 1))
+        counts = plan(chain._nodes(), chain.step_table.kinds, np.uint64(0), request)[0].counts
+    assert counts.sum() > 0.6 * lanes * np.count_nonzero(counts) > 0
+
+
+@pytest.mark.slow
+def test_what_a_wide_device_does_differently_gives_the_same_answers(monkeypatch):
+    def proper(y, law):
+        scale = numpyro.sample("scale", dist.HalfNormal(3.0))
+        numpyro.sample("y", law(numpyro.sample("centre", dist.Cauchy()), scale), obs=y)
+
+    def answers():
+        model, y = functools.partial(proper, law=dist.Cauchy), ji.datasets.normal_sample()
+        x = np.random.default_rng(0).normal(size=(9, 60))
+        frame = {f"x{k}": x[k] for k in range(8)} | {"y": 0.4 * x[0] + x[8]}
+        return ji.evidence(model, {"y": y}), ji.select_variables("y ~ .", frame)
+
+    usual, search = answers()
+    monkeypatch.setattr(batches, "widening", lambda: 64)
+    monkeypatch.setattr(leapfrog, "_on_the_host", None)
+    wide, wide_search = answers()
+    # With the same random numbers, the chains of the cross-check take the same steps.
+    assert repr(wide) == repr(usual)
+    errors = np.hypot(search.inclusion_mcse, wide_search.inclusion_mcse)
+    assert ((search.inclusion - wide_search.inclusion).abs() < 4 * errors).all()

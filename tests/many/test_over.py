@@ -4,6 +4,7 @@ import functools
 import pickle
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -14,6 +15,7 @@ from numpyro import sample
 from scipy import special, stats
 
 import jaxintegral as ji
+from jaxintegral._chain import placement
 
 X = np.linspace(-1.0, 1.0, 30)
 SAMPLES = np.random.default_rng(0).normal(0.3, 1.0, (12, 20))
@@ -238,3 +240,22 @@ def test_a_budget_that_runs_out_is_a_doubt():
 def test_refusals(data, over, cause):
     with pytest.raises(ji.DataError, match=cause):
         ji.compare_many(pair(mean), data, over=over)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mean", "conjugate", "logistic"])
+def test_every_program_lowers_for_cuda_without_a_call_to_the_host(name, monkeypatch):
+    texts, program = {}, placement.Placement.program
+
+    def export(place, function, static, shared, own, **options):
+        if (function, static) not in texts:
+            bound = jax.jit(functools.partial(function, *static))
+            exported = jax.export.export(bound, platforms=["cuda"])(*shared, *own)
+            texts[function, static] = exported.mlir_module()
+        return program(place, function, static, shared, own, **options)
+
+    monkeypatch.setattr(placement.Placement, "program", export)
+    ji.compare_many(*family(name, np.random.default_rng(0)), over=["y"], tol=0.02)
+    names = {function.__name__ for function, _ in texts}
+    assert {"refit_batch", "_plan_bundles", "take_steps", "_sum_blocks"} < names
+    assert not any("custom_call" in text or "callback" in text for text in texts.values())

@@ -242,7 +242,7 @@ def test_the_health_of_inner_runs_raises_doubts():
         columns = np.full(4000, divergent), noise + drift, failed * (noise > 1.5)
         health.add(np.full(4000, slot), np.column_stack(columns))
     assert health.doubts(0, "") == []
-    for slot, phrase in enumerate(["diverged", "too hard for NUTS", "could not be sampled"], 1):
+    for slot, phrase in enumerate(["diverged", "too hard to sample", "could not be sampled"], 1):
         assert phrase in health.doubts(slot, "")[0]
 
 
