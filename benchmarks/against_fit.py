@@ -24,7 +24,7 @@ ANY_LAW = [
 ]
 ORDINARY = [
     *("two_indices", "zero_sum", "categorical", "beta_binomial", "hurdle", "free_logits"),
-    *("marginal_process", "latent_process", "local_level", "michaelis_menten", "growth"),
+    *("marginal_process", "latent_process", "local_level", "michaelis_menten", "growth", "crossed"),
 ]
 
 
@@ -37,6 +37,7 @@ def case(name):
     import numpyro.distributions as dist
     import ordinary_programs
 
+    from jaxintegral import default_priors
     from jaxintegral._analyses.distribution import _GROUPS, _program
 
     match name:
@@ -53,7 +54,8 @@ def case(name):
             models = {family: _program(family) for family in _GROUPS["positive"]}
             return models, {"y": np.random.default_rng(0).gamma(3.0, 2.0, 100)}
     if name in ordinary_programs.CASES:
-        return ordinary_programs.CASES[name]()
+        models, data = ordinary_programs.CASES[name]()
+        return {key: default_priors(model) for key, model in models.items()}, data
     return (any_law if name in ANY_LAW else everyday).case(name)
 
 

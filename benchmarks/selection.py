@@ -57,7 +57,6 @@ def groups():
 @dataclass(frozen=True)
 class Case:
     label: str
-    target: str
     frame: Callable[[], pd.DataFrame]
     options: dict = field(default_factory=dict)
     beside_r: bool = False
@@ -68,34 +67,30 @@ class Case:
 CASES = {
     "ten": Case(
         "Ten terms, 50 rows, three weak effects",
-        "0.4 of R",
         lambda: regression(50, 10, [0.8, 0.5, 0.3], 0.2),
         beside_r=True,
     ),
     "ten_strong": Case(
         "Ten terms, 50 rows, eight effects",
-        "0.4 of R",
         lambda: regression(50, 10, [2, 2, 1.5, 1, 1, 0.7, 0.4, 0.3], 0.2),
         beside_r=True,
     ),
-    "crime": Case("UScrime, 32,768 models", "0.1 of R", crime, beside_r=True),
+    "crime": Case("UScrime, 32,768 models", crime, beside_r=True),
     "forty": Case(
-        "40 terms, 500 rows", "120 s", lambda: regression(500, 40, EIGHT_SLOPES, 0.5), true_terms=8
+        "40 terms, 500 rows", lambda: regression(500, 40, EIGHT_SLOPES, 0.5), true_terms=8
     ),
     "hundred": Case(
         "100 terms, 500 rows, beta-binomial prior",
-        "",
         lambda: regression(500, 100, EIGHT_SLOPES, 0.5),
         {"model_prior": "beta-binomial"},
         true_terms=8,
     ),
     "logistic": Case(
         "Logistic, two terms, 50,000 rows",
-        "20 s",
         lambda: regression(50_000, 2, [0.5], 0.5, binary=True),
         {"family": "binomial"},
     ),
-    "groups": Case("One-way ANOVA, 100 groups of 5", "60 s", groups, analysis="anova"),
+    "groups": Case("One-way ANOVA, 100 groups of 5", groups, analysis="anova"),
 }
 
 
@@ -121,8 +116,8 @@ def output_of(command, text=None):
 
 
 def table(names, with_r):
-    print("| Case | Inclusion error | Time | Peak memory | regressionBF | Ratio | Target |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+    print("| Case | Inclusion error | Time | Peak memory | regressionBF | Ratio |")
+    print("| --- | --- | --- | --- | --- | --- |")
     for case, name in ((CASES[name], name) for name in names):
         ours, rival = json.loads(output_of([sys.executable, __file__, "--ours", name])), " | "
         if case.beside_r and with_r and shutil.which("Rscript"):
@@ -131,7 +126,7 @@ def table(names, with_r):
         label = case.label + f"; {ours['found']} of {case.true_terms} found" * bool(case.true_terms)
         label += " (with a warning)" * bool(ours["warnings"])
         cost = f"{ours['seconds']:.1f} s | {ours['megabytes']:.0f} MB"
-        print(f"| {label} | {ours['error']:.4f} | {cost} | {rival} | {case.target} |", flush=True)
+        print(f"| {label} | {ours['error']:.4f} | {cost} | {rival} |", flush=True)
 
 
 def coverage():

@@ -49,7 +49,7 @@ class Chain:
         self.seconds = 0.0  # that the latest draws took, without compiling
         self.depth = -1 if self._anchors else CONSTRAINED_DEPTH
         self._length: float = 1 + (owners.size / self._anchors if self._anchors else self.depth)
-        self._steps_asked = earlier_draws * self._length
+        self._steps_asked: float = earlier_draws * self._length
         self.load()
 
     def load(self) -> None:

@@ -8,10 +8,8 @@ those more often, and dividing by how much more, leaves the mean weight as it is
 import itertools
 
 import numpy as np
-from scipy import special
 
 from jaxintegral._evidence.estimators import FEWEST_HITS, Estimate, zero_after_overflow
-from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.weights import normalised
 from jaxintegral._problem.problem import Problem
 
@@ -20,6 +18,14 @@ from jaxintegral._problem.problem import Problem
 _CANDIDATES = [(0.0, 0.0), *itertools.product((0.5, 0.9), (0.0, 0.4, 0.8))]
 _SMALLEST_GAIN = 0.8
 _MOST_JUDGES = 32
+
+
+def _log_total_and_ess(log_weights: np.ndarray) -> tuple[float, float]:
+    if (top := log_weights.max(initial=-np.inf)) == -np.inf:
+        return -np.inf, 0.0
+    weights = np.exp(log_weights - top)
+    total = weights.sum()
+    return float(top + np.log(total)), total**2 / (weights @ weights)
 
 
 class ParentSampler:
@@ -72,12 +78,10 @@ class ParentSampler:
         log_weights = zero_after_overflow(log_weights)
         others = log_weights[self._parents[slot] != nodes[1]]
         chance = 1.0 - 1.0 / (self._owners.size - 1)
-        with np.errstate(invalid="ignore"):
-            gap = special.logsumexp(log_weights) - special.logsumexp(np.append(others, -np.inf))
-        gain = float(gap + np.log(chance))
+        (log_total, _), (log_others, hits) = map(_log_total_and_ess, (log_weights, others))
+        gain = log_total - log_others + float(np.log(chance))
         # Draws that all missed the data say only that hits are rare, however small their weights.
-        missed = not others.size or weighting.summarise(others).ess < FEWEST_HITS
-        return min(gain, 2.0 * np.log(log_weights.size)) if missed else gain
+        return min(gain, 2.0 * np.log(log_weights.size)) if hits < FEWEST_HITS else gain
 
     def adapt(
         self, estimates: list[Estimate], log_weights: list[np.ndarray], counts: np.ndarray

@@ -24,6 +24,7 @@ _CANCELLED = 1e-10  # of the largest slope along a coordinate, below which one i
 _ROUNDING = 1e-12
 RANK_TOLERANCE = 1e-10
 _BATCH = 32  # points or directions in one call, where the rows are few
+_LARGE_BATCH = 512  # points, as when many data sets are confirmed at once
 _FEW_ROWS = 4096
 _CHOSEN_ROWS = 256
 
@@ -192,6 +193,8 @@ class Probe:
         """Parameters and their derivatives on `rows`, in parts of (2, point, row, parameter)."""
         pairs = np.stack(np.broadcast_arrays(points, directions), axis=1)
         batch, chosen, constants = _BATCH, None, self._constants
+        if len(pairs) >= _LARGE_BATCH and self.model.y.size <= _LARGE_BATCH:
+            batch = _LARGE_BATCH
         if self._many_rows:
             batch, constants = 1, jax.device_put(constants)
             if rows is not None and rows.size <= _CHOSEN_ROWS:

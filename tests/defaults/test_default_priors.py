@@ -173,7 +173,7 @@ PROGRAMS = {
 def choice_for(program, **options):
     with jax.enable_x64(True):
         trace = Reader("m", default_priors(program, **options), {}).first_trace()
-    choice = trace.decided["priors"]
+    choice = trace.decided["default_priors"]
     scales = choice.scales + choice.log_scales
     improper = {x.name.removesuffix("_base") for x in trace.latents if x.improper}
     assert improper == {*choice.coefficients, *scales}
@@ -267,7 +267,7 @@ def test_redundant_elements_are_fixed_and_listed(case):
     program, fixed, count = REDUNDANT[case]
     with jax.enable_x64(True):
         trace = Reader("m", default_priors(program), {}).first_trace()
-    assert list(trace.decided["priors"].fixed) == fixed
+    assert list(trace.decided["default_priors"].fixed) == fixed
     assert sum(x.size for x in trace.latents if x.improper and x.name != "sigma") == count
     assert all(f"It fixed {label!r} at zero" in trace.notes[0] for label in fixed)
 

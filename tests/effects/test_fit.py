@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxintegral as ji
 from jaxintegral._posterior.importance import Draws
-from jaxintegral._posterior.mixed import fit
+from jaxintegral._posterior.on_the_host import adapted
 from jaxintegral._posterior.proposals import Student
 
 
@@ -24,7 +24,7 @@ def test_eight_long_tails_are_integrated_without_a_doubt(seed):
     modes = (means + np.sqrt(means**2 + 4)) / 2
     near = Student(np.log(modes), np.diag(1 / np.sqrt(1 + modes**2)))
     with np.errstate(all="ignore"):
-        found = Draws.of(fit._adapted(log_density, [near], generator), 2**15, generator).posterior()
+        found = Draws.of(adapted(log_density, [near], generator), 2**15, generator).posterior()
     assert abs(found.log_marginal - stats.norm.logcdf(means).sum()) < 4 * found.error
     assert found.ess > 0.3 * 2**15 and not found.doubts
 

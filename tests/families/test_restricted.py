@@ -41,4 +41,4 @@ def test_rejection_is_not_tried_where_the_region_can_lie_far_from_a_sample(low, 
     def model(y):
         sample("y", dist.Bernoulli(logits=line(slope=ji.Flat(low)) + offset * jnp.array(X)), obs=y)
 
-    assert family_of(model, {"y": BINARY}) is None
+    assert family_of(model, {"y": BINARY}).kernel.method == "resampling"
