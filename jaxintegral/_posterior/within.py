@@ -13,6 +13,7 @@ from jaxintegral._posterior.rounding import LogDensity
 from jaxintegral._reading.hypothesis import Hypothesis
 from jaxintegral._reading.model import Model
 
+_FAR = 100.0  # a wall that is further from the mode gets no link, which would only cost digits
 _MARGIN = 0.3  # from a wall to the start of the search, in standard deviations
 
 
@@ -82,12 +83,15 @@ class _Gaps:
         walls, ends = np.vstack([rows, -rows])[finite], np.append(low, -high)[finite]
         owners = np.tile(np.arange(len(rows)), 2)[finite]
         x, multipliers = _nearest(walls, ends)
+        low[rows @ x - low > _FAR], high[high - rows @ x > _FAR] = -np.inf, np.inf
         chosen: list[int] = []
-        for owner in owners[np.lexsort([walls @ x - ends, multipliers <= 0])]:
+        order = owners[np.lexsort([walls @ x - ends, multipliers <= 0])]
+        for owner in order[np.isfinite(low[order]) | np.isfinite(high[order])]:
             if np.linalg.matrix_rank(rows[[*chosen, owner]], 1e-7) > len(chosen):
                 chosen.append(owner)
         margin = min(_room(walls, ends) / 2, _MARGIN / max(float(np.linalg.norm(x)), 1.0))
-        turn = np.vstack([rows[chosen], linalg.null_space(rows[chosen]).T])
+        rest = linalg.null_space(rows[chosen]).T if chosen else np.eye(x.size)
+        turn = np.vstack([rows[chosen], rest])
         free = np.full(len(turn) - len(chosen), np.inf)
         axes = Axes.unbounded(np.append(low[chosen], -free), np.append(high[chosen], free))
         start = axes.working(turn @ _nearest(walls, ends + margin)[0])
