@@ -50,6 +50,7 @@ def default_priors(
         A program with the same signature, which also runs in NumPyro's own `MCMC`.
 
     Example:
+        >>> import numpy as np
         >>> import numpyro, numpyro.distributions as dist
         >>> @default_priors
         ... def line(x, y):
