@@ -118,6 +118,11 @@ CASES = {
         BINARY,
         True,
     ),
+    "curve": (
+        lambda: dist.Normal(sample("a", FREE) + jnp.exp(sample("b", dist.Normal()) * X), scale()),
+        REAL,
+        False,
+    ),
     "restricted means": (
         lambda: dist.Normal(sample("a", FREE) + sample("b", ABOVE_ZERO) * HALF, scales()),
         REAL,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from jaxintegral._families import (
     categorical,
     conjugate,
+    curves,
     dirichlet,
     normal,
     own_scales,
@@ -45,6 +46,7 @@ RECOGNISERS: list[Recogniser] = [
     predictor.recognise,
     categorical.recognise,
     single_index.recognise,
+    curves.recognise,
 ]
 
 
