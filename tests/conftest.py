@@ -28,6 +28,16 @@ LENGTHY = {
     "test_both_questions_that_the_warning_names_can_be_asked",
     "test_runs_that_keep_drifting_stop_early_and_warn",
     "test_the_references_from_programs_with_ordinary_priors[vectors/trend]",
+    "test_three_factors_within_240_subjects_need_no_warning",
+    "test_a_users_own_law_agrees_with_the_named_one",
+    "test_random_slopes[0]",
+    "test_correlated_effects_under_default_priors_agree_between_spellings",
+    "test_nuts_agrees_with_the_reference[shapes/gamma]",
+    "test_nuts_agrees_with_the_reference[anova/0.05/1]",
+    "test_poisson_regression_agrees_between_the_routes",
+    "test_student_regression_agrees_with_nuts",
+    "test_numerical_integration_agrees_with_the_closed_forms",
+    "test_a_sparse_table_of_ten_by_ten",
 }
 
 
