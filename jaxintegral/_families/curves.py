@@ -108,11 +108,21 @@ class CurveKernel(ProgramKernel):
         residuals = linalg.least_squares(table[:, 0], table[:, 1:])[1]
         return _Fit(residuals, -jnp.sum(log_scales) - log_determinant)
 
+    def _log_prior(self, c: CurveConstants, v: Array) -> Array:
+        return self.log_proper_prior(c, jnp.asarray(c.centre).at[self._proper].set(v))
+
+    def _prior_spread(self, c: CurveConstants, v: Array) -> Array:
+        """Of a normal law that pulls as the prior does at v. A heavy tail hardly pulls."""
+        gap, least = c.prior_centre - v, c.prior_spread**2
+        variance = jnp.abs(gap / jax.grad(lambda v: self._log_prior(c, v))(v))
+        return jnp.sqrt(jnp.fmin(jnp.fmax(variance, least), least + gap**2))
+
     def _ladder(self, c: CurveConstants, z: Sample, v: Array) -> _Rung:
         """From the mean linearised at v, with the prior as further rows of a regression."""
         slopes, fit = jax.jacfwd(lambda v: (self._fit(c, z, v),) * 2, has_aux=True)(v)
-        pulled = (c.prior_centre - v) / c.prior_spread + c.prior_spread * slopes.log_volume
-        prior = jnp.column_stack([pulled, jnp.diag(1.0 / c.prior_spread)])
+        spread = self._prior_spread(c, v)
+        pulled = (c.prior_centre - v) / spread + spread * slopes.log_volume
+        prior = jnp.column_stack([pulled, jnp.diag(1.0 / spread)])
         rows = jnp.column_stack([-fit.residuals, slopes.residuals])
 
         def rung(scale: Array) -> _Rung:
@@ -129,9 +139,8 @@ class CurveKernel(ProgramKernel):
 
         def log_height(v: Array) -> Array:
             fit = self._fit(c, z, v)
-            misfit = self._spare * jnp.log(jnp.sum(fit.residuals**2))
-            distance = jnp.sum(((v - c.prior_centre) / c.prior_spread) ** 2)
-            return jnp.nan_to_num(fit.log_volume - 0.5 * (misfit + distance), nan=-jnp.inf)
+            misfit = 0.5 * self._spare * jnp.log(jnp.sum(fit.residuals**2))
+            return jnp.nan_to_num(fit.log_volume - misfit + self._log_prior(c, v), nan=-jnp.inf)
 
         def climb(_: Array, state: tuple[Array, _Rung]) -> tuple[Array, _Rung]:
             v, ladder = state[0], self._ladder(c, z, state[0])
@@ -275,6 +284,8 @@ def recognise(setting: Setting) -> Family | None:
         keys, np.tile(centre, (keys.size, 1))
     )
     low, middle, high = np.quantile(draws[:, ~model.improper], special.ndtr([-1, 0, 1]), axis=0)
+    if not np.all(low < high):  # a prior so vague that its draws underflow
+        return None
     constants = CurveConstants(
         **vars(plain.constants),
         centre=centre,

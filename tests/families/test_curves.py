@@ -78,6 +78,21 @@ def test_training_agrees_with_quadrature_when_both_constants_are_proper():
 
 
 @pytest.mark.slow
+def test_training_finds_both_modes_when_a_cauchy_prior_is_far_from_the_rows():
+    """A Cauchy prior and the Cauchy likelihood of two rows convolve to a Cauchy law."""
+
+    def level(y):
+        sample("y", dist.Normal(sample("mu", dist.Cauchy(0.0, 2.5)), sample("s", NOISE)), obs=y)
+
+    family = family_of(level, {"y": 1000.0 + DATA["y"] / 20})
+    found = train(family, np.array([995.0, 1005.0]), np.array([0, 0]))
+    assert_mean(stats.cauchy.pdf(1000.0, scale=7.5) / 20 * np.exp(-found.log_marginal), 1.0)
+    mu = np.arange(-5000.0, 6000.0, 0.05)
+    heights = stats.cauchy.pdf(mu, scale=2.5) * stats.cauchy.pdf(mu, 1000.0, 5.0)
+    assert_mean(1.0 * (found.t[:, 0] > 500.0), heights[mu > 500.0].sum() / heights.sum())
+
+
+@pytest.mark.slow
 def test_the_evidence_beside_a_proper_model_agrees_with_quadrature():
     def anchor(y):
         sample("y", dist.Normal(200.0 * X / (0.1 + X), 15.0), obs=y)

@@ -353,7 +353,11 @@ def test_nearly_conjugate_normal_models_are_not_taken_for_exact(change):
     parts = {"m": ji.Flat(), "s": ji.LogFlat(), "mean": same, "sd": same} | NEARLY_NORMAL[change]
     mean, sd = parts.pop("mean"), parts.pop("sd")
     model = program(lambda m, s: dist.Normal(mean(m), sd(s)), **parts)
-    assert family_of(model, {"y": REAL + 1000.0}) is None
+    family = family_of(model, {"y": REAL + 1000.0})
+    if change.startswith("vague"):  # a proper mean is resampled under its own prior
+        assert family.description.startswith("resampling")
+    else:
+        assert family is None
 
 
 @pytest.mark.parametrize("prior", [dist.HalfCauchy(1e4), dist.Gamma(1e-6, 1e-6)])
