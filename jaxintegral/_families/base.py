@@ -53,6 +53,14 @@ class Trained(NamedTuple):
     drift: Numbers = 0.0  # has mean zero if the run was long enough
     failed: Numbers = 0.0  # 1 if the posterior could not be located or the run did not move
 
+    def blank_unless(self, worked: Array) -> "Trained":
+        """Without a draw if the run did not work, and then without a drift to be averaged."""
+        return self._replace(
+            t=jnp.where(worked, self.t, jnp.nan),
+            log_marginal=jnp.where(worked, self.log_marginal, jnp.nan),
+            drift=jnp.where(worked, self.drift, 0.0),
+        )
+
 
 class Unseen(NamedTuple):
     """A training sample whose responses are yet to be drawn, and are independent."""

@@ -5,7 +5,7 @@ drawn exactly. Given the scale, a linearised mean makes the proper sites nearly 
 proposed from one law for each of a ladder of scales, and the particles are resampled.
 
 The inner NUTS can train these too. But their posteriors are bent funnels, on which it is several
-times slower and often drifts: see `michaelis_menten` in `benchmarks/against_fit.py`.
+times slower: see `michaelis_menten` in `benchmarks/against_fit.py`.
 """
 
 from dataclasses import dataclass, replace
@@ -89,9 +89,12 @@ class CurveKernel(ProgramKernel):
     def _spare(self) -> int:
         return self.size - len(self.coefficients)
 
+    def _centre_with(self, c: CurveConstants, v: Array) -> Array:
+        return jnp.asarray(c.centre).at[self._proper].set(v)
+
     def _table(self, c: CurveConstants, z: Sample, v: Array) -> tuple[Array, Array]:
         """The residuals from the centre beside the design, whitened, and the rows' log scales."""
-        t = jnp.asarray(c.centre).at[self._proper].set(v)
+        t = self._centre_with(c, v)
 
         def laws(t: Array) -> list[Array]:
             return [jnp.broadcast_to(part, z.y.shape) for part in self.parameters(c, t, z.rows)]
@@ -104,12 +107,13 @@ class CurveKernel(ProgramKernel):
 
     def _fit(self, c: CurveConstants, z: Sample, v: Array) -> _Fit:
         table, log_scales = self._table(c, z, v)
-        log_determinant = linalg.log_diagonal(linalg.triangle(table)[1:, 1:])
-        residuals = linalg.least_squares(table[:, 0], table[:, 1:])[1]
-        return _Fit(residuals, -jnp.sum(log_scales) - log_determinant)
+        whole = linalg.triangle(table)
+        fit = linalg.solve_lower(whole[1:, 1:], whole[1:, 0])
+        residuals = table[:, 0] - jnp.sum(table[:, 1:] * fit, axis=1)
+        return _Fit(residuals, -jnp.sum(log_scales) - linalg.log_diagonal(whole[1:, 1:]))
 
     def _log_prior(self, c: CurveConstants, v: Array) -> Array:
-        return self.log_proper_prior(c, jnp.asarray(c.centre).at[self._proper].set(v))
+        return self.log_proper_prior(c, self._centre_with(c, v))
 
     def _prior_spread(self, c: CurveConstants, v: Array) -> Array:
         """Of a normal law that pulls as the prior does at v. A heavy tail hardly pulls."""
@@ -147,6 +151,7 @@ class CurveKernel(ProgramKernel):
             options = v + _STEP_LENGTHS[:, None] * (ladder.centre[0] - v)
             return options[jnp.argmax(jax.vmap(log_height)(options))], ladder
 
+        # The loop carries the ladder, since building it again afterwards would compile it twice.
         shape = _RUNGS.size, start.size
         blank = _Rung(jnp.zeros(shape), jnp.zeros((*shape, start.size)), jnp.zeros(_RUNGS.size))
         return lax.fori_loop(0, _CLIMBS, climb, (start, blank))[1]
@@ -183,7 +188,7 @@ class CurveKernel(ProgramKernel):
         log_scale = jnp.log(whole[0, 0]) - 0.5 * (np.log(2.0) + log_gamma)
         log_density = shape * log_gamma - jnp.exp(log_gamma) - special.gammaln(shape)
         log_density += jnp.log(2.0 * jnp.abs(c.gain))
-        t = jnp.asarray(c.centre).at[self._proper].set(v).at[self.noise].add(log_scale / c.gain)
+        t = self._centre_with(c, v).at[self.noise].add(log_scale / c.gain)
         if not self.coefficients:
             return t, log_density
         lower, errors = whole[1:, 1:], variates.normal(split(fold(key, 1), len(whole) - 1))
@@ -202,8 +207,7 @@ class CurveKernel(ProgramKernel):
 
         t, log_mean, drift = resampled(fold(key, 1), propose, _PARTICLES, c.rounds)
         worked = jnp.isfinite(log_mean)
-        t, log_mean = (jnp.where(worked, part, jnp.nan) for part in (t, log_mean))
-        return Trained(t, log_mean, drift=jnp.where(worked, drift, 0.0), failed=1.0 * ~worked)
+        return Trained(t, log_mean, drift=drift, failed=1.0 * ~worked).blank_unless(worked)
 
 
 class CurveFamily(Family):

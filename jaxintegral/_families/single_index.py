@@ -113,12 +113,8 @@ class IndexKernel(ProgramKernel):
         (t, leaks), log_mean, drift = resampled(key, propose, _PARTICLES, c.rounds)
         worked, usable = jnp.isfinite(log_mean), jnp.isfinite(z.y).all()
         log_marginal = log_mean - linalg.log_diagonal(linalg.triangle(design))
-        return Trained(
-            jnp.where(worked, t, jnp.nan),
-            jnp.where(worked, log_marginal, jnp.nan),
-            drift=jnp.where(worked, drift, 0.0),
-            failed=1.0 * (usable & (~worked | leaks)),
-        )
+        failed = 1.0 * (usable & (~worked | leaks))
+        return Trained(t, log_marginal, drift=drift, failed=failed).blank_unless(worked)
 
 
 @interpreted(0)

@@ -317,8 +317,8 @@ class GuidedKernel(PredictorKernel):
         worked = usable & jnp.isfinite(log_mean)
         endless = last.leaks | (jnp.maximum(masses[0], masses[-1]) > _PILED_UP)
         return Trained(
-            jnp.where(worked, training.working(last), jnp.nan),
-            jnp.where(worked, log_mean - training.log_determinant(), jnp.nan),
-            drift=jnp.where(worked, drift, 0.0),
+            training.working(last),
+            log_mean - training.log_determinant(),
+            drift=drift,
             failed=1.0 * (usable & (~worked | endless)),
-        )
+        ).blank_unless(worked)
