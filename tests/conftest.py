@@ -1,7 +1,8 @@
-"""What workers need in order to run side by side, and which tests take longest."""
+"""What workers need in order to run side by side, and which tests wait when time is short."""
 
 import importlib
 import os
+import time
 import warnings
 
 import pytest
@@ -17,6 +18,8 @@ def pytest_xdist_setupnodes():
         importlib.import_module("arviz")
 
 
+STARTED = time.monotonic()
+FIRST_FILES = {"test_reference.py", "test_docs.py"}
 LENGTHY = {
     "test_notebooks_run[2_paper]",
     "test_a_spline_basis_whose_rows_are_often_nearly_singular[15]",
@@ -41,7 +44,20 @@ LENGTHY = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seconds", type=float, help="skip the tests that would start later")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in (item for item in items if item.name in LENGTHY):
         item.add_marker(pytest.mark.lengthy)
+    if config.getoption("seconds") is not None:
+        items.sort(key=lambda item: (item.name in LENGTHY, item.path.name not in FIRST_FILES))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    seconds = item.config.getoption("seconds")
+    if seconds is not None and time.monotonic() - STARTED > seconds:
+        pytest.skip("out of time")
