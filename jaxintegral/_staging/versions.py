@@ -13,10 +13,9 @@ NEWEST_TESTED = (0, 12, 1)
 
 
 def _came_through_here(error: BaseException) -> bool:
-    frames = traceback.walk_tb(error.__traceback__)
-    return any(
-        os.path.dirname(f.f_code.co_filename) == os.path.dirname(__file__) for f, _ in frames
-    )
+    """Whether it passed through the code that handles jaxprs. Every error passes this file."""
+    files = {frame.f_code.co_filename for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return os.path.dirname(__file__) in map(os.path.dirname, files - {__file__})
 
 
 @contextlib.contextmanager
@@ -28,7 +27,9 @@ def explaining_a_new_jax() -> Iterator[None]:
         cause = error.__cause__ if isinstance(error, ModelError | DataError) else error
         if jax.__version_info__[:3] <= NEWEST_TESTED or cause is None:
             raise
-        if isinstance(cause, ValueError | Warning | MemoryError) and not _came_through_here(cause):
+        if isinstance(cause, Warning | MemoryError | OSError):
+            raise
+        if isinstance(cause, ValueError) and not _came_through_here(cause):
             raise
         tested = ".".join(map(str, NEWEST_TESTED))
         raise (type(error) if cause is not error else ModelError)(

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from oracles import assert_evidence
 from scipy import interpolate, special, stats
 
 import jaxintegral as ji
+from jaxintegral._evidence import loop
 from jaxintegral._problem.problem import read_probes
 from jaxintegral._staging import versions
 
@@ -232,11 +234,33 @@ def test_laws_with_samplers_of_their_own_are_read(law):
         np.testing.assert_allclose(found, law(0.3 + 0.2 * X).log_prob(y), rtol=1e-9)
 
 
-def test_a_jax_newer_than_any_tested_is_named_when_reading_fails(monkeypatch):
+@pytest.mark.parametrize("fault", [KeyError("num_consts"), ValueError("too many values")])
+def test_a_jax_newer_than_any_tested_is_named_when_reading_fails(fault, monkeypatch):
     def broken(*arguments, **keywords):
-        raise KeyError("num_consts")
+        raise fault
 
     monkeypatch.setattr(versions, "NEWEST_TESTED", (0, 1, 0))
     monkeypatch.setattr(jax, "make_jaxpr", broken)
     with pytest.raises(ji.ModelError, match=r"newer than any.*install 'jax<=0.1.0'"):
         compare_means(lambda b, x: b * x, lambda b, x: b + x)
+
+
+def test_a_jax_newer_than_any_tested_is_not_blamed_for_a_bad_argument(monkeypatch):
+    monkeypatch.setattr(versions, "NEWEST_TESTED", (0, 1, 0))
+    with pytest.raises(ValueError, match=r"^constrain=.* excludes most of the data\.$"):
+        ji.compare([zero, free_mean], {"y": Y}, constrain=(5.0, 9.0))
+
+
+def test_a_jax_newer_than_any_tested_is_not_blamed_for_a_warning(monkeypatch):
+    def noisy(y):
+        warnings.warn("an old spelling", FutureWarning, stacklevel=1)
+        free_mean(y)
+
+    monkeypatch.setattr(versions, "NEWEST_TESTED", (0, 1, 0))
+    monkeypatch.setattr(loop, "LONG_RUN", 1e-9)
+    with warnings.catch_warnings(action="error"):
+        with pytest.raises(UserWarning, match="will take about"):
+            ji.compare([zero, free_mean], {"y": Y}, tol=1e-4)
+        with pytest.raises((FutureWarning, ji.ModelError), match="an old spelling") as caught:
+            ji.compare([zero, noisy], {"y": Y})
+    assert "newer than any" not in str(caught.value)
