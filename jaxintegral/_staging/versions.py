@@ -9,7 +9,7 @@ import jax
 
 from jaxintegral._errors import DataError, ModelError
 
-NEWEST_TESTED = (0, 12, 1)
+NEWEST_TESTED = (0, 12, 2)
 
 
 def _came_through_here(error: BaseException) -> bool:
