@@ -2,16 +2,18 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxintegral._defaults.default_priors import advice_on
-from jaxintegral._errors import DataError, ModelError, warn_of_doubts
+from jaxintegral._errors import DISTRUST, DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
 from jaxintegral._evidence.rounds import Outcome, estimate
+from jaxintegral._evidence.safety import checked
 from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.data import private_copy
 from jaxintegral._inputs.options import (
@@ -33,12 +35,11 @@ from jaxintegral._search.programs import linear_outcomes
 
 Result = TypeVar("Result", bound=Comparison)
 
-_deferring = contextvars.ContextVar("deferring", default=False)
+_planning = contextvars.ContextVar("planning", default=False)
 
 
-@dataclass
-class Deferred(Exception):
-    """The comparison that an analysis was about to run."""
+class Plan(NamedTuple):
+    """The comparison that an analysis asks for."""
 
     programs: Mapping[str, Program]
     data: object
@@ -46,13 +47,13 @@ class Deferred(Exception):
 
 
 @contextlib.contextmanager
-def deferring() -> Iterator[None]:
-    """Meanwhile `run` raises `Deferred`, so that many calls of an analysis can share one run."""
-    token = _deferring.set(True)
+def planning() -> Iterator[None]:
+    """Meanwhile `run` puts off its work, so that many calls of an analysis can share one run."""
+    token = _planning.set(True)
     try:
         yield
     finally:
-        _deferring.reset(token)
+        _planning.reset(token)
 
 
 def labelled_warnings(labels: Iterable[str], results: Iterable[Comparison]) -> list[str]:
@@ -63,12 +64,14 @@ def labelled_warnings(labels: Iterable[str], results: Iterable[Comparison]) -> l
 def outcomes_of(
     problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
 ) -> list[Outcome]:
-    """From the chain, unless the training samples can be summed out."""
+    """From the chain, unless the training samples can be summed out; and checked."""
     tables = [table for table in map(OneTable.of, problems) if table is not None]
     if len(tables) == len(problems) and options.estimator in ("auto", "conditional"):
-        return [table.estimate(options, goal, generator) for table in tables]
-    linear = linear_outcomes(problems, options, goal, generator)
-    return estimate(problems, options, goal, generator) if linear is None else linear
+        outcomes = [table.estimate(options, goal, generator) for table in tables]
+    else:
+        linear = linear_outcomes(problems, options, goal, generator)
+        outcomes = linear or estimate(problems, options, goal, generator)
+    return list(map(checked, problems, outcomes))
 
 
 def goal_for(options: Options, names: list[str], goal: Goal | None = None) -> Goal:
@@ -102,13 +105,23 @@ def run(
     """The whole way through, for one data set or many. `goal` replaces the rule of `tol`."""
     programs = named_models(models)
     options.check_names(list(programs))
-    if _deferring.get():
-        raise Deferred(programs, datasets[0], options)
     if options.fits and len(datasets) > 1:
         raise ValueError("fits belong to one data set. Call `compare` on each.")
-    goal = goal_for(options, list(programs), goal)
+    goal, datasets = goal_for(options, list(programs), goal), list(map(private_copy, datasets))
+    compute = functools.partial(_results, programs, datasets, options, result_type, goal)
+    if _planning.get() and len(datasets) == 1 and not options.fits:
+        return [result_type._pending(Plan(programs, datasets[0], options), lambda: compute()[0])]
+    return compute()
+
+
+def _results(
+    programs: Mapping[str, Program],
+    datasets: Sequence[object],
+    options: Options,
+    result_type: type[Result],
+    goal: Goal,
+) -> list[Result]:
     generator = np.random.default_rng(options.entropy())
-    datasets = [private_copy(data) for data in datasets]
     labels = [f"Data set {number}: " * (len(datasets) > 1) for number in range(len(datasets))]
     with comparing(options):
         pairs = zip(datasets, labels, strict=True)
@@ -124,7 +137,7 @@ def run(
         )
         for data, problem, outcome in zip(datasets, problems, outcomes, strict=True)
     ]
-    headline = "Do not trust this result."
+    headline = DISTRUST
     if options.estimator in ("monte_carlo", "chib"):
         headline += "\nThe default estimator needs far fewer draws than this one."
     warn_of_doubts(headline, labelled_warnings(labels, results))

@@ -1,14 +1,22 @@
 """The errors and the warning that the library raises, and phrases for their messages."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 _DOUBTS_SHOWN = 6
+DISTRUST = "Do not trust this result."
+
+# A context variable and not `warnings.catch_warnings`, which changes the filters of every thread.
+_gathered: contextvars.ContextVar[list[tuple[str, type[Warning]]] | None] = contextvars.ContextVar(
+    "gathered", default=None
+)
 
 
 class ModelError(ValueError):
@@ -54,6 +62,26 @@ def abridged(doubts: list[str]) -> list[str]:
     return doubts[:_DOUBTS_SHOWN] + [f"And {rest:,} more."] * (rest > 0)
 
 
+@contextlib.contextmanager
+def gathering(*, quiet: bool = False) -> Iterator[list[str]]:
+    """Hold back the text of each `AccuracyWarning`, for the result that it is about.
+
+    The list is complete once the block ends. Other warnings go on to the caller, unless `quiet`.
+    """
+    doubts: list[str] = []
+    caught: list[tuple[str, type[Warning]]] = []
+    token = _gathered.set(caught)
+    try:
+        yield doubts
+    finally:
+        _gathered.reset(token)
+        for message, category in dict.fromkeys(caught):
+            if category is AccuracyWarning:
+                doubts.append(message)
+            elif not quiet:
+                warn(message, category)
+
+
 def warn_of_doubts(headline: str, doubts: list[str]) -> None:
     if doubts:
         warn("\n".join([headline, *abridged(doubts)]), AccuracyWarning)
@@ -61,7 +89,10 @@ def warn_of_doubts(headline: str, doubts: list[str]) -> None:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    package = os.path.dirname(__file__) + os.sep
+    if (caught := _gathered.get()) is not None:
+        caught.append((message, category))
+        return
+    package = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back

@@ -10,6 +10,7 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._numerics.blas import one_blas_thread
 from jaxintegral._progress import Progress, progress_bar
 from jaxintegral._staging.derivatives import explaining_a_missing_derivative
+from jaxintegral._staging.settings import engine_settings
 from jaxintegral._staging.versions import explaining_a_new_jax
 
 
@@ -27,7 +28,7 @@ def comparing(options: Options) -> Iterator[Progress]:
         counting_time(),
         explaining_a_new_jax(),
         explaining_a_missing_derivative(),
-        jax.enable_x64(True),
+        engine_settings(),
         one_blas_thread(),
         _on_a_chosen_device(options),
         progress_bar(options.progress) as progress,

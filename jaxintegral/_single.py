@@ -1,15 +1,15 @@
 """The evidence of one proper model."""
 
-import textwrap
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._errors import ModelError, listed, warn_of_doubts
+from jaxintegral._errors import DISTRUST, ModelError, gathering, listed, warn_of_doubts
 from jaxintegral._inputs.data import check_program, name_of, private_copy
 from jaxintegral._inputs.options import Options, Program, Seed
 from jaxintegral._problem.problem import fitted_member, read_probes
 from jaxintegral._results.findings import sentence
+from jaxintegral._results.report import Report, warning_lines
 from jaxintegral._scope import comparing
 
 
@@ -40,8 +40,7 @@ class Evidence:
         text = f"The log evidence is {self.log_evidence:.3f} ± {self.mcse:.3f}, by {self.method}."
         if np.isfinite(self.cross_check):
             text += f" Bridge sampling gives {self.cross_check:.3f} ± {self.cross_check_mcse:.3f}."
-        doubts = [f"Warning: {doubt}" for doubt in self.warnings]
-        return "\n".join(textwrap.fill(part, 100) for part in [text, *self.notes, *doubts])
+        return Report([*warning_lines(self.warnings), text, *self.notes]).as_text()
 
 
 def evidence(
@@ -74,7 +73,7 @@ def evidence(
     name = name_of(model)
     check_program(name, model)
     options = Options(seed=seed, tol=tol, fits=None if fit is None else {name: fit})
-    with comparing(options):
+    with comparing(options), gathering() as on_reading:
         (probe,), distinct = read_probes({name: model}, private_copy(data))
         if improper := [site.name for site in probe.model.sites if not site.proper]:
             raise ModelError(
@@ -88,8 +87,8 @@ def evidence(
     doubts = posterior.doubts + doubts
     if posterior.error > tol:
         doubts.append(f"the error of its log evidence, {posterior.error:.3g}, is above tol={tol:g}")
-    warnings = [sentence(name, doubt) for doubt in doubts]
-    warn_of_doubts("Do not trust this result.", warnings)
+    warnings = [sentence(None, d) for d in on_reading] + [sentence(name, d) for d in doubts]
+    warn_of_doubts(DISTRUST, warnings)
     return Evidence(
         float(posterior.log_marginal),
         float(posterior.error),

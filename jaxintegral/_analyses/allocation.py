@@ -143,7 +143,7 @@ class ProbabilityTolerance(Goal):
     def doubts(self, problem: Problem, estimates: list[Estimate]) -> list[Doubt]:
         p = model_probabilities(estimates, self.log_prior)
         if np.isnan(p).any():
-            return [(None, "no model's evidence could be estimated; leave estimator unset")]
+            return [(None, "the probabilities leave out a model whose evidence has failed")]
         noise, set_up, draws = np.array([(e.noise, e.set_up, e.draws) for e in estimates]).T
         events = self._events(p)
         error = event_errors(p, np.hypot(noise, set_up), events).max()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses import programs
+from jaxintegral._analyses.dispersion import DispersionCheck
 from jaxintegral._analyses.effects import CodedEffects, check_effects, code_effects
 from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.fixed_terms import (
@@ -54,6 +55,7 @@ class Coding:
     owners: np.ndarray  # the term of each column
     column_names: list[str]
     to_user: pd.DataFrame  # (the user's coefficient, the design's coefficient)
+    to_reported: np.ndarray  # see `FixedTerms`
     effects: list[CodedEffects]
     data: dict[str, Any]  # for the programs; other formulas may share it
     layout: ModelLayout  # of the largest model
@@ -107,7 +109,9 @@ class Coding:
     def program(self, subset: Subset) -> Program:
         chosen = tuple(self.layout.columns[column] for column in self._columns(subset))
         layout, discrete = replace(self.layout, columns=chosen), FAMILIES[self.family].is_discrete
-        return programs.bind(linear_model, layout=layout, use_jeffreys=discrete)
+        program = programs.bind(linear_model, layout=layout, use_jeffreys=discrete)
+        program._excess = DispersionCheck(self.layout)  # type: ignore[attr-defined]
+        return program
 
     def has_labels(self, site: str) -> bool:
         """Whether `element_names` are those of a site's last axis."""
@@ -187,6 +191,7 @@ class ModelDraws:
     coding: Coding
     subset: Subset
     draws: dict[str, np.ndarray]
+    error: float = 0.0  # of the model's log evidence, and so of that share
 
 
 def _offset_names(formula: Formula) -> list[str]:
@@ -258,7 +263,7 @@ def code_together(
             len(variables.response.categories),
             trains_shape=not any(other.random for other in formulas),
         )
-        parts = (fixed.x, fixed.owners, fixed.column_names, fixed.to_user)
+        parts = (fixed.x, fixed.owners, fixed.column_names, fixed.to_user, fixed.to_reported)
         codings.append(Coding(formula, family, variables, *parts, effects, data, layout))
 
     predictors = list(variables.predictors.values())

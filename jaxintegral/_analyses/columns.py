@@ -30,7 +30,7 @@ def _from_narwhals(series: nw.Series) -> pd.Series:
     """Through a list, since a conversion to pandas would need pyarrow."""
     values = series.to_list()
     if isinstance(series.dtype, nw.Enum):
-        return pd.Series(pd.Categorical(values, list(series.dtype.categories)))
+        return pd.Series(pd.Categorical(values, list(series.dtype.categories), ordered=True))
     return pd.Series(values, dtype="category" if series.dtype == nw.Categorical else object)
 
 

@@ -15,7 +15,7 @@ from jaxintegral._analyses import columns
 from jaxintegral._analyses.programs import bind
 from jaxintegral._analyses.proportions import MOST_TRIALS
 from jaxintegral._compare import run
-from jaxintegral._errors import DataError, warn
+from jaxintegral._errors import DataError, listed, warn
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Options
 from jaxintegral._laws.categorical import MOST_CATEGORIES
@@ -25,6 +25,7 @@ from jaxintegral._results.comparison import Comparison
 _MARGIN_LABELS = ("all", "total", "totals", "grand total", "sum")
 _COUNT_LABELS = ("count", "counts", "freq", "frequency", "n", "weight")
 _FEWEST_INDIVIDUALS = 8
+_TRANSPOSE = "If all these are counts, pass the transposed table, which has the same answer."
 
 
 def _jeffreys_density(cells: Array) -> Array:
@@ -138,28 +139,36 @@ def _are_codes(column: np.ndarray) -> bool:
     return bool(values[0] <= 1 and np.ptp(values) + 1 == values.size > 1)
 
 
-def _uncounted(counts: np.ndarray, labels: pd.Index) -> list[str]:
-    """A suspicion if the rows look like individuals, or like cells beside their counts."""
+def _check_is_counted(counts: np.ndarray, labels: pd.Index) -> None:
+    """Refuse rows that look like individuals, or like cells beside their counts."""
     rows, width = counts.shape
     kinds = np.array([np.unique(column).size for column in counts.T])
     coded = np.array(list(map(_are_codes, counts.T))) & (2 * kinds <= rows)
     if coded.all() and rows >= _FEWEST_INDIVIDUALS and kinds.prod() <= rows:
-        return [
-            f"The table's {rows} rows look like individuals, and its columns like their codes, but "
-            "all were taken as counts. If so, pass `pandas.crosstab(a, b)` instead."
-        ]
+        raise DataError(
+            f"The table's {rows} rows look like individuals, and its columns like their codes. "
+            f"Count them with `pandas.crosstab(a, b)`. {_TRANSPOSE}"
+        )
     for place, label in enumerate(labels) if width > 2 else ():
         cells, sizes = np.delete(counts, place, axis=1), np.delete(kinds, place)
         distinct = len(np.unique(cells, axis=0)) == rows
         full = sizes.min() > 1 and sizes.prod() == rows
         named = str(label).strip().lower() in _COUNT_LABELS
         if (distinct and full) or (np.delete(coded, place).all() and named):
-            return [
-                f"The column {label!r} looks like the counts of cells that the other columns name, "
-                "but all were taken as counts. If so, pass `pandas.crosstab(a, b, values=counts, "
-                "aggfunc='sum')` instead."
-            ]
-    return []
+            raise DataError(
+                f"The column {label!r} looks like the counts of cells that the other columns name. "
+                f"Pass `pandas.crosstab(a, b, values=counts, aggfunc='sum')`. {_TRANSPOSE}"
+            )
+
+
+def _without_empty_levels(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A level that never occurs is none, as `pandas.crosstab` has it; with a note on any."""
+    rows, others = frame.any(axis=1).to_numpy(), frame.any(axis=0).to_numpy()
+    if min(rows.sum(), others.sum()) < 2:
+        raise DataError("table needs at least two rows and two columns that are not empty.")
+    empty = {"row": frame.index[~rows].tolist(), "column": frame.columns[~others].tolist()}
+    notes = [f"Dropped the empty {side} {listed(k)}." for side, k in empty.items() if k]
+    return frame.loc[rows, others], notes
 
 
 def contingency(table: ArrayLike, **options: object) -> Comparison:
@@ -184,17 +193,20 @@ def contingency(table: ArrayLike, **options: object) -> Comparison:
     """
     settings = Options.from_keywords(options, contingency)
     frame = _as_labelled(table)
-    counts = _counts(frame)
-    suspicions = _margins(counts, frame.index, "row") + _margins(counts.T, frame.columns, "column")
-    suspicions += _percentages(counts, any(dtype.kind == "f" for dtype in frame.dtypes))
-    suspicions += _uncounted(counts, frame.columns)
+    counts, floats = _counts(frame), any(dtype.kind == "f" for dtype in frame.dtypes)
+    _check_is_counted(counts, frame.columns)
+    frame, suspicions = _without_empty_levels(pd.DataFrame(counts, *frame.axes))
+    counts = frame.to_numpy()
+    suspicions += _margins(counts, frame.index, "row") + _margins(counts.T, frame.columns, "column")
+    suspicions += _percentages(counts, floats)
     if suspicions:
         warn(" ".join(suspicions))
     models = {"independent": bind(independent), "dependent": bind(dependent)}
     result = run(models, [{"table": counts}], settings, Comparison)[0]
     shape = " by ".join(map(str, counts.shape))
     result._subject = f"One multinomial sample of {counts.sum():,}, in {shape} cells."
-    result.notes += suspicions
+    for suspicion in suspicions:
+        result.notes.append(suspicion)
     rows, others = ([str(label) for label in axis] for axis in frame.axes)
     cells = [", ".join(pair) for pair in itertools.product(rows, others)]
     result._labels = {"rows": rows, "columns": others, "cells": cells}

@@ -1,15 +1,15 @@
 """What a formula analysis took the data for, in words, and its doubts about them."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from jaxintegral._analyses import columns
 from jaxintegral._analyses.coding import Coding
-from jaxintegral._analyses.dispersion import overdispersion_doubts
 from jaxintegral._analyses.families import FAMILIES
-from jaxintegral._analyses.formulas import Formula
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._analyses.subjects import Subjects
-from jaxintegral._errors import listed, name_rows, warn, warn_of_doubts
+from jaxintegral._errors import listed, name_rows, warn
 from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.findings import sentence
@@ -58,8 +58,9 @@ def _days(variables: Variables) -> list[str]:
     return [f"In days: {listed(dated, _FACTORS_SHOWN)}."] if dated else []
 
 
-def _covariates(formula: Formula) -> list[str]:
-    return [f"Covariates: {listed(formula.covariates, _FACTORS_SHOWN)}."] * bool(formula.covariates)
+def _slopes(variables: Variables) -> list[str]:
+    names = [name for name, values in variables.predictors.items() if isinstance(values, Numeric)]
+    return [f"Covariates: {listed(names, _FACTORS_SHOWN)}."] * bool(names)
 
 
 def _effects(codings: list[Coding]) -> list[str]:
@@ -90,19 +91,16 @@ def _leverage_doubts(codings: list[Coding]) -> list[str]:
     return [sentence(None, about_far_rows(name_rows(in_frame)))] if far.any() else []
 
 
-def describe(result: Comparison, codings: list[Coding]) -> None:
-    """Complete the result of a formula analysis, and warn if the family does not suit the data."""
+def describe(result: Comparison, codings: list[Coding], names: Collection[str] = ()) -> None:
+    """Complete the result of a formula analysis, whose models may have these names."""
     first, variables = codings[0], codings[0].variables
-    sentences = [_models(codings), *_levels(variables), *_days(variables)]
-    sentences += [*_covariates(first.formula), *_effects(codings)]
-    if first.formula.subject is not None:
-        result._design = Subjects(variables).describe()
-    if len(codings) == 1 and "1" in result.probabilities.index:
+    sentences = [_models(codings), *_levels(variables), *_slopes(variables), *_days(variables)]
+    sentences += _effects(codings)
+    if "1" in names:
         sentences.append(f"The model '1' has only an intercept{' besides' * bool(first.effects)}.")
-    result._subject, result.rows_dropped = " ".join(sentences), variables.dropped
-    doubts = overdispersion_doubts(codings) + _leverage_doubts(codings)
-    result.warnings += doubts
-    warn_of_doubts("Do not trust this result.", doubts)
+    design = [] if first.formula.subject is None else [Subjects(variables).describe()]
+    result._reading, result.rows_dropped = [*design, " ".join(sentences)], variables.dropped
+    result._add_doubts(_leverage_doubts(codings))
 
 
 def warn_of_binary_response(coding: Coding) -> None:

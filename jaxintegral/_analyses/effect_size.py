@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxintegral._analyses.estimates import interval
+from jaxintegral._draws.summaries import ERRORS, Noise, summarise
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Draws
-from jaxintegral._results.report import Report
+from jaxintegral._results.report import Cells, with_interval
 
 _DRAWS = 4000
 
@@ -26,19 +26,20 @@ class EffectSize(Comparison):
     @functools.cached_property
     def estimates(self) -> pd.DataFrame:
         """Posterior medians and 95% intervals over all models but "zero", found on first use."""
-        parts = self._engine.averaged(_DRAWS, None, self._alternatives)[0]
-        values = pd.concat([pd.DataFrame(self._quantities(draws)) for draws in parts.values()])
-        rows = {name: [draws.median(), *interval(draws, 0.95)] for name, draws in values.items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=["median", "lower", "upper"])
+        by_model = self._engine.averaged(_DRAWS, None, self._alternatives)
+        parts = [pd.DataFrame(self._quantities(draws)) for draws in by_model.values()]
+        noise = Noise.of([part.to_numpy() for part in parts], self.mcse[list(by_model)])
+        rows = summarise(np.concatenate(parts), noise, 0.95, median=True)
+        return pd.DataFrame(rows, parts[0].columns, ["median", "lower", "upper", *ERRORS])
 
-    def _report(self) -> Report:
-        verdict, models, *rest = super()._report().parts
+    def _paragraphs(self) -> list[str | Cells]:
+        verdict, models, *rest = super()._paragraphs()
         if not self._alternatives:
-            return Report([verdict, models, *rest])
+            return [verdict, models, *rest]
         sizes = (
-            f"the {name} is {median:.3g} ({lower:.3g} to {upper:.3g})"
-            for name, median, lower, upper in self.estimates.itertuples()
+            f"the {name} is {with_interval(*figures[:3])}"
+            for name, *figures in self.estimates.itertuples()
         )
         under = "Under " + " or ".join(map(repr, self._alternatives))
         given = f"{under if 'zero' in self.mcse else 'Over all models'}, {' and '.join(sizes)}"
-        return Report([verdict, models, f"{given}, by posterior median and 95% interval.", *rest])
+        return [verdict, models, f"{given}, by posterior median and 95% interval.", *rest]

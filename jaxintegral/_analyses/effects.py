@@ -1,7 +1,9 @@
 """The groups and covariates of a formula's random terms."""
 
 import itertools
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,10 +39,24 @@ class CodedEffects:
     columns: list[str]  # "1" is the intercept
     z: np.ndarray  # (row, column)
     stratum: Stratum | None = None  # if the groups are cells, whose effects sum to zero
+    # For each column, the columns of single variables whose product it is, by their names.
+    factors: Sequence[Mapping[str, np.ndarray]] = ()
 
     @property
     def names(self) -> list[str]:
         return [f"{column}|{self.grouping}" for column in self.columns]
+
+    def at(self, variables: Variables, choice: Mapping[str, int]) -> list[float]:
+        """Each column in a cell, where other factors' levels count equally."""
+
+        def typical(name: str, column: np.ndarray) -> float:
+            variable = variables.predictors[name] if name in choice else variables.slopes[name]
+            if isinstance(variable, Numeric):
+                return float(variables.mean(column))
+            by_level = np.bincount(variable.codes, column) / np.bincount(variable.codes)
+            return by_level[choice[name]] if name in choice else by_level.mean()
+
+        return [math.prod(itertools.starmap(typical, each.items())) for each in self.factors]
 
     def __str__(self) -> str:
         start = "" if self.columns[0] == "1" else "0 + "
@@ -63,10 +79,13 @@ def groups_of(group: Term, variables: Variables) -> Factor:
     return _cells([known[name] for name in group])
 
 
-def _covariate(name: str, reduced: bool, variables: Variables) -> tuple[np.ndarray, list[str]]:
+def _covariate(
+    name: str, reduced: bool, correlated: bool, variables: Variables
+) -> tuple[np.ndarray, list[str]]:
+    """A slope pivots at zero, as in lme4. Only a correlated margin makes its origin immaterial."""
     covariate = variables.slopes[name]
     if isinstance(covariate, Numeric):
-        centred = covariate.values - variables.mean(covariate.values)
+        centred = covariate.values - variables.mean(covariate.values) * (reduced and correlated)
         total = variables.weights.sum()
         sd = np.sqrt(variables.mean(centred**2) * total / (total - 1))
         return centred / sd, covariate.labels
@@ -97,15 +116,20 @@ def _stratum(random: RandomTerm, variables: Variables) -> Stratum:
 def _code(random: RandomTerm, variables: Variables) -> CodedEffects:
     """As among the fixed terms, a factor is reduced to contrasts if its margin is there."""
     held = [set(term) for term in random.terms]
-    blocks, names = [], []
+    blocks, names, factors = [], [], []
     for term in random.terms:
-        parts = [_covariate(name, set(term) - {name} in held, variables) for name in term]
+        parts = [
+            _covariate(name, set(term) - {name} in held, random.correlated, variables)
+            for name in term
+        ]
         blocks.append(row_products([np.ones((variables.weights.size, 1)), *(z for z, _ in parts)]))
         cells = itertools.product(*(labels for _, labels in parts))
         names += [":".join(cell) or "1" for cell in cells]
+        columns = itertools.product(*(z.T for z, _ in parts))
+        factors += [dict(zip(term, each, strict=True)) for each in columns]
     groups = groups_of(random.group, variables)
     stratum = _stratum(random, variables) if random.within else None
-    return CodedEffects(term_name(random.group), groups, names, np.hstack(blocks), stratum)
+    return CodedEffects(term_name(random.group), groups, names, np.hstack(blocks), stratum, factors)
 
 
 def _is_noise(effects: CodedEffects, variables: Variables, family: str) -> bool:
@@ -130,7 +154,9 @@ def _check(effects: CodedEffects, variables: Variables, family: str) -> None:
 
 def _separately(effects: CodedEffects) -> list[CodedEffects]:
     return [
-        CodedEffects(effects.grouping, effects.groups, [column], effects.z[:, [place]])
+        replace(
+            effects, columns=[column], z=effects.z[:, [place]], factors=[effects.factors[place]]
+        )
         for place, column in enumerate(effects.columns)
     ]
 

@@ -1,6 +1,5 @@
 """Marginal means and their differences, in the units of the response."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,9 @@ from scipy import special
 
 from jaxintegral._analyses.coding import ModelDraws
 from jaxintegral._analyses.families import FAMILIES
-from jaxintegral._analyses.marginal import cells_of, factors_in, weights_of
+from jaxintegral._analyses.linear_program import correlated
+from jaxintegral._analyses.marginal import Choice, cells_of, factors_in, weights_of
+from jaxintegral._draws.summaries import ERRORS, Noise, summarise
 from jaxintegral._errors import ModelError
 
 _NODES, _NODE_WEIGHTS = special.roots_hermitenorm(40)
@@ -21,62 +22,77 @@ class CellDraws(NamedTuple):
 
     labels: list[str]
     means: np.ndarray
-    log_ratios: np.ndarray | None  # on the scale whose differences are those of `ratio`
+    log_ratios: np.ndarray  # on the scale whose differences are those of `ratio`
     ratio: str | None
+    has_link: bool  # then the centre is a median, since a mean may lie outside its own interval
+    noise: Noise
 
 
-def _of_one_model(part: ModelDraws, names: list[str]) -> CellDraws:
+def noise_of(parts: Sequence[ModelDraws]) -> Noise:
+    points = [part.coding.coefficients(part.subset, part.draws) for part in parts]
+    return Noise.of(points, [part.error for part in parts])
+
+
+def _spread(part: ModelDraws, choice: Choice) -> np.ndarray:
+    """By draw, the standard deviation that a new group's effects add to a cell's predictor."""
+    variance, coding = 0.0, part.coding
+    for layout, effects in zip(coding.layout.effects, coding.effects, strict=True):
+        units = list(np.eye(len(effects.names))[:, :, None])
+        rows = correlated(layout, units, lambda site, _: part.draws[site])
+        terms = zip(effects.names, effects.at(coding.variables, choice), rows, strict=True)
+        loadings = sum(part.draws[f"tau({name})"] * z * row for name, z, row in terms)
+        variance += np.sum(np.square(loadings), axis=0)
+    return np.sqrt(variance)
+
+
+def _of_one_model(part: ModelDraws, cells: dict[str, Choice]) -> tuple[np.ndarray, np.ndarray]:
+    """By draw and cell, the means and their values on the scale of ratios."""
     coding, family = part.coding, FAMILIES[part.coding.family]
     if family.predictors(coding.layout.categories):
         raise ModelError(
             "A categorical response has no mean. `predict` gives each category's chance."
         )
-    cells = cells_of(coding.variables, names)
     weights = np.stack([weights_of(coding, choice) for choice in cells.values()])
     predictor = (
         coding.coefficients(part.subset, part.draws) @ weights[:, coding.used(part.subset)].T
     )
-    # Under a link, a new group's effects move its expected mean. Its slopes act around zero.
-    scales = [part.draws[f"tau(1|{e.grouping})"] for e in coding.effects if "1" in e.columns]
-    if not scales or family.link in ("identity", "cumulative logit"):
+    # Under a link, a new group's effects move its expected mean.
+    if not coding.effects or family.link in ("identity", "cumulative logit"):
         means = family.mean(predictor, part.draws)
     else:
-        spread = np.linalg.norm(scales, axis=0)[:, None]
+        spread = np.column_stack([_spread(part, choice) for choice in cells.values()])
         by_node = [family.mean(predictor + spread * node, part.draws) for node in _NODES]
         means = np.average(by_node, axis=0, weights=_NODE_WEIGHTS)
-    return CellDraws(list(cells), means, family.on_ratio_scale(predictor), family.ratio)
+    return means, family.on_ratio_scale(predictor)
 
 
 def cell_draws(parts: Sequence[ModelDraws], term: object) -> CellDraws:
-    names = factors_in(parts[0].coding.variables, term)
+    variables, families = parts[0].coding.variables, {FAMILIES[p.coding.family] for p in parts}
+    cells = cells_of(variables, factors_in(variables, term))
     with np.errstate(over="ignore"):
-        labels, means, log_ratios, ratios = zip(
-            *(_of_one_model(p, names) for p in parts), strict=True
-        )
-    if len(set(ratios)) > 1 or ratios[0] is None:
-        return CellDraws(labels[0], np.concatenate(means), None, None)
-    return CellDraws(labels[0], np.concatenate(means), np.concatenate(log_ratios), ratios[0])
-
-
-def interval(draws: np.ndarray, level: float) -> list[float]:
-    return np.quantile(draws, [(1.0 - level) / 2, (1.0 + level) / 2]).tolist()
+        means, logs = map(np.vstack, zip(*(_of_one_model(p, cells) for p in parts), strict=True))
+    ratio, *others = {family.ratio for family in families}
+    has_link = any(family.link != "identity" for family in families)
+    return CellDraws(list(cells), means, logs, None if others else ratio, has_link, noise_of(parts))
 
 
 def means_table(cells: CellDraws, term: str, level: float) -> pd.DataFrame:
-    rows = [[draws.mean(), *interval(draws, level)] for draws in cells.means.T]
-    return pd.DataFrame(rows, pd.Index(cells.labels, name=term), ["mean", "lower", "upper"])
+    rows = summarise(cells.means, cells.noise, level, median=cells.has_link)
+    return pd.DataFrame(
+        rows, pd.Index(cells.labels, name=term), ["mean", "lower", "upper", *ERRORS]
+    )
 
 
 def differences_table(cells: CellDraws, term: str, level: float) -> pd.DataFrame:
     """A ratio is the exponential of the mean log ratio, so that it inverts with its pair."""
-    rows = {}
-    for first, second in itertools.combinations(range(len(cells.labels)), 2):
-        gaps = cells.means[:, first] - cells.means[:, second]
-        row = [gaps.mean(), *interval(gaps, level)]
-        if cells.log_ratios is not None:
-            logs = cells.log_ratios[:, first] - cells.log_ratios[:, second]
-            row += np.exp([logs.mean(), *interval(logs, level)]).tolist()
-        rows[f"{cells.labels[first]} - {cells.labels[second]}"] = row
-    ratios = [f"{cells.ratio}{end}" for end in ("", "_lower", "_upper")] if cells.ratio else []
-    index = pd.Index(list(rows), name=term)
-    return pd.DataFrame(list(rows.values()), index, ["mean", "lower", "upper", *ratios])
+    first, second = np.triu_indices(len(cells.labels), 1)
+    labels = [f"{cells.labels[a]} - {cells.labels[b]}" for a, b in zip(first, second, strict=True)]
+    gaps = cells._replace(labels=labels, means=cells.means[:, first] - cells.means[:, second])
+    table = means_table(gaps, term, level)
+    if cells.ratio:
+        logs = summarise(
+            cells.log_ratios[:, first] - cells.log_ratios[:, second], cells.noise, level
+        )
+        for place, end in enumerate(("", "_lower", "_upper")):
+            table.insert(3 + place, f"{cells.ratio}{end}", np.exp(logs[:, place]))
+    return table

@@ -19,6 +19,7 @@ from jaxintegral._analyses.formulas import Formula, Term, term_name
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._analyses.term_count import MOST_COEFFICIENTS
 from jaxintegral._errors import DataError, ModelError, listed
+from jaxintegral._hypotheses.sets import combined
 
 INTERCEPT = "Intercept"
 _COLLINEAR = 1e-7  # the smallest singular value of columns of unit length, relative to the largest
@@ -32,6 +33,7 @@ class FixedTerms:
     owners: np.ndarray  # the term of each column
     column_names: list[str]
     to_user: pd.DataFrame  # (the user's coefficient, the intercept and then the columns)
+    to_reported: np.ndarray  # the same, where the covariates of interactions count from their means
 
 
 def contrasts(levels: int) -> np.ndarray:
@@ -73,8 +75,8 @@ def _column_names(term: Term, variables: Variables, count: int) -> list[str]:
 
 def _code_term(
     formula: Formula, term: Term, variables: Variables
-) -> tuple[np.ndarray, dict[Term, np.ndarray]]:
-    """A term's columns, and what their coefficients add to the user's, by the user's term.
+) -> tuple[np.ndarray, dict[Term, np.ndarray], np.ndarray | float]:
+    """A term's columns, what their coefficients add to each user's term, and the means taken off.
 
     As in R, a variable is centred or reduced to contrasts where the formula holds the term without
     it, since only then does the model stay the same.
@@ -92,8 +94,7 @@ def _code_term(
                 means[name] = variables.mean(predictor.values)
             maps.append(np.eye(predictor.values.shape[1]))
             blocks.append(predictor.values - means.get(name, 0.0))
-    design, shares = row_products(blocks), {}
-
+    design, shares, centre = row_products(blocks), {}, np.zeros(1)
     # Multiply out the product of (x - mean): each choice of means falls to a lower term.
     for count in range(len(means) + 1):
         for removed in itertools.combinations(means, count):
@@ -107,10 +108,11 @@ def _code_term(
             axes = [term.index(name) for name in (*lower, *removed)]
             shares[lower] = share.transpose(*axes, len(term)).reshape(-1, design.shape[1])
     if any(isinstance(variables.predictors[name], Numeric) for name in term):
-        centre = variables.mean(design)
+        # In a balanced design this is zero, and its rounding must not pass for a weight.
+        centre = combined(variables.weights / variables.weights.sum(), design)
         design = design - centre
         shares[()] = shares.get((), 0.0) - centre[None]
-    return design, shares
+    return design, shares, centre
 
 
 def _empty_cell(term: Term, variables: Variables) -> str | None:
@@ -188,8 +190,8 @@ def code_fixed_terms(formula: Formula, variables: Variables, family: str) -> Fix
     """The design of the largest model, once it is known to be estimable."""
     _check_rows(formula, variables, family)
     coded = [_code_term(formula, term, variables) for term in formula.terms]
-    widths = np.array([design.shape[1] for design, _ in coded], int)
-    x = np.hstack([np.zeros((variables.weights.size, 0)), *(design for design, _ in coded)])
+    widths = np.array([design.shape[1] for design, *_ in coded], int)
+    x = np.hstack([np.zeros((variables.weights.size, 0)), *(design for design, *_ in coded)])
     owners = np.repeat(np.arange(len(coded)), widths)
     if coded:
         _check_rank(formula, variables, x, owners)
@@ -199,13 +201,20 @@ def code_fixed_terms(formula: Formula, variables: Variables, family: str) -> Fix
         term: np.zeros((len(term_labels), 1 + owners.size)) for term, term_labels in by_term.items()
     }
     rows[()][0, 0] = 1.0
-    for place, (_, shares) in enumerate(coded):
+    reported = {term: block.copy() for term, block in rows.items()}
+    for place, (_, shares, _) in enumerate(coded):
         for term, share in shares.items():
             rows[term][:, 1 + np.flatnonzero(owners == place)] = share
-    index = pd.Index(list(itertools.chain(*by_term.values())), name="coefficient")
+        own, columns = formula.terms[place], 1 + np.flatnonzero(owners == place)
+        reported[own][:, columns] = shares[own]
+        reported[()][:, columns] = shares.get((), 0.0) if len(own) == 1 else -coded[place][2]
+    slopes = [label for term in formula.terms for label in by_term[term]]
+    intercept = f"({INTERCEPT})" if INTERCEPT in slopes else INTERCEPT
+    index = pd.Index([intercept, *slopes], name="coefficient")
     names = [
         name
         for term, width in zip(formula.terms, widths, strict=True)
         for name in _column_names(term, variables, width)
     ]
-    return FixedTerms(x, owners, names, pd.DataFrame(np.vstack(list(rows.values())), index))
+    to_user, to_reported = (np.vstack(list(each.values())) for each in (rows, reported))
+    return FixedTerms(x, owners, names, pd.DataFrame(to_user, index), to_reported)

@@ -67,6 +67,7 @@ class Formula:
     between: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     with_levels: tuple[str, ...] = ()  # predictors that are factors, even if they hold numbers
+    maybe_levels: tuple[str, ...] = ()  # columns that are so if their numbers look like levels
 
     @property
     def predictors(self) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from jaxintegral._analyses import columns, labels, tables
 from jaxintegral._analyses.formulas import Formula, is_lookup
@@ -89,14 +90,20 @@ def _numbers(values: pd.DataFrame, name: str) -> np.ndarray:
     return np.column_stack([tables.finite(values[label], subject) for label in values])
 
 
-def _warn_of_a_measurement(numbers: np.ndarray, name: str) -> None:
+def are_levels(numbers: ArrayLike) -> bool:
     """The levels of a design are few, or equally frequent, or counted off and all repeated."""
     levels, sizes = np.unique(numbers, return_counts=True)
     designed = sizes.min() > 1 and (not np.ptp(sizes) or np.all(np.diff(levels) == 1))
-    if not designed and (levels.size > _FEW_LEVELS or 2 * np.sum(sizes == 1) > max(levels.size, 6)):
+    few = levels.size <= _FEW_LEVELS and 2 * np.sum(sizes == 1) <= max(levels.size, 6)
+    return bool(designed or few)
+
+
+def _warn_of_a_measurement(numbers: np.ndarray, name: str) -> None:
+    if not are_levels(numbers):
         warn(
-            f"The numbers in {name!r} are taken as a factor of {levels.size} levels. If they are "
-            f"measurements, pass covariates=[{name!r}]; if they are levels, write C({name})."
+            f"The numbers in {name!r} are taken as a factor of {np.unique(numbers).size} levels. "
+            f"If they are measurements, pass covariates=[{name!r}]; if they are levels, write "
+            f"C({name})."
         )
 
 
@@ -113,6 +120,8 @@ def _fixed_predictor(
 ) -> Numeric | Factor:
     is_covariate = name in formula.covariates
     has_levels = name in formula.with_levels and values.shape[1] == 1
+    if name in formula.maybe_levels and not is_covariate and columns.is_numeric(values[name]):
+        has_levels |= values[name].nunique() <= MOST_UNDECLARED_LEVELS and are_levels(values[name])
     predictor = _predictor(values, name, response, has_levels or (all_factors and not is_covariate))
     if isinstance(predictor, Factor):
         if is_covariate:

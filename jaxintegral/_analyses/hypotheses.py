@@ -11,7 +11,6 @@ from jaxintegral._analyses.restricted_formula import RestrictedFormula
 from jaxintegral._compare import run
 from jaxintegral._errors import ModelError
 from jaxintegral._hypotheses.sets import LinearSet
-from jaxintegral._hypotheses.text import parse
 from jaxintegral._inputs.checks import check_flag
 from jaxintegral._inputs.options import Options
 
@@ -55,6 +54,7 @@ def hypotheses(
     family: str = "normal",
     subject: str | None = None,
     between: str | Iterable[str] = (),
+    covariates: str | Iterable[str] = (),
     trials: str | None = None,
     exposure: str | None = None,
     **options: object,
@@ -63,7 +63,8 @@ def hypotheses(
 
     A level stands for its marginal mean on the scale of the linear predictor, bare or as
     `g[level]`; a cell is `g[a]:h[u]`; a numeric term stands for its slope, in the frame's units;
-    and `mean` is the mean of all. A column of numbers is a factor if a hypothesis gives it a level.
+    and `mean` is the mean of all. A column of numbers is a factor if a hypothesis gives it a level,
+    or if none names it and its values look like levels, as those of numbered blocks do.
 
     Args:
         formula: Such as "y ~ group + baseline". It is code, so it must come from a trusted source.
@@ -75,6 +76,7 @@ def hypotheses(
         family: As in `select_variables`.
         subject: As in `anova`.
         between: As in `anova`.
+        covariates: Columns that stay numeric, though their values look like a factor's levels.
         trials: As in `select_variables`.
         exposure: As in `select_variables`.
         **options: The keywords of `compare`.
@@ -95,12 +97,14 @@ def hypotheses(
     check_flag("unconstrained", unconstrained)
     texts = _named(hypotheses)
     columns = {"subject": subject, "trials": trials, "exposure": exposure}
-    parsed = formulas.parse(formula, tables.column_names(frame), between=between, **columns)
+    parsed = formulas.parse(
+        formula, tables.column_names(frame), between=between, covariates=covariates, **columns
+    )
     written = " ".join(text for _, text in texts)
     indexed = [n for n in parsed.predictors if re.search(rf"(?<!\w){re.escape(n)}`?\s*\[", written)]
-    model = RestrictedFormula(replace(parsed, with_levels=tuple(indexed)), frame, family)
+    model = RestrictedFormula(replace(parsed, with_levels=tuple(indexed)), frame, family, written)
     terms = Terms(model.coding)
-    sets = [(name, model.points(text, parse(text, terms))) for name, text in texts]
+    sets = [(name, model.points(text, terms.read(text))) for name, text in texts]
     _check_distinct(sets, unconstrained)
     models = {name: model.program(points) for name, points in sets}
     if unconstrained:

@@ -1,5 +1,6 @@
 """The NumPyro program behind every model of a formula."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
 from jaxintegral._analyses.families import FAMILIES, Rows
+from jaxintegral._numerics.slots import Numbers
 from jaxintegral._reading.priors import Flat, LogFlat
 
 
@@ -57,16 +59,18 @@ def _partial_correlation(columns: int, given: int) -> dist.Distribution:
     return dist.TransformedDistribution(dist.Beta(shape, shape), stretch)
 
 
-def _correlated(layout: EffectsLayout, draws: list[Array]) -> list[ArrayLike]:
+def correlated(
+    layout: EffectsLayout, draws: Sequence[Numbers], sample: Callable[..., Numbers] = numpyro.sample
+) -> list[Numbers]:
     """Independent standard draws times the Cholesky factor of a uniform correlation matrix."""
     mixed = []
     for row, column in enumerate(layout.columns):
-        total: ArrayLike = 0.0
-        left: ArrayLike = 1.0  # the standard deviation that the earlier columns do not explain
+        total: Numbers = 0.0
+        left: Numbers = 1.0  # the standard deviation that the earlier columns do not explain
         for given, earlier in enumerate(layout.columns[:row]):
             law = _partial_correlation(len(draws), given)
-            rho = numpyro.sample(f"rho({earlier},{column}|{layout.grouping})", law)
-            total, left = total + left * rho * draws[given], left * jnp.sqrt(1.0 - rho**2)
+            rho = sample(f"rho({earlier},{column}|{layout.grouping})", law)
+            total, left = total + left * rho * draws[given], left * (1.0 - rho**2) ** 0.5
         mixed.append(total + left * draws[row] if row else draws[row])
     return mixed
 
@@ -95,7 +99,7 @@ def _effects(layout: EffectsLayout, noise: ArrayLike, groups: np.ndarray, slopes
             draws = [numpyro.sample(f"z({name})", dist.Normal(0.0, 1.0)) for name in names]
     total = 0.0
     for name, share, standard, slope in zip(
-        names, shares, _correlated(layout, draws), layout.slopes, strict=True
+        names, shares, correlated(layout, draws), layout.slopes, strict=True
     ):
         tau = numpyro.deterministic(f"tau({name})", noise * jnp.sqrt(share / (1.0 - share)))
         by_row = numpyro.deterministic(f"effect({name})", tau * standard)[groups[:, layout.group]]

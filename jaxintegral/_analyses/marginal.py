@@ -12,11 +12,16 @@ from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.frames import Factor, Numeric, Variables
 from jaxintegral._errors import ModelError, listed
 from jaxintegral._hypotheses.sets import combined
-from jaxintegral._hypotheses.text import Parts, UnknownName
+from jaxintegral._hypotheses.text import Constraints, Parts, UnknownName, error_at, parse
 from jaxintegral._results.terms import column_of
 
 Choice = Mapping[str, int]  # by predictor: a factor's level, or a covariate's column for its slope
 _INTERCEPT = ("Intercept", "intercept", "mean", "mu")
+# A number that stands by itself: in no brackets or quotes, and no part of a name or a product.
+_BARE_NUMBER = re.compile(
+    r"\[[^\]]*\]|`[^`]*`|[*/]\s*[-+]?[\w.]+"
+    r"|(?<![\w.])((?:(?<![\w)\]])-)?\d[\w.]*)(?![\w.]|\s*[*\w]|[-+]\d)"
+)
 
 
 def weights_of(coding: Coding, choice: Choice) -> np.ndarray:
@@ -99,6 +104,36 @@ class Terms:
             for place, label in enumerate(labels):
                 self._bare.setdefault(label, []).append((name, place))
         self.spellings = [*self._predictors, *self._bare]
+
+    def _as_level(self, number: str | None) -> str | None:
+        """How to spell the level that looks like this number, if there is one."""
+        for name, factor in factors_of(self._coding.variables).items():
+            if any(number in (str(k), isinstance(k, float) and f"{k:g}") for k in factor.levels):
+                return f"{column_of(name)}[{number}]"
+        return None
+
+    def read(self, text: str) -> Constraints:
+        """The constraints of a text, unless a number in it could as well be a level.
+
+        It could not if that reading fails, says nothing, or holds a contrast against a mean.
+        """
+        written = parse(text, self)
+        doubtful = [m for m in _BARE_NUMBER.finditer(text) if self._as_level(m[1])]
+        try:
+            other = parse(_BARE_NUMBER.sub(lambda m: self._as_level(m[1]) or m[0], text), self)
+        except ModelError:
+            return written
+        ours, theirs = (np.vstack([each.equal, each.above]) for each in (written, other))
+        plausible = np.count_nonzero(theirs[:, 0]) <= np.count_nonzero(ours[:, 0])
+        if doubtful and plausible and theirs.any(axis=1).all():
+            number = doubtful[0][1]
+            raise error_at(
+                text,
+                doubtful[0].start(),
+                f"has {number}, which could be a level or a number. Write "
+                f"{self._as_level(number)} for the level, or {number} * 1 for the number.",
+            )
+        return written
 
     def _indexed(self, word: str, index: str) -> tuple[str, int]:
         if f"{word}[{index}]" in self._bare:

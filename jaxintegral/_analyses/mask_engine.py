@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Generic, TypeVar
 
-import jax
 import numpy as np
 
 from jaxintegral._analyses import traced
@@ -32,6 +31,7 @@ from jaxintegral._search import sides
 from jaxintegral._search.regression import WeightedPoints
 from jaxintegral._search.sampler import ModelSampler
 from jaxintegral._search.space import Space
+from jaxintegral._staging.settings import engine_settings
 
 Value = TypeVar("Value")
 _FEWEST_EFFECTIVE = 200
@@ -109,7 +109,7 @@ class MaskEngine(Engine):
             cause = "rival methods and for plots that run the chain again"
             traced.check_traceable(self._space, self._coding, cause)
             options = traced.traced_options(self._space, self.options, self.each_evidence)
-            with jax.enable_x64(True):
+            with engine_settings():
                 self._problem = build_problem(
                     self.models, self.data, options, self.generator("traced")
                 )
@@ -172,7 +172,7 @@ class MaskEngine(Engine):
         self, choice: search_draws.Choice, count: int, subject: str, generator: np.random.Generator
     ) -> search_draws.ResampledDraws:
         """Posterior draws, with a warning about `subject` if they rest on too little."""
-        with jax.enable_x64(True):
+        with engine_settings():
             posterior = search_draws.posterior(
                 self.sampler, choice, count, self._budget(count), generator
             )
@@ -187,7 +187,7 @@ class MaskEngine(Engine):
     def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
         mask, generator = self._mask(name), self._generator(kind, name, seed)
         if kind == "prior":
-            with jax.enable_x64(True):
+            with engine_settings():
                 return self.named(mask, self.sampler.chain.prior(mask, count, generator))
         subject = f"The posterior draws of model {name!r}"
         posterior = self.resampled(search_draws.one_model(mask), count, subject, generator)
@@ -195,12 +195,12 @@ class MaskEngine(Engine):
 
     def _fresh_estimate(self, name: str) -> Estimate:
         mask, generator = self._mask(name), self._generator("evidence", name)
-        with jax.enable_x64(True):
+        with engine_settings():
             return search_draws.evidence(self.sampler, mask, self._budget(1), generator)
 
     def side_evidence(self, side: sides.Side) -> sides.SideEvidence:
         generator = self.generator("side", zlib.crc32(np.append(*side).tobytes()))
-        with jax.enable_x64(True):
+        with engine_settings():
             return sides.side_evidence(self.sampler, side, generator)
 
     def estimate(self, name: str) -> Estimate:
@@ -221,7 +221,7 @@ class MaskEngine(Engine):
         coefficients[:, columns] = flat[inside, : columns.sum()]
         declared = WeightedPoints(coefficients, np.log(scale[inside]), np.zeros(len(coefficients)))
         working, generator = family.working(declared, columns), self._generator("density", name)
-        with jax.enable_x64(True):
+        with engine_settings():
             logs, effective = search_draws.log_prior_density(
                 self.sampler, mask, working, count, generator
             )

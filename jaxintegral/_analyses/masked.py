@@ -7,12 +7,12 @@ from scipy import special
 from jaxintegral._analyses.coding import Coding, ModelDraws
 from jaxintegral._analyses.mask_engine import MaskEngine, by_model
 from jaxintegral._analyses.odds import Odds
-from jaxintegral._analyses.regressions import Averaged
 from jaxintegral._analyses.selection import Selection, TermFindings
 from jaxintegral._analyses.traced import names_of
-from jaxintegral._errors import counted, warn, warn_of_doubts
+from jaxintegral._errors import DISTRUST, counted, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_count
 from jaxintegral._inputs.options import Options, Seed
+from jaxintegral._problem.misleading import overdispersion_doubts
 from jaxintegral._results import notes
 from jaxintegral._results.findings import Findings, model_index, sentence, tabulate
 from jaxintegral._results.own_box import own_box_doubts
@@ -75,13 +75,12 @@ class MaskSelection(Selection):
         generator = engine.generator("coefficients", seed=seed)
         return engine.resampled(choice, count, "The averaged coefficients", generator)
 
-    def _draw_average(self, count: int, seed: Seed | None) -> Averaged:
+    def _draw_average(self, count: int, seed: Seed | None) -> list[ModelDraws]:
         """As draws of the largest model, with 0 for each coefficient that a model lacks."""
         posterior, coding = self._of_all_models(count, seed), self._coding
         design = self._engine.sampler.chain.regression.design
         sites = self._engine.named(design.largest, design.in_largest(posterior.points))
-        part = ModelDraws(coding, coding.every_term, sites)
-        return Averaged([part], 1.0 / (1.0 / max(posterior.ess, 1.0) + 1.0 / count))
+        return [ModelDraws(coding, coding.every_term, sites)]
 
     def averaged_posterior(
         self,
@@ -99,7 +98,7 @@ class MaskSelection(Selection):
         smallest, largest = (self._engine.shapes(mask).get(site) for mask in ends)
         if smallest != largest or largest is None:
             return super().averaged_posterior(site, num_draws, absent=absent, seed=seed)
-        (part,) = self._averaged(check_count("num_draws", num_draws), seed).parts
+        (part,) = self._averaged(check_count("num_draws", num_draws), seed)
         return part.draws[site].copy()
 
 
@@ -234,8 +233,10 @@ def compare_masked(
         warnings=[sentence(name, doubt) for name, doubt in doubts],
     )
     findings.warnings.extend(_large_counts(coding))
+    largest = {"largest": coding.program(coding.every_term)}
+    findings.warnings.extend(sentence(None, d) for d in overdispersion_doubts(largest, coding.data))
     result = MaskSelection(findings, engine)
     posterior = tally.inclusion, tally.inclusion_errors, tally.listed_mass
     result._add_terms(space, coding, TermFindings(sampler.masks, prior_inclusion, *posterior))
-    warn_of_doubts("Do not trust this result.", result.warnings)
+    warn_of_doubts(DISTRUST, result.warnings)
     return result

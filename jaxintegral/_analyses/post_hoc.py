@@ -19,7 +19,7 @@ from jaxintegral._evidence.goals import OddsTolerance
 from jaxintegral._hypotheses.sets import combined
 from jaxintegral._hypotheses.text import Constraints
 from jaxintegral._inputs.options import Options, Program
-from jaxintegral._results.report import Report, as_factor, as_probability
+from jaxintegral._results.report import Cells, as_factor, as_probability
 from jaxintegral._results.terms import column_of
 
 MOST_LEVELS = 7
@@ -36,12 +36,12 @@ class PostHoc(FormulaComparison):
 
     pairs: pd.DataFrame
 
-    def _report(self) -> Report:
+    def _paragraphs(self) -> list[str | Cells]:
         cells = [["pair", "prior", "probability that they differ", "Bayes factor"]]
         for (first, second), prior, p, log_factor, error, _ in self.pairs.itertuples():
             chance = as_probability(p, p * (1.0 - p) * error)
             cells.append([f"{first}, {second}", f"{prior:.3f}", chance, as_factor(log_factor)])
-        return Report([*super()._report().parts, cells])
+        return [*super()._paragraphs(), cells]
 
 
 def _partitions(count: int) -> Iterator[tuple[int, ...]]:
@@ -94,6 +94,7 @@ def post_hoc(
     family: str = "normal",
     subject: str | None = None,
     between: str | Iterable[str] = (),
+    covariates: str | Iterable[str] = (),
     trials: str | None = None,
     exposure: str | None = None,
     **options: object,
@@ -111,6 +112,7 @@ def post_hoc(
         family: As in `select_variables`.
         subject: As in `anova`.
         between: As in `anova`.
+        covariates: Columns that stay numeric, though their values look like a factor's levels.
         trials: As in `select_variables`.
         exposure: As in `select_variables`.
         **options: The keywords of `compare`. Beyond four levels `tol` bounds about the error of
@@ -128,7 +130,9 @@ def post_hoc(
     """
     settings = Options.from_keywords(options, post_hoc)
     columns = {"subject": subject, "trials": trials, "exposure": exposure}
-    parsed = formulas.parse(formula, tables.column_names(frame), between=between, **columns)
+    parsed = formulas.parse(
+        formula, tables.column_names(frame), between=between, covariates=covariates, **columns
+    )
     name = _tested(parsed, frame, term)
     model = RestrictedFormula(replace(parsed, with_levels=(name,)), frame, family)
     variables = model.coding.variables

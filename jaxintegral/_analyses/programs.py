@@ -23,7 +23,7 @@ def bind(program: Program, *, use_jeffreys: bool = False, **fixed: object) -> Pr
     """One model from a program of this module, whose rows and codes need no checking."""
     bound: Any = functools.partial(program, **fixed)
     bound = jeffreys(bound) if use_jeffreys else bound
-    bound._built_in = True
+    bound._built_in = program, use_jeffreys, fixed
     return bound
 
 
@@ -33,7 +33,9 @@ def restricted(program: Program, restriction: Restriction) -> Program:
     def wrapped(*args: object, **kwargs: object) -> object:
         return restriction.run(functools.partial(program, *args, **kwargs))
 
-    return named_after(program, wrapped)
+    bound: Any = named_after(program, wrapped)
+    bound._built_in += tuple(part.tobytes() for part in vars(restriction.points).values())
+    return bound
 
 
 def by_difference(

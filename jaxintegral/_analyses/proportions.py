@@ -165,6 +165,7 @@ def proportions(
         models = _models(groups, float(null), directional)  # type: ignore[arg-type]
     against = "interval ({:.12g}, {:.12g})".format(*ends) if ends else f"value {null:.12g}"
     result = run(models, [data], settings, Comparison)[0]
+    result._unordered = "its rows are groups, whose trials were counted up"  # type: ignore[attr-defined]
     shares = [f"{k:,} of {n:,}" for k, n in zip(*data.values(), strict=True)]
     if groups == 1:
         result._subject = f"The proportion {shares[0]}, against the null {against}."

@@ -2,17 +2,22 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses.coding import Coding, ModelDraws
-from jaxintegral._analyses.estimates import CellDraws, cell_draws, differences_table, means_table
+from jaxintegral._analyses.estimates import (
+    CellDraws,
+    cell_draws,
+    differences_table,
+    means_table,
+    noise_of,
+)
 from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.formulas import Subset, term_name
 from jaxintegral._analyses.marginal import cells_of, factors_in, factors_of
 from jaxintegral._analyses.prediction import predictions
+from jaxintegral._draws.summaries import ERRORS, summarise
 from jaxintegral._inputs.checks import check_choice, check_count, is_share, require
 from jaxintegral._inputs.options import Seed
 from jaxintegral._results.comparison import Comparison
@@ -23,17 +28,9 @@ _SUMMARY_DRAWS = 4000
 _MOST_CELLS_KEPT, _MOST_TERMS_KEPT = 24, 32  # of which a saved result holds the estimates
 
 
-@dataclass(frozen=True)
-class Averaged:
-    """Equally weighted draws, and their effective number in all."""
-
-    parts: list[ModelDraws]
-    ess: float
-
-
 def _in_users_units(part: ModelDraws) -> pd.DataFrame:
     coding = part.coding
-    to_user = coding.to_user.to_numpy()[:, coding.used(part.subset)]
+    to_user = coding.to_reported[:, coding.used(part.subset)]
     draws, names = coding.coefficients(part.subset, part.draws) @ to_user.T, coding.to_user.index
     if draws.ndim > 2:  # a logit for each category against the first
         labels = coding.variables.response.categories[1:]
@@ -51,11 +48,11 @@ class Regressions(Comparison):
     def _all_codings(self) -> list[Coding]:
         return [self._model(self._table.index[0])[0]]
 
-    def _draw_average(self, count: int, seed: Seed | None) -> Averaged:
-        by_model, ess = self._engine.averaged(count, seed)
-        return Averaged([ModelDraws(*self._model(k), draws) for k, draws in by_model.items()], ess)
+    def _draw_average(self, count: int, seed: Seed | None) -> list[ModelDraws]:
+        by_model = self._engine.averaged(count, seed).items()
+        return [ModelDraws(*self._model(name), draws, self.mcse[name]) for name, draws in by_model]
 
-    def _averaged(self, count: int, seed: Seed | None) -> Averaged:
+    def _averaged(self, count: int, seed: Seed | None) -> list[ModelDraws]:
         """The last set under the result's own seed is kept, since estimates come in series."""
         if seed is not None:
             return self._draw_average(count, seed)
@@ -63,42 +60,45 @@ class Regressions(Comparison):
             self._last_average, self._last_count = self._draw_average(count, None), count
         return self._last_average
 
-    def _coefficients(self, count: int, seed: Seed | None) -> tuple[pd.DataFrame, float]:
+    def _coefficients(self, count: int, seed: Seed | None) -> pd.DataFrame:
         codings = self._all_codings
         if len(links := {FAMILIES[coding.family].link for coding in codings}) > 1:
             raise ValueError(
                 f"The models have the links {sorted(links)}, whose coefficients have no average. "
                 "Use `means` and `differences`, or `posterior` for one model."
             )
-        averaged = self._averaged(count, seed)
-        draws = pd.concat(map(_in_users_units, averaged.parts))
+        draws = pd.concat(map(_in_users_units, self._averaged(count, seed)))
         if len(codings) > 1 and not codings[0].variables.response.categories:
             every = (name for coding in codings for name in coding.to_user.index)
             draws = draws.reindex(columns=pd.Index(dict.fromkeys(every), name="coefficient"))
-        order = self._engine.generator("order", seed=seed).permutation(len(draws))
-        return draws.fillna(0.0).iloc[order].reset_index(drop=True), averaged.ess
+        return draws.fillna(0.0)
 
     def coefficient_draws(self, num_draws: int = 4000, *, seed: Seed | None = None) -> pd.DataFrame:
         """Model-averaged posterior draws of the coefficients, one draw a row.
 
-        They apply to the predictors as given, not centred. A factor has one effect for each level,
-        and a coefficient is 0 in a model that lacks it. For levels, see `differences`.
+        They are in the units of the frame, and the intercept is where the covariates are zero. In
+        an interaction a covariate counts from its mean, so a main effect means the same with the
+        interaction and without it. A factor has one effect for each level, and a coefficient is 0
+        in a model that lacks it. For levels, see `differences`.
         """
-        return self._coefficients(check_count("num_draws", num_draws), seed)[0]
+        draws = self._coefficients(check_count("num_draws", num_draws), seed)
+        order = self._engine.generator("order", seed=seed).permutation(len(draws))
+        return draws.iloc[order].reset_index(drop=True)
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
-        """A summary of `coefficient_draws`, with the error of each mean; computed on first use."""
-        draws, ess = self._coefficients(_SUMMARY_DRAWS, None)
-        ends = {"2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
-        sd = draws.std()
-        return pd.DataFrame({"mean": draws.mean(), "sd": sd, **ends, "mcse": sd / np.sqrt(ess)})
+        """A summary of `coefficient_draws`, with Monte Carlo errors; computed on first use."""
+        draws = self._coefficients(_SUMMARY_DRAWS, None)
+        rows = summarise(draws.to_numpy(), noise_of(self._averaged(_SUMMARY_DRAWS, None)), 0.95)
+        table = pd.DataFrame(rows, draws.columns, ["mean", "2.5%", "97.5%", *ERRORS])
+        table.insert(1, "sd", draws.std())
+        return table
 
     def _cells(self, term: str, model: str | None, level: float) -> CellDraws:
         require(is_share(level), "level", "between 0 and 1", level)
         factors_in(self._all_codings[0].variables, term)  # which refuses before any draw
         if model is None:
-            return cell_draws(self._averaged(_SUMMARY_DRAWS, None).parts, term)
+            return cell_draws(self._averaged(_SUMMARY_DRAWS, None), term)
         name = self._named(model)
         return cell_draws([ModelDraws(*self._model(name), self.posterior(name))], term)
 
@@ -114,7 +114,8 @@ class Regressions(Comparison):
             level: The probability of the central interval.
 
         Returns:
-            A frame with the columns "mean", "lower" and "upper".
+            A frame with the columns "mean", "lower" and "upper", and their Monte Carlo errors
+            "mcse", "lower_mcse" and "upper_mcse". Under a link, "mean" is the posterior median.
         """
         return means_table(self._cells(term, model, level), term, level)
 
@@ -183,10 +184,9 @@ class Regressions(Comparison):
         first = self._model(self.probabilities.idxmax())[0]
         coded = {id(first): first.new_rows(frame)}  # faulty rows are refused before any draw
         averaged = self._averaged(count, seed)
-        for part in averaged.parts:
+        for part in averaged:
             if id(part.coding) not in coded:
                 coded[id(part.coding)] = part.coding.new_rows(frame)
         generator = self._engine.generator("predict", seed=seed)
-        table = predictions(averaged.parts, coded, level, interval == "mean", generator)
-        table.iloc[:, -1] /= np.sqrt(averaged.ess)
+        table = predictions(averaged, coded, level, interval == "mean", generator)
         return table.set_axis(frame.index) if isinstance(frame, pd.DataFrame) else table

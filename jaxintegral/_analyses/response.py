@@ -128,11 +128,7 @@ def _categories(column: pd.Series, subject: str, ordered: bool) -> CodedResponse
             f"{subject} has {len(counts)} categories in {len(column)} rows. Merge some, or choose "
             "a family of measurements or counts."
         )
-    # `astype("category")` sorts the labels, which declares no order.
-    declared = isinstance(column.dtype, pd.CategoricalDtype) and (
-        column.cat.ordered or not column.cat.categories.is_monotonic_increasing
-    )
-    if declared:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         levels = column.cat.categories.tolist()
     elif columns.is_numeric(column.astype(object)):
         levels = sorted(counts.index.tolist())

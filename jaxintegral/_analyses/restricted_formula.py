@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from jaxintegral._analyses.description import describe, warn_of_binary_response
 from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.fixed_terms import contrasts
 from jaxintegral._analyses.formula_sets import FormulaComparison
-from jaxintegral._analyses.formulas import Formula
+from jaxintegral._analyses.formulas import Formula, is_lookup
 from jaxintegral._analyses.subjects import Subjects
 from jaxintegral._errors import listed
 from jaxintegral._hypotheses.program import Restriction, TrainedSite
@@ -25,8 +26,14 @@ from jaxintegral._inputs.options import Program
 
 
 class RestrictedFormula:
-    def __init__(self, formula: Formula, frame: object, family: str) -> None:
+    def __init__(self, formula: Formula, frame: object, family: str, text: str = "") -> None:
+        """Numbers that look like levels are so, as in `anova`, unless `text` names their slope."""
         check_choice("family", family, *FAMILIES)
+        plain = (name for name in formula.predictors if is_lookup(formula.factors[name]))
+        unnamed = (
+            name for name in plain if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
+        )
+        formula = replace(formula, maybe_levels=tuple(unnamed))
         variables = frames.read_variables(formula, frame, family, all_factors=False)
         if formula.subject is not None:
             formula = replace(
@@ -80,4 +87,4 @@ class RestrictedFormula:
         predictors = self.coding.variables.predictors
         slopes = [name for name, values in predictors.items() if isinstance(values, frames.Numeric)]
         if 0 < len(slopes) < len(predictors):
-            result._subject += f" The levels' means are adjusted for {listed(slopes, 6)}."
+            result._reading[-1] += f" The levels' means are adjusted for {listed(slopes, 6)}."

@@ -14,7 +14,7 @@ from jaxintegral._analyses.regressions import Regressions
 from jaxintegral._errors import AccuracyWarning, listed, warn
 from jaxintegral._inputs.checks import check_flag
 from jaxintegral._results.engine import Draws, SiteLayout, unknown_model
-from jaxintegral._results.report import Cells, Report, as_factor, as_probability
+from jaxintegral._results.report import Cells, as_factor, as_probability
 from jaxintegral._results.snapshot import call_text
 from jaxintegral._results.terms import against_best
 from jaxintegral._search.sides import Side
@@ -176,9 +176,9 @@ class Selection(Regressions):
         median = "the best one" if same else repr(self.median_model)
         return [cells, *rest, f"The median probability model is {median}."]
 
-    def _report(self) -> Report:
+    def _paragraphs(self) -> list[str | Cells]:
         summary = self.summary()
-        verdict, models, *rest = super()._report().parts
+        verdict, models, *rest = super()._paragraphs()
         assert not isinstance(models, str)
         noisy = ~summary["supported"].to_numpy()
         long = max(len(row[0]) for row in models) > _LONGEST_NAME and len(summary) > len(models)
@@ -199,5 +199,4 @@ class Selection(Regressions):
             factor = as_factor(self.log_bayes_factor(best, smallest))
             verdict = f"{verdict} Against the smallest model, {smallest!r}, it is {factor}."
         terms = self._term_table() if len(self._table) > 2 else []
-        design = [self._design] if self._design else []
-        return Report([*design, verdict, models, *rest, *terms])
+        return [verdict, models, *rest, *terms]

@@ -86,7 +86,7 @@ def _compare_subsets(
         result = compare_traced(space, coding, options, each_evidence)
     else:
         result = compare_masked(space, coding, options, beta_binomial, each_evidence)
-    describe(result, [coding])
+    describe(result, [coding], result._table.index)
     return result
 
 

@@ -49,6 +49,11 @@ def _correlated(samples: pd.DataFrame, r: float) -> pd.DataFrame:
     count = int(samples["n"].iloc[0])
     if len(samples) > 2 or samples["n"].nunique() > 1 or count < 3:
         raise DataError("With r, n is one number, of 3 pairs or more; mean and sd are of x and y.")
+    if {"x", "y"} & set(samples.index):
+        require(
+            set(samples.index) == {"x", "y"}, "mean and sd", "of both x and y", samples.index[0]
+        )
+        samples = samples.loc[["x", "y"]]
     x = _scores(count)
     scores = np.column_stack([x, r * x + np.sqrt(1.0 - r**2) * _scores(count, 2)])
     columns = samples["mean"].to_numpy() + samples["sd"].to_numpy() * scores

@@ -12,6 +12,7 @@ from jaxintegral._analyses import columns, labels
 from jaxintegral._analyses.formulas import is_lookup, names_in
 from jaxintegral._analyses.term_count import check_bases
 from jaxintegral._errors import DataError, ModelError, listed
+from jaxintegral._results.terms import column_of
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec
@@ -128,16 +129,23 @@ def _model_matrix(
 
 def _declared_levels(factor: "ParsedFactor", table: pd.DataFrame) -> pd.Series:
     """The labels inside C(). formulaic's own would build a column for each, however many."""
-    kept = []
+    kept, codings = [], []
 
     def keep(
         values: object, contrasts: object = None, *, levels: Iterable[object] | None = None
     ) -> np.ndarray:
         column = pd.Series(values, table.index).astype("category")
+        codings.append(contrasts)
         kept.append(column if levels is None else column.cat.set_categories(levels))
         return np.zeros(len(table))
 
     _model_matrix(factor, [table], _FUNCTIONS | {"C": keep})
+    if any(coding is not None for coding in codings):
+        raise ModelError(
+            f"{factor.expr!r} asks for a coding, but Bayes factors here depend on none, and every "
+            f"level gets an effect of its own. Write C({column_of(factor.expr)}), and read "
+            "contrasts between levels from `result.differences`."
+        )
     return kept[-1].cat.remove_unused_categories()
 
 

@@ -20,6 +20,7 @@ _NOT_LABELS = {
     "x": "It is read as a first sample of numbers; to split y by group labels, use `anova`.",
     "y": "It is read as a second sample of numbers; to split x by group labels, use `anova`.",
 }
+_NARROWEST = 1e-13  # of an interval null, beside the largest value
 _MOST_CODES, _ROWS_FOR_A_CODE = 10, 5
 Ends = tuple[float, float] | None  # of an interval null
 Samples = tuple[dict[str, np.ndarray], int]  # the programs' data, and the rows that were dropped
@@ -188,6 +189,11 @@ def ttest(
         models = _of_two_samples(names, value, ends, equal_var)
         subject = f"Two-sample t-test of {data['x'].size:,} and {data['y'].size:,} values with "
         subject += "equal variances" if equal_var else "unequal variances"
+    if ends and ends[1] - ends[0] < _NARROWEST * np.abs(np.concatenate([*data.values()])).max():
+        raise DataError(
+            f"The interval null={null} is a single point to within the rounding of the data. Test "
+            f"that point, with null={sum(ends) / 2:.12g}."
+        )
     result = run(models, [data], settings, EffectSize)[0]
     result.rows_dropped = dropped
     against = "interval ({:.12g}, {:.12g})".format(*ends) if ends else f"value {value:.12g}"

@@ -19,6 +19,7 @@ from jaxintegral._chain.schedule import Contents, Kinds, Page, pack
 from jaxintegral._chain.step_table import StepTable
 from jaxintegral._design.schemes import Scheme
 from jaxintegral._numerics.slots import Numbers
+from jaxintegral._staging.settings import engine_settings
 
 Order = tuple[object, ...]  # what a page is to hold: `Paths`, or a request for its planner
 _BLOCK = 4  # chunks of the queue that grow at once
@@ -146,7 +147,7 @@ class Pages:
     ) -> list[Finished]:
         """Paths that are given need no drawing. Any thread may call this."""
         place = self._place
-        with jax.enable_x64(True):
+        with engine_settings():
             placed = place.per_device(orders)
             if not isinstance(placed, Paths):
                 page, contents = self._plan(self._nodes, self._kinds, key, placed)

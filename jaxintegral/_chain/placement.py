@@ -123,7 +123,9 @@ class Placement:
                 compiler_options=compiler_options(quick),
             )
             examples = list(map(describe, specs, (*shared, *per_device)))
-            lowered = without_deadlock(jit, bound, *examples).lower(*examples)
+            lowered = without_deadlock(jit, self.devices[0].platform, bound, *examples).lower(
+                *examples
+            )
             return Program(function.__name__, lowered)
 
         key = function, static, structure, shapes, self.devices, quick

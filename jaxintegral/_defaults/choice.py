@@ -14,12 +14,15 @@ from jaxintegral._defaults.experiment import Experiment, Point, is_unbounded, mo
 from jaxintegral._defaults.redundancy import needed_directions
 from jaxintegral._laws.roles import LINKS
 from jaxintegral._reading.priors import Flat
+from jaxintegral._reading.probing import spanned
 from jaxintegral._reading.trace import Latent
 from jaxintegral._reading.unconstrained import SUFFIX
 
 _DISTANCES = 10.0 ** np.arange(-10, 7)  # along which a linear site must be linear
 _LOG_FACTORS = np.array([1.0, -7.0, 7.0])  # by which a scale is multiplied
 _MOST_ROWS = 1024  # in a matrix of slopes
+_CURVES, _ROW_SETS = 64, 32  # draws from the prior, and small sets of rows, for `_can_vanish`
+_VANISHING = 300.0  # times less than is usual, which a posterior then makes up by as many
 
 
 class Reduced(NamedTuple):
@@ -190,6 +193,52 @@ def _multiplies(experiment: Experiment, first: str, second: str, link: str) -> b
     return bool(moved(both - only_first - only_second + none, none, both).any())
 
 
+def _is_shifted_effect(experiment: Experiment, name: str, links: dict[str, str]) -> bool:
+    """Whether it is a standard normal site of a plate's units, to which other sites add a mean."""
+    latent, others = experiment.latents[name], [other for other in links if other != name]
+    if not (
+        latent.plated and others and is_unbounded(latent) and experiment.is_standard_normal(name)
+    ):
+        return False
+    own, *rest = (_slopes(experiment, k, experiment.point, links[name]) for k in (name, *others))
+    if np.count_nonzero(own, axis=1).max() > 1:  # coefficients of covariates, not effects of units
+        return False
+    ranks = [spanned(np.hstack(part))[0].shape[1] for part in ([own], rest, [own, *rest])]
+    return ranks[0] + ranks[1] > ranks[2]
+
+
+def _can_vanish(experiment: Experiment, links: dict[str, str], noise: list[str]) -> set[str]:
+    """The amplitudes of curves, if the prior of the other sites can flatten those on a few rows.
+
+    A flat coefficient's training marginal is the reciprocal of its design's volume, so its
+    posterior is improper, or as good as, where that volume can come near zero.
+    """
+    held, link = {*links, *noise}, next(iter(links.values()), "predictor")
+    if held >= set(experiment.latents):
+        return set()
+    elsewhere = experiment.other | {name: experiment.point[name] for name in held}
+    usual = {name: _slopes(experiment, name, experiment.point, link) for name in links}
+    bent = {
+        name
+        for name, slopes in usual.items()
+        if not np.allclose(slopes, _slopes(experiment, name, elsewhere, link), 1e-6, 1e-9)
+    }
+    if not bent:
+        return set()
+    designs = np.stack(
+        [
+            np.hstack([_slopes(experiment, k, at, link) if k in bent else usual[k] for k in links])
+            for at in experiment.from_the_prior(experiment.point, held, _CURVES)
+        ]
+    )
+    _, rows, width = designs.shape
+    chosen = np.random.default_rng(0).integers(rows, size=(_ROW_SETS, width + 1))
+    volumes = np.linalg.svd(np.nan_to_num(designs[:, chosen]), compute_uv=False).prod(axis=-1)
+    informed = volumes.max(axis=0) > 1e-9 * volumes.max()
+    vanishing = _VANISHING * volumes.min(axis=0) <= np.median(volumes, axis=0)
+    return bent if vanishing[informed].mean() > 0.1 else set()
+
+
 def _labels(latent: Latent, basis: np.ndarray) -> list[str]:
     """Of the directions of a chart: their elements, unless each moves several."""
     if np.count_nonzero(basis) > basis.shape[1]:
@@ -241,6 +290,10 @@ def choose(experiment: Experiment, keep: Collection[str], replace: Collection[st
         if not _is_scaled_by_another(experiment, name, link, others)
         and not any(_multiplies(experiment, name, other, link) for other in links if other != name)
     }
+    staying = {name for name in links if _is_shifted_effect(experiment, name, links)}
+    links = {name: link for name, link in links.items() if name not in staying - set(replace)}
+    staying = _can_vanish(experiment, links, noise)
+    links = {name: link for name, link in links.items() if name not in staying - set(replace)}
     free = [k for k, x in latents.items() if not (k in keep or x.improper or x.looped)]
     replaced = [name for name in free if name in (*links, *noise, *replace)]
     scales = [name for name in replaced if name in noise]

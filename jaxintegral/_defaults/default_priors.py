@@ -73,7 +73,7 @@ def default_priors(
         choice = decide(program)
         if (trace := current_trace.get(None)) is not None:
             trace.notes += (describe(trace.name, choice),)
-            trace.kept = choice.kept
+            trace.kept, trace.redundant = choice.kept, len(choice.fixed)
         replaced = functools.partial(run_with, choice, program)
         return jeffreys(replaced)() if choice.discrete and choice.replaces else replaced()
 

@@ -19,7 +19,6 @@ Point = dict[str, np.ndarray]
 _MAGNITUDES = 10.0 ** -np.arange(13)
 _WIDE = 4.0  # an interval longer than this is tried near its lower end, whatever its length
 _ROUNDING = 1e-9
-_PRIOR_DRAWS = 4
 
 
 def is_unbounded(latent: Latent) -> bool:
@@ -75,11 +74,11 @@ class Experiment:
             values if self._drawn is None else self._drawn.evaluate(np.zeros(2, np.uint32), *values)
         )
 
-    def from_the_prior(self, point: Point, held: Collection[str]) -> list[Point]:
+    def from_the_prior(self, point: Point, held: Collection[str], count: int = 4) -> list[Point]:
         """A few points whose other proper sites are drawn."""
         drawn = [name for name, x in self.latents.items() if not (x.improper or name in held)]
         sampler, given = self._sampler(drawn)
-        keys = (np.full(2, number, np.uint32) for number in range(_PRIOR_DRAWS))
+        keys = (np.full(2, number, np.uint32) for number in range(count))
         draws = (sampler.evaluate(key, *(point[name] for name in given)) for key in keys)
         return [dict(zip(self.latents, values, strict=True)) for values in draws]
 
@@ -118,6 +117,13 @@ class Experiment:
         """The step is taken in the site's chart, if it has one."""
         point, chart = self.point if point is None else point, self.charts[name] or PLAIN
         return point | {name: chart.value(chart.linear(point[name]) + step)}
+
+    def is_standard_normal(self, name: str) -> bool:
+        """Whether the site's prior is normal with the scale 1, about any mean."""
+        prior, step = self.trace.piece([("prior", name)]), self.other[name]
+        points = (self.point | {name: self.point[name] + k * step} for k in (-3.0, 0.0, 3.0))
+        low, middle, high = (prior.evaluate(*point.values())[0] for point in points)
+        return bool(np.isclose(2.0 * middle - low - high, 9.0 * np.sum(step**2), 1e-6))
 
     def is_parent(self, name: str) -> bool:
         """Whether the prior of another site reads this one."""

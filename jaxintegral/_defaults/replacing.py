@@ -65,7 +65,7 @@ def describe(name: str, choice: Choice) -> str:
     text = f"In {name!r}, default_priors gave {given}{kept}."
     if choice.fixed:
         text += (
-            f" It fixed {listed(choice.fixed, len(choice.fixed))} at zero in the predictor, where "
+            f" It fixed {names(choice.fixed)} at zero in the predictor, where "
             "earlier coefficients already span the same columns."
         )
     return text

@@ -14,6 +14,7 @@ from jaxintegral._inputs.data import name_of
 from jaxintegral._inputs.options import Program
 from jaxintegral._reading.closures import fresh_arrays
 from jaxintegral._reading.running import conditions_around, current_trace
+from jaxintegral._staging.settings import engine_settings
 
 T = TypeVar("T")
 
@@ -51,7 +52,7 @@ def decided(
     latest: list[T] = []
 
     def with_values(name: str, program: functools.partial) -> T:
-        with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+        with jax.core.eval_context(), engine_settings(), np.errstate(all="ignore"):
             return read(name, program)
 
     def for_numpyro(name: str, program: functools.partial) -> T:

@@ -1,7 +1,6 @@
 """Posterior draws of one model or of hundreds at once, by one importance sample of them all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,20 +12,12 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._problem.problem import Problem
 
-_FIRST_BLOCKS, _MOST_GROWTH = 4, 8
+_FIRST_DRAWS, _MOST_GROWTH = 2048, 8
 _SURPLUS = 5  # effective draws for each that is kept, which makes those nearly independent
 _CHEAP_NUMBERS = 2**19  # draws times the entries of a training design
-_BLOCK = 512  # a model gets whole blocks, so most models cost nothing
+_EFFECTIVE_ALONE = 30  # from here on a model's weights can be normalised among themselves
 _BUDGET, _NUTS_BUDGET = 2**20, 2**16
 _FEWEST_EFFECTIVE = 200
-
-
-@dataclass(frozen=True)
-class AveragedDraws:
-    """Equally weighted draws: each slot's flat parameters, and their effective number in all."""
-
-    points: dict[int, np.ndarray]
-    ess: float
 
 
 def chain_of_draws(problem: Problem, options: Options, estimates: list[Estimate]) -> Chain:
@@ -42,15 +33,16 @@ class _Weighted:
     ) -> None:
         self._chain, self._estimates, self._log_prior = chain, estimates, log_prior
         spread = np.sqrt([e.draws / max(e.ess, 1.0) for e in estimates])
-        shares = np.nan_to_num(model_probabilities(estimates, log_prior) * spread)  # NaN has failed
+        self._probabilities = np.nan_to_num(model_probabilities(estimates, log_prior))
+        shares = np.nan_to_num(self._probabilities * spread)  # NaN has failed
         self.shares = shares / shares.sum()
         self._parents, self._by_slot = ParentSampler(problem), [np.zeros(0)] * shares.size
         self.parts: list[tuple[int, np.ndarray]] = []  # a slot, and its working points
         self.log_weights = np.zeros(0)
 
-    def extend(self, blocks: int, generator: np.random.Generator) -> None:
-        chosen = weighting.resample(self.shares, blocks, generator)
-        counts = _BLOCK * np.bincount(chosen, minlength=self.shares.size)
+    def extend(self, count: int, generator: np.random.Generator) -> None:
+        chosen = weighting.resample(self.shares, count, generator)
+        counts = np.bincount(chosen, minlength=self.shares.size)
         self._parents.adapt(self._estimates, self._by_slot, counts)
         slots = np.flatnonzero(counts).tolist()
         by_slot = (self._parents.draw(slot, counts[slot], generator) for slot in slots)
@@ -65,13 +57,28 @@ class _Weighted:
             log_weights[span] += self._log_prior[slot] - np.log(self.shares[slot])
         self.log_weights = np.concatenate([self.log_weights, log_weights])
 
+    def weights(self) -> np.ndarray:
+        """Normalised so that each model has its probability, which is known more precisely.
+
+        Models with few effective draws share theirs, since each alone would be biased.
+        """
+        slots = np.concatenate([np.full(len(t), slot) for slot, t in self.parts])
+        weights, size = weighting.normalised(self.log_weights), self.shares.size
+        totals, squares = (np.bincount(slots, weights**power, size) for power in (1, 2))
+        groups = np.where(totals**2 > _EFFECTIVE_ALONE * squares, np.arange(size), size)
+        wanted, drawn = (np.bincount(groups, mass) for mass in (self._probabilities, totals))
+        weights *= (wanted / np.maximum(drawn, 1e-300))[groups[slots]]
+        return weights / weights.sum()
+
     def resampled(self, count: int, generator: np.random.Generator) -> dict[int, np.ndarray]:
-        picked = weighting.resample(weighting.normalised(self.log_weights), count, generator)
-        repeats, start = np.bincount(picked, minlength=self.log_weights.size), 0
+        """Systematically, with the draws of each model side by side, so its share is exact."""
+        sizes = [len(t) for _, t in self.parts]
+        order = np.argsort(np.repeat([slot for slot, _ in self.parts], sizes), kind="stable")
+        picked = order[weighting.resample(self.weights()[order], count, generator)]
+        repeats = np.split(np.bincount(picked, minlength=order.size), np.cumsum(sizes)[:-1])
         kept: dict[int, list[np.ndarray]] = {}
-        for slot, t in self.parts:
-            kept.setdefault(slot, []).append(np.repeat(t, repeats[start : start + len(t)], axis=0))
-            start += len(t)
+        for (slot, t), times in zip(self.parts, repeats, strict=True):
+            kept.setdefault(slot, []).append(np.repeat(t, times, axis=0))
         return {slot: np.concatenate(pieces) for slot, pieces in kept.items()}
 
 
@@ -82,11 +89,10 @@ def averaged_draws(
     count: int,
     generator: np.random.Generator,
     among: Sequence[int] | None = None,
-) -> AveragedDraws:
+) -> dict[int, np.ndarray]:
     """Draw a model, a training sample and a parameter, until enough of them are effective.
 
-    The weights are normalised over all models together. Within one model of small probability
-    they would be too few, and normalising them there would be biased. `among` names the only slots.
+    The result is equally weighted declared points by slot. `among` names the only slots.
     """
     chain = chain_of_draws(problem, options, estimates)
     names = [member.model.name for member in problem.members]
@@ -103,9 +109,9 @@ def averaged_draws(
     affordable = max(cheap, sample.shares @ [estimate.draws for estimate in estimates])
     fewest = min(count / 4, _FEWEST_EFFECTIVE)
 
-    ess, wanted = 0.0, float(_FIRST_BLOCKS * _BLOCK)
+    ess, wanted = 0.0, float(_FIRST_DRAWS)
     while (drawn := sample.log_weights.size) < min(wanted, budget):
-        sample.extend(int(np.ceil((min(wanted, budget) - drawn) / _BLOCK)), generator)
+        sample.extend(int(np.ceil(min(wanted, budget) - drawn)), generator)
         ess, drawn = weighting.summarise(sample.log_weights).ess, sample.log_weights.size
         for_each = drawn / max(ess, 1.0)
         wanted = max(min(_SURPLUS * count * for_each, affordable), 2 * fewest * for_each)
@@ -115,9 +121,8 @@ def averaged_draws(
             f"{subject} rest on only {ess:.0f} effective draws. Raise max_draws above {budget:,}.",
             AccuracyWarning,
         )
-    points = {
+    return {
         slot: problem.members[slot].family.axes.declared(generator.permutation(t))
         for slot, t in sample.resampled(count, generator).items()
         if len(t)
     }
-    return AveragedDraws(points, 1.0 / (1.0 / max(ess, 1.0) + 1.0 / count))

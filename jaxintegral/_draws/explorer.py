@@ -97,7 +97,7 @@ class Explorer:
             assert posterior is not None
             return self._declared(generator.permutation(posterior.resample(generator, count)))
         settings = self._problem, self._options, self._estimates
-        return averaged_draws(*settings, count, generator, [self._slot]).points[self._slot]
+        return averaged_draws(*settings, count, generator, [self._slot])[self._slot]
 
     def named(self, points: np.ndarray, given_data: bool) -> dict[str, np.ndarray]:
         """Draws of the prior or the posterior, by site."""

@@ -88,7 +88,7 @@ def _under_some_link(trace: Trace, response: Response, names: Collection[str]) -
 def read_model(name: str, program: Program, arguments: Mapping[str, object]) -> Model:
     """The program cut into pure functions. It is an `EffectsModel` if it is trained and has any."""
     first = Reader(name, program, arguments)
-    as_written, built_in = first.first_trace(), getattr(program, "_built_in", False)
+    as_written, built_in = first.first_trace(), first.built_in
     if not (candidates := _candidates(as_written)):
         return assemble(first, as_written)
     reader, trace, written = _standardised(first, as_written, candidates, built_in)

@@ -31,6 +31,7 @@ from jaxintegral._reading.rows import RowClasses
 from jaxintegral._reading.structure import Linear, find_linear
 
 C = TypeVar("C")  # a family's record of constants
+_WORTH_COMPILING = 2**20  # numbers read; NumPy is through fewer before XLA has compiled
 
 
 class Sample(NamedTuple):
@@ -328,7 +329,8 @@ class Family:
 
     def log_likelihood(self, t: np.ndarray) -> np.ndarray:
         """log f(x | t) for the real data, at many points."""
-        return batched(self.kernel.log_likelihood, self.constants, self.kernel.cost)(t)
+        cost = self.kernel.cost if len(t) * self.kernel.cost > _WORTH_COMPILING else None
+        return batched(self.kernel.log_likelihood, self.constants, cost)(t)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Marginal posterior quantiles in working coordinates, as (level, coordinate)."""

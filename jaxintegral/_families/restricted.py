@@ -17,6 +17,8 @@ from jaxintegral._posterior.within import fit_within, kept_within
 from jaxintegral._reading.hypothesis import Hypothesis
 from jaxintegral._reading.model import Model
 
+_FARTHEST, _NARROWEST = 30_000, 1e-13  # in standard errors; beyond them the fit within breaks down
+
 
 @dataclass(kw_only=True)
 class RestrictedFamily(Family):
@@ -87,9 +89,33 @@ def _training(base: Family, hypothesis: Hypothesis) -> tuple[Method, Within]:
     return "resampling" if proposes else "rejection", Within(region, None, rounds)
 
 
+def _check_in_proportion(model: Model, hypothesis: Hypothesis, declared: np.ndarray) -> None:
+    """Refuse a set that floating point cannot resolve, given posterior draws without it."""
+    used = hypothesis.matrix.any(axis=0)
+    low, middle, high = np.quantile(
+        declared[:, used] @ hypothesis.matrix[:, used].T, [0.16, 0.5, 0.84], axis=0
+    )
+    spread, distance = (
+        (high - low) / 2,
+        np.maximum(hypothesis.low - middle, middle - hypothesis.high),
+    )
+    if np.any(distance > _FARTHEST * spread):
+        raise DataError(
+            f"Model {model.name!r} lies over {_FARTHEST:,} standard errors from the data, too far "
+            "for its evidence to be computed. Check that its bounds are in the units of the data."
+        )
+    if np.any(hypothesis.high - hypothesis.low < _NARROWEST * (spread + np.abs(middle))):
+        raise DataError(
+            f"Model {model.name!r} has an interval that is a single point to within rounding. Test "
+            "that point, as `null=0` does, or check that the bounds are in the units of the data."
+        )
+
+
 def within(setting: Setting, base: Family, hypothesis: Hypothesis, what: str = "") -> Family:
     """The family on the set of some inequalities, which `what` describes."""
     model, axes, generator = setting.model, base.axes, setting.generator
+    points = base.posterior_points(FIRST_POINTS, generator)
+    _check_in_proportion(model, hypothesis, axes.declared(points))
     method, added = _training(base, hypothesis)
     count = hypothesis.low.size
     kernel = RestrictedKernel.around(
@@ -114,7 +140,7 @@ def within(setting: Setting, base: Family, hypothesis: Hypothesis, what: str = "
             lambda t: base.log_likelihood(t) + base.log_prior(t),
             base.model,
             axes,
-            base.posterior_points(FIRST_POINTS, generator),
+            points,
             hypothesis,
             Effort(setting.tol, generator),
         )

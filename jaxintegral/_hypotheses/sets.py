@@ -10,6 +10,7 @@ from jaxintegral._hypotheses.text import Constraints, error_at
 
 MOST_INEQUALITIES = 8
 _ROUNDING = 1e-10
+_WIDEST = 1e5  # the unit of a linear program, which lifts narrow sets above its tolerance
 _EMPTY = "describes an empty set: nothing meets this and all before it."
 
 
@@ -30,7 +31,7 @@ class LinearSet:
 
     def same_as(self, other: "LinearSet") -> bool:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0.0) for a, b in pairs)
+        return all(a.shape == b.shape and np.allclose(a, b, 2e-11, 0.0) for a, b in pairs)
 
 
 def combined(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -64,13 +65,25 @@ def _solved(text: str, constraints: Constraints) -> tuple[np.ndarray, np.ndarray
 
 
 def _has_interior(rows: np.ndarray) -> bool:
-    """Whether some point puts every row of weights and a constant above zero."""
-    rows = np.vstack([rows, np.eye(rows.shape[1])[-1]])  # so a cone stands for the set
-    for axis in (0, 1, 0, 1):
-        largest = np.abs(rows).max(axis=axis, keepdims=True)
-        rows = rows / np.where(largest > 0, largest, 1.0)
-    costs, margins = np.zeros(rows.shape[1]), -np.ones(len(rows))
-    return bool(optimize.linprog(costs, -rows, margins, bounds=(None, None)).success)
+    """Whether some point puts every row of weights and a constant above zero.
+
+    A linear program sees only constants of about one size, so each size gets its turn as the
+    unit. Far larger ones are cut down, which can only shrink the set.
+    """
+    weights, constants = rows[:, :-1], rows[:, -1]
+    weights = weights / np.maximum(np.abs(weights).max(axis=0), 1e-300)
+    lengths = np.where(weights.any(axis=1), np.abs(weights).max(axis=1, initial=0.0), 1.0)
+    weights, constants = weights / lengths[:, None], constants / lengths
+    costs, margins = -np.eye(rows.shape[1])[-1], np.column_stack([-weights, np.ones(len(rows))])
+    for unit in np.unique(np.abs(constants[constants != 0])) if constants.any() else [1.0]:
+        with np.errstate(over="ignore"):
+            scaled = np.minimum(constants / unit, _WIDEST) * _WIDEST
+        if scaled.min() > -(_WIDEST**3):
+            bounds = [(None, None)] * weights.shape[1] + [(None, 1.0)]
+            point = np.append(optimize.linprog(costs, margins, scaled, bounds=bounds).x[:-1], 1.0)
+            if np.all(combined(np.column_stack([weights, scaled]), point) > 0):
+                return True
+    return False
 
 
 def _needed(rows: np.ndarray) -> np.ndarray:

@@ -15,6 +15,9 @@ def draws_of(name: str, fit: object) -> dict[str, np.ndarray]:
             raise DataError(f"The fit of {name!r} has no draws. Call its `run` first.")
         samples = fit.get_samples()
     samples = getattr(samples, "posterior", samples)
+    if "sample" in getattr(samples, "dims", ()):  # `az.extract` puts the draws last
+        samples = samples.transpose("sample", ...)  # type: ignore[attr-defined]
+        samples = samples if hasattr(samples, "data_vars") else {samples.name: samples}  # type: ignore[attr-defined]
     samples = getattr(samples, "data_vars", samples)
     if not isinstance(samples, Mapping):
         raise DataError(

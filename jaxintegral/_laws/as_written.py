@@ -10,10 +10,35 @@ from jaxintegral._laws.links import Link
 
 # How a row is censored. Both flags together mean that it lies outside its interval.
 EXACT, LEFT, RIGHT = 0, 1, 2
+_NARROW = 1e-6  # a share of a tail below which the midpoint rule is closer than a difference
 
 
-def _log_difference(larger: Array, smaller: Array) -> Array:
-    return larger + jnp.log(-jnp.expm1(smaller - larger))
+def log_mass_between(law: Law, parameters: Parameters, low: Array, high: Array) -> Array:
+    """To full precision in either tail, and however narrow the interval. The ends are finite."""
+    below_low, above_low = law.log_tails(low, parameters)
+    below_high, above_high = law.log_tails(high, parameters)
+    upper = above_low < below_high  # the tail in which both masses are small
+    larger = jnp.where(upper, above_low, below_high)
+    gap = jnp.where(upper, above_high, below_low) - larger
+    # The branch that is not taken must keep finite derivatives too.
+    narrow = gap > -_NARROW
+    by_tails = larger + jnp.log(-jnp.expm1(jnp.where(narrow, -1.0, gap)))
+    width = jnp.where(high > low, high - low, 1.0)
+    return jnp.where(narrow, law.log_prob((low + high) / 2, parameters) + jnp.log(width), by_tails)
+
+
+def log_censored(
+    law: Law, parameters: Parameters, exact: Array, low: Array, high: Array, flag: Array
+) -> Array:
+    """Each row's log mass by its flag and its bounds, or its `exact` density if those are equal."""
+    below_low, above_low = law.log_tails(low, parameters)
+    below_high, above_high = law.log_tails(high, parameters)
+    outside = jnp.logaddexp(below_low, above_high)
+    return jnp.select(
+        [flag == LEFT, flag == RIGHT, flag != EXACT, high > low],
+        [below_high, above_low, outside, log_mass_between(law, parameters, low, high)],
+        exact,
+    )
 
 
 @dataclass(frozen=True)
@@ -40,7 +65,8 @@ class AsWritten:
         )
         exact = law.log_prob(y, parameters)
         if self.censored:
-            return self._censored(exact, y, parameters, *marks)
+            flag, width = marks
+            return log_censored(law, parameters, exact, y - width / 2, y + width / 2, flag)
         if not self.gated:
             return exact
         gate, hurdle = marks
@@ -48,23 +74,3 @@ class AsWritten:
         counted = jnp.log1p(-gate) + exact - jnp.log(-jnp.expm1(jnp.where(hurdle, log_zero, -1e3)))
         at_zero = jnp.logaddexp(jnp.log(gate), jnp.where(hurdle, -1e300, counted))
         return jnp.where(y == 0, at_zero, counted)
-
-    def _censored(
-        self, exact: Array, y: Array, parameters: Parameters, flag: Array, width: Array
-    ) -> Array:
-        below_low, above_low = self.law.log_tails(y - width / 2, parameters)
-        below_high, above_high = self.law.log_tails(y + width / 2, parameters)
-        # In the tail where both masses are small. The other rows must keep finite derivatives.
-        upper = above_low < below_high
-        larger = jnp.where(upper, above_low, below_high)
-        smaller = jnp.where(width > 0, jnp.where(upper, above_high, below_low), larger - 1.0)
-        return jnp.select(
-            [flag == LEFT, flag == RIGHT, flag != EXACT, width > 0],
-            [
-                below_high,
-                above_low,
-                jnp.logaddexp(below_low, above_high),
-                _log_difference(larger, smaller),
-            ],
-            exact,
-        )

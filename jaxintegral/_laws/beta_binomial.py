@@ -23,6 +23,7 @@ from jaxintegral._numerics.gamma_functions import log_gamma_and_slope
 from jaxintegral._numerics.slots import Numbers
 from jaxintegral._numerics.streams import fold
 from jaxintegral._staging.compiling import compiled
+from jaxintegral._staging.settings import engine_settings
 
 _LARGEST_PRECISION = 1e9  # beyond it the law is the binomial, and gamma functions lose their digits
 _AT_EACH_END = 4  # counts that are always taken singly, since the mass may pile up there
@@ -99,7 +100,7 @@ def _log_excess(parameters: Parameters) -> Array:
 def _excess_table() -> np.ndarray:
     """What the rough information lacks. It is smooth, and levels off beyond the table."""
     grid = np.meshgrid(_TRIALS, np.exp(_LOG_PRECISIONS), _LOGITS, indexing="ij")
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), engine_settings():
         return np.asarray(_log_excess(tuple(grid)))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import overload
 
 from jaxintegral._compare import goal_for, run
-from jaxintegral._errors import DataError
+from jaxintegral._errors import DataError, warn_of_doubts
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Models, Options, named_models
@@ -79,7 +79,7 @@ def compare_many(
     settings = Options.from_keywords(options, compare_many)
     if over is not None:
         result = comparisons_of(stacked_cases(named_models(models), datasets, over), settings)
-        result._warn()
+        warn_of_doubts(result._headline, result.warnings)
         return result
     if isinstance(datasets, Mapping) or as_frame(datasets) is not None:
         raise DataError(

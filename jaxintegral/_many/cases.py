@@ -25,6 +25,7 @@ class Cases:
     labels: pd.Index
     at: Callable[[int], Case]
     varying: Mapping[str, np.ndarray | Sequence[object]]
+    share_programs: bool = True
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -87,7 +88,10 @@ def listed_cases(cases: Sequence[Case]) -> Cases:
         for name, values in columns.items()
         if not all(is_same(value, values[0]) for value in values)
     }
-    return Cases(pd.RangeIndex(len(cases), name="data set"), cases.__getitem__, varying)
+    # The package's own programs are built anew for each data set, and say from what.
+    recipes = [[getattr(f, "_built_in", f) for f in case.programs.values()] for case in cases]
+    labels = pd.RangeIndex(len(cases), name="data set")
+    return Cases(labels, cases.__getitem__, varying, all(r == recipes[0] for r in recipes))
 
 
 def is_same(first: object, second: object) -> bool:

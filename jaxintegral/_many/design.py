@@ -1,14 +1,19 @@
 """How likely a planned study is to give compelling evidence, or misleading evidence."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxintegral._compare import Deferred, deferring
-from jaxintegral._errors import AccuracyWarning, DataError, ModelError, warn
+from jaxintegral._compare import planning
+from jaxintegral._errors import (
+    DataError,
+    ModelError,
+    gathering,
+    warn_of_doubts,
+)
 from jaxintegral._inputs.checks import check_count, is_integer, is_number, require
 from jaxintegral._inputs.options import Models, Options, Seed, named_models
 from jaxintegral._many.call import comparisons_of
@@ -16,10 +21,11 @@ from jaxintegral._many.cases import Case, listed_cases
 from jaxintegral._many.growing import Growth, Simulate
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import unknown_model
-from jaxintegral._results.report import Report
+from jaxintegral._results.report import Report, warning_lines
 
 Analysis = Models | Callable[[Any], Comparison]
 OUTCOMES = ("compelling", "inconclusive", "misleading")
+_SOME_STUDIES = "Some of the simulated studies failed or should not be trusted."
 _TOL = 0.05  # far below the variation between studies
 
 
@@ -40,11 +46,11 @@ class DesignAnalysis:
     truth: str
     against: str | None
     warnings: list[str]
+    # The factors of the largest studies as they grew, or why they cannot be said to grow.
+    _growing: pd.DataFrame | str
 
-    @property
-    def _verdicts(self) -> pd.DataFrame:
-        reached = self.log_bayes_factors.abs() >= np.log(self.threshold)
-        return np.sign(self.log_bayes_factors).where(reached)
+    def _verdicts(self, log_factors: pd.DataFrame) -> pd.DataFrame:
+        return np.sign(log_factors).where(log_factors.abs() >= np.log(self.threshold))
 
     @staticmethod
     def _shares(verdicts: pd.DataFrame) -> pd.DataFrame:
@@ -54,32 +60,38 @@ class DesignAnalysis:
     @property
     def fixed(self) -> pd.DataFrame:
         """For a study that is analysed once, at each size."""
-        return self._shares(self._verdicts)
+        return self._shares(self._verdicts(self.log_bayes_factors))
 
     @property
     def sequential(self) -> pd.DataFrame:
         """For one that stops at its first conclusion, or at this size; with its "mean_size"."""
-        verdicts, sizes = self._verdicts, self.log_bayes_factors.columns
+        if isinstance(self._growing, str):
+            raise DataError(self._growing)
+        verdicts, sizes = self._verdicts(self._growing), self.log_bayes_factors.columns
         stopped = verdicts.notna().cumsum(axis=1) > 0
         going_on = ~stopped.shift(axis=1, fill_value=False)
         table = self._shares(verdicts.where(going_on).ffill(axis=1))
         return table.assign(mean_size=(going_on.mean() * np.diff(sizes, prepend=0)).cumsum())
 
     def _report(self) -> Report:
-        studies, sequential = len(self.log_bayes_factors), self.sequential
+        studies, tables, refusal = len(self.log_bayes_factors), {"fixed n": self.fixed}, []
+        if isinstance(self._growing, str):
+            refusal = [f"There is no sequential design. {self._growing}"]
+        else:
+            tables["sequential, up to n"] = self.sequential
         rival = "the best other model" if self.against is None else repr(self.against)
         parts: list[str | list[list[str]]] = [
             f"{studies:,} studies in which {self.truth!r} holds. Evidence is compelling at a Bayes "
             f"factor of {self.threshold:g} against {rival}, and misleading at "
             f"1/{self.threshold:g}. Each share has an error of at most {0.5 / studies**0.5:.3f}."
         ]
-        for title, table in {"fixed n": self.fixed, "sequential, up to n": sequential}.items():
+        for title, table in tables.items():
             cells = [[title, *(name.replace("_", " ") for name in table.columns)]]
             for size, *values in table.itertuples():
                 shares = (f"{value:.3f}" for value in values[: len(OUTCOMES)])
                 cells.append([str(size), *shares, *(f"{n:.1f}" for n in values[len(OUTCOMES) :])])
             parts.append(cells)
-        return Report([*parts, *(f"Warning: {text}" for text in self.warnings)])
+        return Report([*warning_lines(self.warnings, _SOME_STUDIES), *parts, *refusal])
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -105,17 +117,19 @@ class _OneSize:
 
     def _prepare(self, analysis: Callable[[Any], Comparison], study: object, number: int) -> None:
         try:
-            with deferring():
+            with planning(), gathering():  # the result that it returns holds its own warnings
                 result = analysis(study)
-        except Deferred as call:
-            self._cases[number], self.options = Case(call.programs, call.data), call.options
         except (DataError, ModelError) as error:
             self.failures.append(str(error))
+            return
+        wanted = "a function that returns a Comparison"
+        require(isinstance(result, Comparison), "analysis", wanted, type(result).__name__)
+        if "_compute" in vars(result):  # nothing has read it yet
+            programs, data, self.options = vars(result)["_plan"]
+            self._cases[number] = Case(programs, data)
         else:
-            wanted = "a function that returns a Comparison"
-            require(isinstance(result, Comparison), "analysis", wanted, type(result).__name__)
             self._rows[number] = result.log_evidence
-            self.doubts += result.warnings[:1]
+            self.doubts += [" ".join(result.warnings)] * bool(result.warnings)
 
     def log_evidence(self, changes: dict[str, Any]) -> pd.DataFrame:
         tables = [pd.DataFrame(self._rows).T] if self._rows else []
@@ -151,8 +165,9 @@ def design_analysis(
 ) -> DesignAnalysis:
     """The chances of compelling, inconclusive and misleading evidence, before any data exist.
 
-    Each study is simulated once, at the largest size, and cut to the smaller ones. Groups that the
-    design fixes grow together. A study that cannot be analysed is inconclusive, with a warning.
+    `fixed` comes from studies that are simulated at each size. For `sequential` the largest are cut
+    to the smaller sizes, with groups growing together; it refuses those that do not grow by rows.
+    A study that cannot be analysed is inconclusive, with a warning.
 
     Args:
         analysis: Models as in `compare`; or a function from one data set to the call of a
@@ -187,19 +202,33 @@ def design_analysis(
     require(callable(simulate), "simulate", "a function of a generator and n", simulate)
     require(against != truth, "against", "another model than truth", against)
     looks, generator = sorted(set(map(int, chosen))), np.random.default_rng(settings.entropy())
-    growth = Growth(simulate, looks, generator)
-    whole = [simulate(generator, looks[-1]) for _ in range(check_count("studies", studies, 2))]
+    # A study has the same stream at every size, so that often its smaller forms are its first rows.
+    streams = generator.integers(2**62, size=check_count("studies", studies, 2))
+    fresh = {n: [simulate(np.random.default_rng(stream), n) for stream in streams] for n in looks}
+    texts: list[str] = []
 
-    factors, texts = {}, []
-    for size in looks:
-        found = _OneSize(analysis, (growth.cut(study, size) for study in whole), settings)
+    def log_factors(size: int, simulated: Sequence[object], design: str = "") -> pd.Series:
+        found = _OneSize(analysis, simulated, settings)
         log_evidence = found.log_evidence(changes | {"seed": int(generator.integers(2**62))})
-        factors[size] = _log_factors(log_evidence, truth, against)
         fates = {"failed, and are inconclusive": found.failures, "have a warning": found.doubts}
-        for fate, reasons in fates.items():
-            if reasons:
-                texts.append(f"At n = {size}, {len(reasons):,} studies {fate}. First: {reasons[0]}")
-    if texts:
-        warn("\n".join(texts), AccuracyWarning)
-    table = pd.DataFrame(factors, pd.RangeIndex(len(whole), name="study")).rename_axis(columns="n")
-    return DesignAnalysis(table, float(threshold), truth, against, texts)
+        texts.extend(
+            f"At n = {size}{design}, {len(reasons):,} studies {fate}. First: {reasons[0]}"
+            for fate, reasons in fates.items()
+            if reasons
+        )
+        return _log_factors(log_evidence, truth, against)
+
+    index = pd.RangeIndex(len(streams), name="study")
+    fixed = pd.DataFrame({n: log_factors(n, fresh[n]) for n in looks}, index).rename_axis(
+        columns="n"
+    )
+    growing: Any = fixed.copy()
+    try:
+        growth = Growth(fresh)
+        earlier = {size: growth.earlier(size) for size in looks[:-1]}
+    except DataError as refusal:
+        growing, earlier = str(refusal), {}
+    for size in (size for size in earlier if earlier[size] is not fresh[size]):
+        growing[size] = log_factors(size, earlier[size], " of the sequential design")
+    warn_of_doubts(_SOME_STUDIES, texts)
+    return DesignAnalysis(fixed, float(threshold), truth, against, texts, growing)

@@ -1,21 +1,23 @@
 """The same comparison again, with another alpha or on its first rows, all in one chain."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from jaxintegral._compare import labelled_warnings, outcomes_of
-from jaxintegral._errors import DataError, ModelError, warn, warn_of_doubts
+from jaxintegral._errors import DataError, ModelError, gathering, warn, warn_of_doubts
 from jaxintegral._many.prefixes import Kept, first_rows, holds_length, kept_rows, with_first_rows
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Engine
 from jaxintegral._results.findings import findings_of
+from jaxintegral._staging.settings import engine_settings
 
 CROSSED = "Do not trust the points marked with a cross."
+_MANY_ORDERS = 4000  # of which two are sorted, so one sample in 2,000 is refused for nothing
 
 
 def _finish(
@@ -53,7 +55,7 @@ def with_alphas(result: Comparison, alphas: Sequence[float]) -> list[Comparison]
             )
         )
     generator = result._engine.generator("sensitivity")
-    with jax.enable_x64(True):
+    with engine_settings():
         problems = {
             f"At alpha = {variant.alpha!r}: ": build_problem(
                 result.models, result.data, variant, generator
@@ -67,8 +69,8 @@ def _prefix(
     result: Comparison, entries: object, kept: Kept, generator: np.random.Generator
 ) -> Problem:
     programs = {name: with_first_rows(program, kept) for name, program in result.models.items()}
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", ".* had no effect")  # the comparison has said so
+    # The comparison has said which options had no effect, and the problem keeps its own doubts.
+    with gathering(quiet=True), np.errstate(all="ignore"):
         problem = build_problem(
             programs, first_rows(entries, kept), result._engine.options, generator
         )
@@ -76,6 +78,22 @@ def _prefix(
     if observed != wanted:
         raise ModelError(f"The models observe {observed} rows when they are given {wanted}.")
     return problem
+
+
+def _check_rows_came_in(result: Comparison, y: np.ndarray) -> None:
+    """Refuse responses that are sorted among like rows, beyond what chance would do."""
+    rows = pd.DataFrame({"y": y, "class": result._engine.problem.distinct.of(np.arange(y.size))})
+    steps = rows.groupby("class")["y"].diff()
+    log_orders = special.gammaln(rows.value_counts("class") + 1).sum()
+    log_orders -= special.gammaln(rows.value_counts() + 1).sum()
+    is_sorted = not (steps.min() < 0 < steps.max()) and log_orders > np.log(_MANY_ORDERS)
+    cause = "its rows are sorted by their response, as `from_summary` makes them" * bool(is_sorted)
+    if cause := vars(result).get("_unordered", cause):
+        raise DataError(
+            f"This comparison has no first rows: {cause}. Give a row for each observation, in the "
+            "order in which they were collected; for trials, to `select_variables` with "
+            "family='binomial'."
+        )
 
 
 def on_prefixes(
@@ -92,6 +110,7 @@ def on_prefixes(
             "The likelihood of these models is not read as independent rows of one number each, so "
             "there are no first rows to cut. Call `compare_many` on parts of the data instead."
         )
+    _check_rows_came_in(result, models[0].y)
     blocks = max(([block.size for block in model.blocks] for model in models), key=len)
     data = result.data
     entries = {key: data[key] for key in data.columns} if hasattr(data, "columns") else data
@@ -100,7 +119,7 @@ def on_prefixes(
     generator = result._engine.generator("accumulation")
     by_size: dict[int, Comparison | None] = dict.fromkeys(shares)
     problems, unexpected, failure = {}, {}, None
-    with jax.enable_x64(True):
+    with engine_settings():
         for size, kept in shares.items():
             if size == result.rows_used:
                 by_size[size] = result

@@ -2,14 +2,14 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxintegral._errors import AccuracyWarning, DataError, abridged, listed, warn
+from jaxintegral._errors import DataError, listed
 from jaxintegral._inputs.checks import is_integer
 from jaxintegral._inputs.options import Options
 from jaxintegral._many.table import Table
@@ -26,7 +26,7 @@ KIND = "many data sets"
 
 
 class Comparisons:
-    """The same models on many data sets. `result[k]` is the `Comparison` of one, by position.
+    """The same models on many data sets. `result[k]` is the `Comparison` of one.
 
     Attributes:
         log_evidence: By data set and model; a row is NaN if its data set failed.
@@ -70,36 +70,56 @@ class Comparisons:
         table = self._table
         figures = table.figures.get(number, [{}] * len(table.models))
         doubts = table.doubts.get(number, [])
+        if number in table.failures:
+            doubts = [(None, table.failures[number].rstrip("."))]
         estimates, rows = table.estimates(number), int(table.rows[number])
         return bare_findings(table.models, estimates, figures, doubts, table.log_prior, rows)
 
-    def _warn(self) -> None:
-        if self.warnings:
-            headline = (
-                f"Of {len(self):,} data sets, {len(self.failures):,} failed and "
-                f"{len(self.doubts):,} should not be trusted. See `failures` and `doubts`."
-            )
-            warn("\n".join([headline, *abridged(self.warnings)]), AccuracyWarning)
+    @property
+    def _headline(self) -> str:
+        return (
+            f"Of {len(self):,} data sets, {len(self.failures):,} failed and "
+            f"{len(self.doubts):,} should not be trusted. See `failures` and `doubts`."
+        )
 
     def __len__(self) -> int:
         return len(self._table.labels)
 
-    def __getitem__(self, key: object) -> Comparison:
-        """By position, or by a label that is no integer. After `load` it has the table alone."""
-        place = int(key) if is_integer(key) else self._table.labels.get_loc(key)  # type: ignore[call-overload]
-        if not is_integer(place):
-            raise KeyError(f"Several data sets have the label {key!r}. Give a position.")
-        number = range(len(self))[place]
-        if number in self._table.failures:
-            raise DataError(f"Data set {key!r} failed: {self._table.failures[number]}")
-        if self._live is not None:
+    def by_position(self, position: int) -> Comparison:
+        """One data set's result. After `load`, or if it failed, that has the table alone."""
+        number = range(len(self))[position]
+        if self._live is not None and number not in self._table.failures:
             return self._live(number)
         bare = Comparison(self._findings(number), Engine({}, None, Options()))
         snapshot = take_snapshot(bare, Options(), 0, 0)
         return SavedComparison(replace(snapshot, options=self.options, versions=self.versions))
 
+    def by_label(self, label: Hashable) -> Comparison:
+        """The same, by a label of the tables' index."""
+        if not is_integer(place := self._table.labels.get_loc(label)):
+            raise KeyError(f"Several data sets have the label {label!r}. Use `by_position`.")
+        if place in self._table.failures:
+            raise DataError(f"Data set {label!r} failed: {self._table.failures[place]}")
+        return self.by_position(place)
+
+    def __getitem__(self, key: Any) -> Any:
+        """By label or by position, unless those differ; a slice gives a list, by position."""
+        labels, positions = self._table.labels, range(len(self))
+        if isinstance(key, slice):
+            return list(map(self.by_position, positions[key]))
+        if not is_integer(key) or (key in labels and not -len(self) <= key < len(self)):
+            return self.by_label(key)
+        if key in labels and labels[key] != key:
+            raise KeyError(
+                f"{key} is the label of one data set and the position of another. Use "
+                f"`by_label({key})` or `by_position({key})`."
+            )
+        if positions[key] in self._table.failures:
+            raise DataError(f"Data set {key!r} failed: {self._table.failures[positions[key]]}")
+        return self.by_position(key)
+
     def __iter__(self) -> Iterator[Comparison]:
-        return map(self.__getitem__, range(len(self)))
+        return map(self.by_position, range(len(self)))
 
     def log_bayes_factor(self, a: str, b: str) -> pd.Series:
         """For each data set, the log Bayes factor in favour of model `a` against model `b`."""
@@ -131,7 +151,7 @@ class Comparisons:
             f"{listed(self._table.models, 6)} on {len(self):,} data sets. See log_evidence, mcse "
             "and probabilities for each; the error is that of a log evidence."
         )
-        return Report([subject, cells, *self.notes, *warning_lines(self.warnings)])
+        return Report([*warning_lines(self.warnings, self._headline), subject, cells, *self.notes])
 
     def __repr__(self) -> str:
         return self._report().as_text()

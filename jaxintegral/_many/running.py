@@ -14,6 +14,7 @@ from jaxintegral._many.set_up import SetUp
 from jaxintegral._many.table import Table
 from jaxintegral._many.template import OneByOne, Template, read_once
 from jaxintegral._numerics.weights import normalised_rows
+from jaxintegral._problem.misleading import overdispersion_doubts
 from jaxintegral._problem.problem import Problem
 from jaxintegral._progress import current_progress
 from jaxintegral._scope import comparing
@@ -30,7 +31,12 @@ def problem_at(cases: Cases, number: int, options: Options) -> Problem:
 
 
 def _together(
-    template: Template, table: Table, options: Options, goal: Goal, generator: np.random.Generator
+    cases: Cases,
+    template: Template,
+    table: Table,
+    options: Options,
+    goal: Goal,
+    generator: np.random.Generator,
 ) -> np.ndarray:
     """Fill in the table, and return which data sets that has done."""
     problem, plain = template.problem, np.flatnonzero(template.plain)
@@ -55,6 +61,10 @@ def _together(
         for number in numbers[sound & doubtful].tolist():
             if doubts := final_doubts(goal, problem, table.estimates(number), late):
                 table.doubts[number] = doubts
+    if any(hasattr(program, "_excess") for program in cases.at(0).programs.values()):
+        for number in np.flatnonzero(done).tolist():
+            for doubt in overdispersion_doubts(*cases.at(number)):
+                table.doubts.setdefault(number, []).insert(0, (None, doubt))
     return done
 
 
@@ -117,7 +127,7 @@ def compare_cases(cases: Cases, options: Options) -> Table:
         except OneByOne as cause:
             table.notes.append(f"The data sets were read one by one, since {cause}.")
         else:
-            done = _together(template, table, options, goal, generator)
+            done = _together(cases, template, table, options, goal, generator)
             if not done.all():
                 table.notes.append(f"Unusual data sets were read one by one: {np.sum(~done):,}.")
         _one_by_one(cases, np.flatnonzero(~done).tolist(), table, options, goal, generator)

@@ -33,7 +33,10 @@ class Table:
 
     def estimates(self, number: int) -> list[Estimate]:
         rows = pd.DataFrame({name: values[number] for name, values in self.columns.items()})
-        return [Estimate(**row) for row in rows.astype({"draws": int}).to_dict("records")]
+        return [
+            Estimate(**row)
+            for row in rows.fillna({"draws": 0}).astype({"draws": int}).to_dict("records")
+        ]
 
     def enter(self, number: int, estimates: list[Estimate]) -> None:
         for name, values in self.columns.items():

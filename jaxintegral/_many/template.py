@@ -1,19 +1,26 @@
 """One reading of the programs, where it can stand for all the data sets."""
 
-import itertools
+from collections.abc import Collection
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxintegral._errors import DataError, ModelError, listed
+from jaxintegral._inputs.data import Data
 from jaxintegral._inputs.options import Options
-from jaxintegral._many.cases import Cases
-from jaxintegral._problem.misleading import rivalled_by_training
-from jaxintegral._problem.problem import Member, Problem, build_problem, read_probes
-from jaxintegral._reading.model import Model
+from jaxintegral._many.cases import Case, Cases
+from jaxintegral._problem.misleading import overdispersion_doubts, rivalled_by_training
+from jaxintegral._problem.problem import Member, Problem, build_problem
+from jaxintegral._reading.closures import fresh_arrays
+from jaxintegral._reading.generic import ORDINARY, generic_sites
+from jaxintegral._reading.reader import Reader
 from jaxintegral._search.programs import is_wide
+from jaxintegral._staging.rearranging import rearranged
 
-_MOST_MODELS, _MOST_ENTRIES, _MOST_TRIES = 32, 4, 16
+_MOST_MODELS, _MOST_TRIES = 32, 16
 _NOT_RESPONSES = "the entries that vary are not just the values that the models observe"
 
 
@@ -57,7 +64,7 @@ def _tables(cases: Cases) -> list[np.ndarray]:
     arrays = [value for value in values if isinstance(value, np.ndarray)]
     if len(arrays) < len(values):
         raise OneByOne("the data sets differ in length")
-    if not 0 < len(arrays) <= _MOST_ENTRIES or any(a.dtype.kind not in "bif" for a in arrays):
+    if not arrays or any(a.dtype.kind not in "bif" for a in arrays):
         raise OneByOne(_NOT_RESPONSES)
     return [array.reshape(len(cases), -1) for array in arrays]
 
@@ -70,9 +77,12 @@ def _first_problem(
     finite = np.argsort(sizes, kind="stable")[: np.isfinite(sizes).sum()]
     for number in np.roll(finite, -(finite.size // 2))[:_MOST_TRIES].tolist():
         try:
-            return number, build_problem(*cases.at(number), options, generator)
+            problem = build_problem(*cases.at(number), options, generator)
         except (ModelError, DataError):
             continue
+        if len(problem.doubts) > len(overdispersion_doubts(*cases.at(number))):
+            raise OneByOne("their programs have a warning")
+        return number, problem
     raise OneByOne("the first ones that were tried failed")
 
 
@@ -85,52 +95,54 @@ def _is_plain(member: Member, y: np.ndarray) -> np.ndarray:
     return counts & ~rivalled_by_training(model, member.family.kernel.size, y.mean(axis=1))
 
 
-def _read_alike(first: Model, second: Model) -> bool:
-    if first.functions != second.functions or first.constants.keys() != second.constants.keys():
-        return False
-    pairs = [(first.constants[k], second.constants[k]) for k in first.constants if k != "y"]
-    for field in ("low", "high", "floor", "ceiling", "trials"):
-        pairs.append((getattr(first, field), getattr(second, field)))
-    return all(np.array_equal(*pair) for pair in pairs)
+def _places_observed(name: str, case: Case, varying: Collection[str]) -> np.ndarray:
+    """For each response, its place among the values of the entries that vary, laid end to end.
 
+    The program runs with those entries abstract. So this is a proof for every data set, as no trial
+    on a few could be, that it only observes them.
+    """
+    program = case.programs[name]
+    reader = Reader(name, program, Data(case.data).arguments(name, program))
+    latents, entries = reader.first_trace().latents, Data(case.data).entries()
+    sites = {x.name: at[ORDINARY] for x, at in zip(latents, generic_sites(latents), strict=True)}
+    examples = [np.asarray(entries[key]) for key in varying]
 
-def _check_on_others(cases: Cases, template: Template) -> None:
-    """Against ordinary readings of the data sets that are most unlike the rest."""
-    numbers = np.flatnonzero(template.plain)
-    y, models = template.y[numbers], [member.model for member in template.problem.members]
-    if not numbers.size:
-        return
-    unlike = np.count_nonzero(y != models[0].y, axis=1).argmax()
-    for place in {unlike, y.min(axis=1).argmin(), y.max(axis=1).argmax(), y.std(axis=1).argmin()}:
-        try:
-            probes = read_probes(*cases.at(int(numbers[place])))[0]
-        except (ModelError, DataError):
-            raise OneByOne("the models refuse some of them") from None
-        if len(probes) != len(models) or not np.array_equal(probes[0].model.y, y[place]):
-            raise OneByOne(_NOT_RESPONSES)
-        for model, probe in zip(models, probes, strict=True):
-            if not _read_alike(model, probe.model):
-                raise OneByOne(
-                    f"the model {model.name!r} uses {listed(list(cases.varying))} for more than "
-                    "its responses"
-                )
+    def run(*values: Array) -> tuple[list[Array], list[Array]]:
+        given = {k: v for k, v in zip(varying, values, strict=True) if k in reader.arguments}
+        every = reader.sites_at(sites, given).values()
+        laws = [site["fn"].log_prob(jnp.ones_like(site["value"])) for site in every]
+        observed = [jnp.ravel(site["value"]) for site in every if site["is_observed"]]
+        return observed, jax.tree.leaves([laws, [site["fn"] for site in every]])
+
+    try:
+        places = rearranged(run, examples)
+    except Exception:  # whatever needs their values, such as a function of NumPy's
+        places = None
+    if places is None:
+        raise OneByOne(
+            f"the model {name!r} uses {listed(list(varying))} for more than its responses"
+        )
+    return places
 
 
 def read_once(cases: Cases, options: Options, generator: np.random.Generator) -> Template:
     """It raises `OneByOne` where one reading will not do."""
     _check_options(options)
+    if not cases.share_programs:
+        raise OneByOne("their programs differ")
     tables = _tables(cases)
     number, problem = _first_problem(cases, np.hstack(tables), options, generator)
     if len(problem.members) > _MOST_MODELS or is_wide(problem):
         raise OneByOne("the models are too many or too large")
     for member in problem.members:
         _check_member(member)
-    joined = (np.hstack(order, dtype=float) for order in itertools.permutations(tables))
-    y = next((y for y in joined if np.array_equal(y[number], problem.members[0].model.y)), None)
-    if y is None:
+    case = cases.at(number)
+    with fresh_arrays(case.programs) as twins:
+        places = [_places_observed(name, Case(twins, case.data), cases.varying) for name in twins]
+    y = np.hstack(tables, dtype=float)[:, places[0]]
+    alike = all(np.array_equal(other, places[0]) for other in places)
+    if not (alike and np.array_equal(y[number], problem.members[0].model.y)):
         raise OneByOne(_NOT_RESPONSES)
     with np.errstate(invalid="ignore"):
         plain = np.all([_is_plain(member, y) for member in problem.members], axis=0)
-    template = Template(problem, y, np.asarray(plain))
-    _check_on_others(cases, template)
-    return template
+    return Template(problem, y, np.asarray(plain))

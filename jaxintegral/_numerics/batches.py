@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxintegral._numerics.slots import select, stack
-from jaxintegral._staging.compiling import compiled, interpreted
+from jaxintegral._staging.compiling import compiled, default_platform, interpreted
 
 T = TypeVar("T")
 _BATCH = 512
@@ -19,7 +19,7 @@ _NUMBERS_AT_ONCE = 2**21
 
 def widening() -> int:
     """How many times as many lanes as a CPU the default device wants at once."""
-    return 1 if jax.default_backend() == "cpu" else 64
+    return 1 if default_platform() == "cpu" else 64
 
 
 def map_lanes(function: Callable[..., T], cost: int, *arguments: object) -> T:

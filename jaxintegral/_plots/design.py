@@ -22,11 +22,12 @@ def design(result: DesignAnalysis, *, ax: "Axes | None" = None) -> "Axes":
         The axes.
     """
     check_arguments(result, ax, DesignAnalysis)
-    ax, fixed, sequential = axes_or_new(ax), result.fixed, result.sequential
+    ax, fixed, grows = axes_or_new(ax), result.fixed, not isinstance(result._growing, str)
+    sequential = result.sequential if grows else fixed[:0]
     for outcome, colour in zip(OUTCOMES, _COLOURS, strict=True):
         ax.plot(fixed.index, fixed[outcome], "o-", color=colour, markersize=3.5, label=outcome)
         ax.plot(sequential.index, sequential[outcome], "--", color=colour)
-    ax.plot([], [], "k--", label="sequential, up to n")
+    ax.plot([], [], "k--", label="sequential, up to n" * grows)
     label = f"chance under {literal(result.truth)}, at a factor of {result.threshold:g}"
     ax.set(xlabel="n", ylabel=label, ylim=(-0.02, 1.02))
     legend(ax)

@@ -3,7 +3,6 @@
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 from numpyro import diagnostics
@@ -11,6 +10,7 @@ from numpyro import diagnostics
 from jaxintegral._plots.common import axes_or_new, check_arguments, flag_doubts, legend, literal
 from jaxintegral._plots.scales import Scale, choose_scale
 from jaxintegral._results.comparison import Comparison
+from jaxintegral._staging.settings import engine_settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -243,7 +243,7 @@ def autocorrelation(
         raise ValueError(f"Model {name!r} has no parameter, so it has no prior draws.")
     sites = [s.name for s in model.sites] if site is None else [site]
     elements = {shown: _elements(result, name, shown, index) for shown in sites}
-    with jax.enable_x64(True):
+    with engine_settings():
         draws = family.named(
             explorer.trajectory(num_draws), False, result._engine.generator("effects")
         )

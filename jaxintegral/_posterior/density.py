@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxintegral._numerics import batches
 from jaxintegral._numerics.slots import select, stack
-from jaxintegral._posterior.rounding import safe_box
+from jaxintegral._posterior.rounding import safe_box, straight_tails
 from jaxintegral._posterior.target import FreeKernel
 from jaxintegral._staging.compiling import compiled
 
@@ -67,10 +67,12 @@ class Density:
         self._work = count * self.cost
         self.low: np.ndarray | float = -np.inf
         self.high: np.ndarray | float = np.inf
+        self._tails: tuple[np.ndarray | float, np.ndarray | float] = -np.inf, np.inf
 
     def fence(self, origin: np.ndarray) -> None:
         """Find the box, from an ordinary point."""
         self.low, self.high = safe_box(self, origin)
+        self._tails = straight_tails(self, origin)
 
     def _call(
         self, program: Callable[..., Sequence[Array]], points: np.ndarray
@@ -83,8 +85,13 @@ class Density:
         return [np.where(inside & np.isfinite(values), values, -np.inf), *rest]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        if np.any((points < self._tails[0]) | (points > self._tails[1])):
+            return self.with_gradient(points)[0]
         return self._call(self._values, points)[0]
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = self._call(_values_and_gradients, points)
+        nearest = np.clip(points, *self._tails)
+        values, gradients = self._call(_values_and_gradients, nearest)
+        rise = np.sum(np.where(points == nearest, 0.0, gradients * (points - nearest)), axis=1)
+        values = np.where(rise <= 0, values + rise, -np.inf)
         return values, np.where(np.isfinite(values)[:, None], gradients, np.nan)

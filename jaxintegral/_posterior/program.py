@@ -15,6 +15,7 @@ from jaxintegral._posterior.target import FreeKernel, Target
 
 _FEWEST_STARTS, _MOST_STARTS = 4, 16  # in each round of the search for modes
 _NUMBERS_PER_STEP = 2**22
+_WIDE_SEARCH = 512  # starts from the prior, once, as far as they cost no more than such a round
 
 
 def free_points(kernel: FreeKernel, points: np.ndarray) -> np.ndarray:
@@ -29,7 +30,8 @@ def names_along(target: Target, origin: np.ndarray, direction: np.ndarray) -> st
     points = np.stack([origin, origin + np.where(np.abs(direction) > 0.05, direction, 0.0)])
     ends = target.working(points)
     changed = np.sort(target.axes.order[np.flatnonzero(ends[0] != ends[1])])
-    return ", ".join(target.model.labels[index] for index in changed)
+    more = f" and {changed.size - 8:,} more" * (changed.size > 8)
+    return ", ".join(target.model.labels[index] for index in changed[:8]) + more
 
 
 def _check_is_proper(
@@ -62,6 +64,7 @@ class _Starts:
         self._model, self._density, self._generator = target.model, density, target.generator
         affordable = _NUMBERS_PER_STEP // (width * (density.cost + width**2 // 8))
         self._count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
+        self._wide = min(affordable // 4, _WIDE_SEARCH)
         self.drawn = hints.prior_draws(target, width, target.generator)
         self._prior = self.drawn[: 64 * self._count]
         if len(self._prior):
@@ -91,6 +94,11 @@ class _Starts:
             )
         return starts[: self._count + len(origins) - 1]
 
+    def wide(self) -> np.ndarray:
+        """Plain draws from the prior, since the best of them may all lie by one mode."""
+        starts = self.drawn[: self._wide * (self._wide > self._count)]
+        return self._possible(starts) if len(starts) else starts
+
     def around(self, mode: Student) -> np.ndarray:
         """As far from the mode as one row of the data leaves it in doubt; and its mirror image."""
         reach = np.sqrt(self._model.y.size) * np.tile([0.5, 1.0, 2.0], self._count)[:, None]
@@ -117,6 +125,8 @@ def fit_posterior(target: Target, origin: np.ndarray) -> Posterior:
         search = ModeSearch(density, starts)
         latent = hints.latent_coordinates(target, width)
         scans = scan_for_modes(density, search, hints.knots(target, supply.drawn, latent))
+        if search.modes and not (scans or latent.any()) and len(wide := supply.wide()):
+            search.add(wide, np.eye(width))
         search.widen(supply.around, hints.Relabelling(target))
         if not target.model.proper:
             _check_is_proper(target, density, search, starts)

@@ -11,6 +11,7 @@ import numpy as np
 LogDensity = Callable[[np.ndarray], np.ndarray]
 _NUDGES = 1.0 + 1e-14 * np.array([-3.0, -1.0, 0.0, 2.0, 5.0])
 _DISTANCES = np.arange(12.0, 64.0, 3.0)  # on a log scale, where the digits of a float run out
+_FAR = np.array([300.0, 450.0, 600.0, 1500.0])  # on a log scale; only the last is no float
 _SUSPECT_WEIGHT = 3.0  # in logarithms, above the median
 
 
@@ -30,6 +31,19 @@ def safe_box(log_density: LogDensity, origin: np.ndarray) -> tuple[np.ndarray, n
     noisy = is_noise(log_density, points.reshape(-1, origin.size)).reshape(_DISTANCES.size, -1)
     reach = np.where(noisy.any(axis=0), _DISTANCES[noisy.argmax(axis=0)], np.inf)
     return origin - reach[: origin.size], origin + reach[origin.size :]
+
+
+def straight_tails(log_density: LogDensity, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds beyond which the log density falls along a line, but floating point runs out.
+
+    A Gamma(0.001, 0.001) prior has half of its mass below the smallest float.
+    """
+    axes = np.concatenate([-np.eye(origin.size), np.eye(origin.size)])
+    points = origin * (axes == 0) + _FAR[:, None, None] * axes
+    first, second, third, beyond = log_density(points.reshape(-1, origin.size)).reshape(4, -1)
+    straight = np.isclose(first - second, second - third, 1e-6) & np.isfinite(third)
+    reach = np.where(straight & (third < second - 1e-6) & np.isinf(beyond), _FAR[2], np.inf)
+    return -reach[: origin.size], reach[origin.size :]
 
 
 def log_ratios(log_density: LogDensity, points: np.ndarray, proposed: np.ndarray) -> np.ndarray:

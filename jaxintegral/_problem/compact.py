@@ -17,9 +17,11 @@ from jaxintegral._numerics.slots import Numbers, Table, record
 from jaxintegral._numerics.streams import index_below, split, uniform
 from jaxintegral._problem.cut_box import CutBox, Ends, tied_boxes
 from jaxintegral._reading.hypothesis import Tied
+from jaxintegral._reading.probing import Probe
 
 _LINE_POINTS = 2048
 FLAT_TILT = 1e-9
+_LARGEST_EXPONENT = 600.0  # floating point ends at 709
 
 
 def tilted(share: Numbers, low: Numbers, high: Numbers, tilt: Numbers, xp: ModuleType) -> Numbers:
@@ -160,6 +162,22 @@ def _boxes(
         elements, coordinates = np.nonzero(is_free & (tie.origin == 0)[:, None])
         low[coordinates], high[coordinates] = (end[elements] for end in tied[name])
     return own, tied
+
+
+def at_end_of_floats(probe: Probe, family: Family, alpha: float) -> list[str]:
+    """The trained coordinates along which the box of quantiles ends where arithmetic does.
+
+    That is where the coordinate itself, or a logarithm or logit in the rows' law, nears overflow.
+    """
+    model, law = family.model, family.model.law
+    low, middle, high = family.quantiles(np.array([alpha / 2, 0.5, 1.0 - alpha / 2]))
+    ends = family.axes.declared(middle + np.vstack([np.diag(end - middle) for end in (low, high)]))
+    extreme = ~np.all(np.abs(ends[:, model.improper]) < np.exp(_LARGEST_EXPONENT), axis=1)
+    if law.has_parameters and not (law.is_logit or law.has_categories):
+        logs = np.concatenate(list(probe.values_at(ends)))[..., law.logged]
+        extreme |= np.any(logs > _LARGEST_EXPONENT, axis=1)
+    trained = model.improper[family.axes.order] & extreme.reshape(2, -1).any(axis=0)
+    return [model.labels[index] for index in np.sort(family.axes.order[trained])]
 
 
 def make_copy(

@@ -45,14 +45,14 @@ def _is_nothing(rest: np.ndarray, whole: np.ndarray) -> bool:
     return bool(np.linalg.norm(rest) <= _IN_THE_SPAN * np.linalg.norm(whole))
 
 
-def _slopes(probe: Probe, distinct: RowClasses) -> np.ndarray:
+def predictor_slopes(probe: Probe, distinct: RowClasses) -> np.ndarray:
     """Of the linear predictor, as (distinct row, coordinate)."""
     return probe.slopes[probe.classes.of(distinct.first), probe.model.law.predictor_place]
 
 
 def _of_a_proper_model(probe: Probe, distinct: RowClasses) -> Iterator[_Term]:
     """Its effects are ordinary sites: vectors whose prior, or whose size, another site sets."""
-    slopes = _slopes(probe, distinct)
+    slopes = predictor_slopes(probe, distinct)
     for site in probe.model.sites:
         block = slopes[:, site.span]
         if block.shape[1] < 2 or np.count_nonzero(block, axis=1).max() != 1:
@@ -85,7 +85,7 @@ def _is_free_in(probe: Probe, distinct: RowClasses, term: _Term) -> bool:
     """Whether the model has a trained coefficient for each group."""
     if not 2 <= term.groups <= probe.model.improper.sum():
         return False
-    design, added = _slopes(probe, distinct)[:, probe.model.improper], term.generic()
+    design, added = predictor_slopes(probe, distinct)[:, probe.model.improper], term.generic()
     design = design @ spanned(design)[0]
     return _is_nothing(added - design @ np.linalg.lstsq(design, added)[0], added)
 

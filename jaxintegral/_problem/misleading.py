@@ -1,12 +1,15 @@
 """Doubts about answers that are computed correctly and still mislead."""
 
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 from jax import Array
 
-from jaxintegral._errors import name_rows
+from jaxintegral._errors import listed, name_rows
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.predictor.family import EffectsFamily
+from jaxintegral._inputs.options import Program
 from jaxintegral._numerics.leverage import about_far_rows, far_rows
 from jaxintegral._numerics.streams import split
 from jaxintegral._reading.functions import Constants, Functions
@@ -17,6 +20,16 @@ _LARGE_COUNT = 5.0
 _DRAWS = 256
 _ROWS = 16
 _VAGUE = 4.0  # how many times a proper prior may widen the scatter of the rows
+
+
+def overdispersion_doubts(programs: Mapping[str, Program], data: object) -> list[str]:
+    """A doubt if even the most accommodating of some formulas leaves too much variance.
+
+    A formula's program carries its own test, so that it is run on any data, by any call.
+    """
+    checks = {getattr(program, "_excess", None) for program in programs.values()}
+    excesses = [check and check(data) for check in checks if None not in checks]
+    return [min(excesses)[1]] if excesses and all(excesses) else []  # type: ignore[type-var,index]
 
 
 def rivalled_by_training(model: Model, size: int, means: np.ndarray) -> np.ndarray:
@@ -117,12 +130,13 @@ def _vague_sites(setting: Setting, family: Family) -> list[tuple[Site, float]]:
 
 def misleading(setting: Setting, family: Family) -> list[str]:
     """What a user should know before trusting the evidence of a trained model."""
-    trained = ", ".join(site.name for site in setting.model.sites if not site.proper)
+    trained = listed([site.name for site in setting.model.sites if not site.proper], 6)
+    remedy = "Narrow it"
+    if setting.model.kept is None:
+        remedy += ", or wrap the model in `ji.default_priors`, which trains it if it can be trained"
     doubts = _training_rivals_the_data(setting) + _far_covariates(setting)
     return doubts + [
-        f"the proper prior of {site.name} scatters the rows {ratio:.0f} times as widely as the "
-        f"data do, and that vagueness passes into the trained prior of {trained}. Narrow it, or "
-        f"have {site.name} trained too: declare it with `ji.Flat` or `ji.LogFlat`, or wrap the "
-        "model in `ji.default_priors`"
+        f"the proper prior of {site.name} scatters the rows {ratio:.3g} times as widely as the "
+        f"data do, and that vagueness passes into the trained prior of {trained}. {remedy}"
         for site, ratio in _vague_sites(setting, family.unrestricted)
     ]

@@ -1,29 +1,31 @@
 """One comparison, made ready for the chain: each model's design, sampler and copy."""
 
 import functools
+import itertools
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxintegral._design.plan import Design, plan_design
 from jaxintegral._effects.reading import EffectsModel, read_model
-from jaxintegral._errors import DataError, ModelError, listed, warn
+from jaxintegral._errors import DataError, ModelError, UnidentifiedError, gathering, listed, warn
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
 from jaxintegral._inputs.options import Options, Program
 from jaxintegral._predictor.plan import plan_with_effects
 from jaxintegral._problem import given_fit
-from jaxintegral._problem.compact import Copy, make_copy
-from jaxintegral._problem.free_or_random import free_against_random
-from jaxintegral._problem.misleading import misleading
+from jaxintegral._problem.compact import Copy, at_end_of_floats, make_copy
+from jaxintegral._problem.free_or_random import free_against_random, predictor_slopes
+from jaxintegral._problem.misleading import misleading, overdispersion_doubts
 from jaxintegral._problem.multinomial import check_multinomial_samples
 from jaxintegral._problem.unused_options import warn_of_unused_options
 from jaxintegral._progress import current_progress
 from jaxintegral._reading.comparable import read_models
 from jaxintegral._reading.model import Model
-from jaxintegral._reading.probing import Probe
+from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses
 
 _CONSTRAINED_DEVIATIONS = 5.0
@@ -63,6 +65,7 @@ class Problem:
     distinct: RowClasses
     constraint: tuple[float, float] | None  # the range of constrained training samples
     fingerprint: int  # of the models as they were read
+    doubts: list[str]  # about the programs and the data, before anything is drawn
 
     @property
     def has_copies(self) -> bool:
@@ -198,6 +201,21 @@ def _check_something_was_replaced(models: list[Model]) -> None:
         )
 
 
+def _check_models_stay_distinct(probes: list[Probe], distinct: RowClasses) -> None:
+    """A flat site can swallow the very coefficient by which two programs differ."""
+    wrapped = [p for p in probes if p.model.kept is not None and p.model.law.has_parameters]
+    for first, second in itertools.permutations(wrapped, 2):
+        a, b = first.model, second.model
+        if a.redundant > b.redundant and (a.size, a.law, a.kept) == (b.size, b.law, b.kept):
+            designs = [predictor_slopes(probe, distinct) for probe in (first, second)]
+            if len({spanned(x)[0].shape[1] for x in (*designs, np.hstack(designs))}) == 1:
+                raise ModelError(
+                    f"Under default_priors, {a.name!r} and {b.name!r} become one model: the flat "
+                    "coefficients that they share can do all that the others add. Name the site "
+                    "with an element for each unit in `keep`, so that it stays an effect."
+                )
+
+
 def fitted_member(
     probe: Probe,
     distinct: RowClasses,
@@ -212,7 +230,31 @@ def fitted_member(
         given = given_fit.points_of(probe.model, options.fits[name])
     setting = Setting(probe, distinct, design, options.effort, generator, options.tol, given)
     family = choose_family(setting, options.sampler_for(name))
-    return setting, family, [] if given is None else given_fit.disagreement(family, given)
+    # Where elements were fixed at zero, the others no longer mean what they did in the user's fit.
+    if given is None or probe.model.redundant:
+        return setting, family, []
+    return setting, family, given_fit.disagreement(family, given)
+
+
+def _copy_unless_failed(
+    setting: Setting,
+    family: Family,
+    alpha: float,
+    given: Mapping[str, Any],
+    generator: np.random.Generator,
+) -> Copy | None:
+    """A posterior that only overflow has stopped fails, and must lend no copy to the others."""
+    posterior = family.posterior
+    if posterior is None or not (labels := at_end_of_floats(setting.probe, family, alpha)):
+        return make_copy(family, alpha, given, setting.points, generator)
+    posterior.log_marginal = posterior.error = np.nan
+    posterior.doubts = [
+        f"its posterior given the data runs to the end of floating point along {listed(labels)}, "
+        "so it is improper and the model has failed. The data may leave a coefficient without a "
+        "bound, as a group of zeros does under zero inflation; merge that group, or give every "
+        "site a proper prior"
+    ]
+    return None
 
 
 def build_problem(
@@ -222,8 +264,11 @@ def build_problem(
     generator: np.random.Generator,
 ) -> Problem:
     """Read the programs and do all the work that does not need the chain."""
-    probes, distinct = read_probes(programs, data)
+    with gathering() as on_reading:
+        probes, distinct = read_probes(programs, data)
+    on_reading += overdispersion_doubts(programs, data)
     models = [probe.model for probe in probes]
+    _check_models_stay_distinct(probes, distinct)
     _check_something_was_replaced(models)
     designs = [_design(probe, distinct, options) for probe in probes]
     constraint, copied = _constraint(options, models[0].y), _with_copies(options, models)
@@ -245,10 +290,16 @@ def build_problem(
         if name in copied:
             given = {} if constraint else (options.compact_sets or {}).get(name, {})
             stream = _stream(root, "copy", str(name))
-            copy = make_copy(family, options.alpha, given, setting.points, stream)
+            copy = _copy_unless_failed(setting, family, options.alpha, given, stream)
         truncates = bool(np.any(support != narrowest))
-        doubts += misleading(setting, family) if design else []
+        doubts += misleading(setting, family) if design and (copy or name not in copied) else []
         if probe.model.name in rivalries:
             doubts.append(rivalries[probe.model.name])
         members.append(Member(family, design, copy, window, truncates, doubts))
-    return Problem(members, distinct, constraint, fingerprint(models))
+    if not any(member.copy or member.design is None for member in members):
+        failed = next(member for member in members if member.model.name in copied)
+        assert failed.family.posterior is not None
+        raise UnidentifiedError(
+            f"Model {failed.model.name!r}: {failed.family.posterior.doubts[0]}."
+        )
+    return Problem(members, distinct, constraint, fingerprint(models), on_reading)

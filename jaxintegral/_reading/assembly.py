@@ -11,7 +11,7 @@ from jaxintegral._inputs.data import check_complete
 from jaxintegral._reading import censoring, distributions
 from jaxintegral._reading.functions import Functions, constants_of
 from jaxintegral._reading.generic import SMALL, at_points, generic_sites
-from jaxintegral._reading.guard import check_reading
+from jaxintegral._reading.guard import check_reading, check_samplers
 from jaxintegral._reading.independence import check_independence
 from jaxintegral._reading.indexing import check_indices
 from jaxintegral._reading.model import Model, Site, deterministic_piece
@@ -257,8 +257,10 @@ def assemble(reader: Reader, trace: Trace, checked: bool = False) -> Model:
         built_in=reader.built_in,
         notes=trace.notes,
         kept=trace.kept,
+        redundant=trace.redundant,
         hypothesis=trace.hypothesis and trace.hypothesis.over({s.name: s.span for s in sites}),
     )
     _check_support(model)
     check_reading(reader, trace, model)
+    check_samplers(reader, trace)
     return model

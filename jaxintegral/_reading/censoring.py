@@ -11,12 +11,14 @@ from numpyro.distributions.discrete import ZeroInflatedProbs
 from jaxintegral._errors import DataError, name_rows
 from jaxintegral._laws.as_written import EXACT, LEFT, RIGHT
 from jaxintegral._reading.distributions import unwrap
+from jaxintegral._reading.exact import CENSORED
 from jaxintegral._reading.vectors import is_tied, marginal_law
 
 _CENSORED = (
     dist.LeftCensoredDistribution,
     dist.RightCensoredDistribution,
     dist.IntervalCensoredDistribution,
+    *CENSORED,
 )
 
 
@@ -26,7 +28,7 @@ def is_censored(distribution: dist.Distribution) -> bool:
 
 def has_intervals(distribution: dist.Distribution) -> bool:
     """Whether each row is observed as a pair of bounds."""
-    return type(distribution) is dist.IntervalCensoredDistribution
+    return is_censored(distribution) and isinstance(distribution, dist.IntervalCensoredDistribution)
 
 
 def base_law(distribution: dist.Distribution) -> dist.Distribution:
@@ -62,7 +64,7 @@ def flags(distribution: dist.Distribution) -> ArrayLike:
         return LEFT * distribution.left_censored + RIGHT * distribution.right_censored
     if not is_censored(distribution):
         return EXACT
-    side = LEFT if type(distribution) is dist.LeftCensoredDistribution else RIGHT
+    side = LEFT if isinstance(distribution, dist.LeftCensoredDistribution) else RIGHT
     return side * jnp.asarray(distribution.censored)
 
 

@@ -120,8 +120,11 @@ def _check_same_data(wholes: list[_Whole]) -> None:
             if not np.array_equal(ours, theirs):
                 raise ModelError(
                     f"Models {plainest.model.name!r} and {other.model.name!r}: where one is "
-                    "discrete or censored, or has a hurdle, the other is continuous, so their "
-                    "likelihoods are a probability and a density and cannot be compared."
+                    "discrete or censored, has a hurdle or lies on a simplex, the other is "
+                    "continuous, so their likelihoods are a probability and a density, or "
+                    "densities in different dimensions, and cannot be compared. For proportions, "
+                    "give both a distribution on the simplex, as `StickBreakingTransform` makes "
+                    "of any other."
                 )
 
 

@@ -1,7 +1,8 @@
 """What NumPyro's distribution objects and constraints mean, in the library's own terms."""
 
 import copy
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
+from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from jaxintegral._reading.priors import ImproperPrior
 from jaxintegral._staging.staged import inputs_used
@@ -17,6 +19,11 @@ from jaxintegral._staging.staged import inputs_used
 Message = dict[str, Any]  # what NumPyro's handlers pass along, and what a trace keeps of a site
 Bound = float | np.ndarray | Array
 Ends = tuple[Bound, Bound]  # the lower bound and the upper
+TRUNCATED = (
+    dist.LeftTruncatedDistribution,
+    dist.RightTruncatedDistribution,
+    dist.TwoSidedTruncatedDistribution,
+)
 
 
 def unwrap(distribution: dist.Distribution) -> dist.Distribution:
@@ -98,9 +105,29 @@ def is_ordered(support: constraints.Constraint) -> bool:
 
 
 def is_truncated_normal(distribution: dist.Distribution) -> bool:
-    truncations = (
-        dist.LeftTruncatedDistribution,
-        dist.RightTruncatedDistribution,
-        dist.TwoSidedTruncatedDistribution,
+    return isinstance(distribution, TRUNCATED) and type(distribution.base_dist) is dist.Normal
+
+
+def _components(part: dist.Distribution) -> Sequence[dist.Distribution]:
+    return part.component_distributions if isinstance(part, dist.MixtureGeneral) else ()
+
+
+def has_atoms(distribution: dist.Distribution) -> bool:
+    """Whether some part of a distribution with a density gives single values a probability."""
+    mixed = (c for part in parts(distribution) for c in _components(part))
+    atoms = (dist.Delta, dist.HurdleProbs, ZeroInflatedProbs)
+    return not distribution.support.is_discrete and (
+        any(isinstance(part, atoms) for part in parts(distribution))
+        or any(component.support.is_discrete for component in mixed)
     )
-    return isinstance(distribution, truncations) and type(distribution.base_dist) is dist.Normal
+
+
+def free_elements(distribution: dist.Distribution) -> np.ndarray:
+    """A mask of as many elements of one value as its density has dimensions."""
+    support = base_support(distribution.support)
+    shape = distribution.event_shape[len(distribution.event_shape) - support.event_dim :]
+    try:
+        free = math.prod(dist.biject_to(support).inverse_shape(shape)) if shape else 1
+    except NotImplementedError:  # a sphere, or counts with a total
+        free = math.prod(shape) - 1
+    return (np.arange(math.prod(shape)) < free).reshape(shape)

@@ -10,6 +10,7 @@ from jaxintegral._reading.functions import Constants, Functions
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, generic_sites
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.reader import Reader
+from jaxintegral._reading.samplers import draws_follow_density
 from jaxintegral._reading.trace import Trace
 from jaxintegral._staging.afresh import run_afresh
 from jaxintegral._staging.compiling import interpreted
@@ -63,7 +64,7 @@ def _warn_of_lost_digits(model: Model) -> None:
                 warn(
                     f"Model {model.name!r} reads an array that has only 32 bits, so its values "
                     f"near {largest:.3g} are rounded to multiples of {step:.3g}. Pass it in `data` "
-                    "as a NumPy array of 64 bits.",
+                    "as a NumPy array of 64 bits",
                     AccuracyWarning,
                 )
                 return
@@ -103,3 +104,17 @@ def check_reading(reader: Reader, trace: Trace, model: Model) -> None:
         pairs = zip(alone, taken, strict=True)
         if sum(not np.allclose(*pair, _TOLERANCE, _TOLERANCE, True) for pair in pairs) > 1:
             raise _refusal(model, "a row taken alone has another law than among all rows")
+
+
+def check_samplers(reader: Reader, trace: Trace) -> None:
+    """Raise a ModelError if a distribution of the user's does not draw from its own density."""
+    if not trace.own_laws:
+        return
+    generic = zip(trace.latents, generic_sites(trace.latents), strict=True)
+    sites = reader.sites_at({latent.name: jnp.asarray(x[ORDINARY]) for latent, x in generic}, {})
+    for name in (name for name in trace.own_laws if not draws_follow_density(sites[name]["fn"])):
+        raise ModelError(
+            f"Model {trace.name!r}, site {name!r}: the draws of its distribution do not follow its "
+            "`log_prob`. A class that overrides one of `sample` and `log_prob` must override the "
+            "other to match, and the density must integrate to one."
+        )

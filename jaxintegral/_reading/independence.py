@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._errors import AccuracyWarning, ModelError, warn
+from jaxintegral._errors import ModelError
 from jaxintegral._reading.altering import Path, arrays_in, columns_of, rerun, with_one_altered
 from jaxintegral._reading.generic import MIRRORED, ORDINARY, SMALL, at_points, generic_sites
 from jaxintegral._reading.reader import Reader
@@ -251,15 +251,8 @@ def _check_hidden_responses(reader: Reader, trace: Trace, observed: list[np.ndar
             continue
         other = rerun(reader, [path])
         if other and _law(trace).same_as(_law(other)) and (factor := _changed_factor(trace, other)):
-            cause = f"reads the data entry {path[0]!r}"
-            if not any(latent.improper for latent in trace.latents):
-                raise _refuse_factor(trace.name, factor, cause)
-            warn(
-                f"Model {reader.name!r}: the factor {factor!r} {cause}, and is treated as a "
-                "prior. If it is one, close over the array instead. If it is a likelihood, the "
-                f"result is wrong. {_CENSORING}.",
-                AccuracyWarning,
-            )
+            refusal = _refuse_factor(trace.name, factor, f"reads the data entry {path[0]!r}")
+            raise ModelError(f"{refusal} If it is a prior, let the program close over that array.")
 
 
 def check_independence(

@@ -70,6 +70,7 @@ class Model:
     built_in: bool = False  # whether an analysis wrote it, and checks its data
     notes: tuple[str, ...] = ()  # on how the program was read, for the printed result
     kept: tuple[str, ...] | None = None  # see `Trace`
+    redundant: int = 0
     hypothesis: Hypothesis | None = None  # over all its coordinates
 
     @property

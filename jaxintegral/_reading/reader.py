@@ -17,6 +17,7 @@ from jaxintegral._errors import DataError, ModelError
 from jaxintegral._inputs.data import as_matrix, check_complete, protected, refuse_text, text_entries
 from jaxintegral._inputs.frames import as_frame
 from jaxintegral._inputs.options import Program
+from jaxintegral._reading.distributions import Message
 from jaxintegral._reading.isolation import isolated
 from jaxintegral._reading.recording import trace_once
 from jaxintegral._reading.running import (
@@ -25,6 +26,7 @@ from jaxintegral._reading.running import (
     Run,
     find_looped_sites,
     log_densities,
+    sample_sites,
     trace_prior_sampler,
 )
 from jaxintegral._reading.settling import check_arguments, settle_responses, settle_sites
@@ -58,7 +60,7 @@ class Reader:
         describe: Describe | None = None,
     ) -> None:
         self.name, self.program, self.arguments = name, program, dict(arguments)
-        self.built_in: bool = getattr(program, "_built_in", False)  # so known to be valid
+        self.built_in = bool(getattr(program, "_built_in", False))  # so known to be valid
         self._how = Run(name, program, False, None, whole, describe, {})
         self._as_jax = False
         self._edits = False  # whether the program writes to its arguments
@@ -159,6 +161,13 @@ class Reader:
         """NumPyro's own log densities at some values of the sites. It can be traced."""
         with isolated(validate=True):
             return log_densities(self._run({}), values)
+
+    def sites_at(
+        self, values: Mapping[str, Array], replaced: Mapping[str, object]
+    ) -> dict[str, Message]:
+        """NumPyro's sample sites at some values, and with some arguments replaced."""
+        with isolated(validate=False):
+            return sample_sites(self._run(replaced), values)
 
     def _explain(self, error: Exception) -> Exception:
         if isinstance(error, ModelError | DataError):

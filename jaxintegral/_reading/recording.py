@@ -26,6 +26,7 @@ from jaxintegral._reading.running import (
     site_shape,
     summed_likelihood,
 )
+from jaxintegral._reading.samplers import is_users_own
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Outputs, Trace
 from jaxintegral._staging.labelled import Labelled
 
@@ -38,7 +39,8 @@ def _record_latent(trace: Trace, recorder: Recorder, site: Message, placeholder:
     joint_support = support if support.event_dim else None
     improper, looped = distributions.is_improper(law), name in (recorder.run.looped or ())
     latent = Latent(name, placeholder.shape, improper, joint_support, looped)
-    trace.latents.append(replace(latent, unmasked=name in recorder.unmasked))
+    plated = bool(site["cond_indep_stack"]) and latent.size > 1
+    trace.latents.append(replace(latent, unmasked=name in recorder.unmasked, plated=plated))
     outputs: Outputs = {("site", name): placeholder}
     if trace.with_priors:
         if isinstance(inner, dist.MaskedDistribution) and not distributions.masks_all(inner):
@@ -88,7 +90,8 @@ def _record_whole(
             _ends(recorder, site)
             block, facts = read_any_block(trace.name, name, law, value)
             trace.blocks.append(block)
-            outputs |= facts
+            # Under a summed site the support moves, and some of its values rule the data out.
+            outputs |= facts | ({("inside", name): np.True_} if recorder.discrete else {})
             value = jnp.asarray(facts["observed", name])
         weight = 1.0 if site["scale"] is None else site["scale"]
         outputs["term", name] = jnp.ravel(weight * law.log_prob(value))
@@ -119,6 +122,7 @@ def _record(
             if numeric and not reads_discrete(recorder, placeholders, name):
                 outputs["deterministic", name] = site["value"]
             continue
+        trace.own_laws += [name] * is_users_own(site["fn"])
         if checks_arguments:
             outputs |= _argument_checks(name, site["fn"])
         if name in placeholders:

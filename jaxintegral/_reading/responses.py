@@ -59,6 +59,14 @@ def _checked(subject: str, law: dist.Distribution, value: Any) -> _Observed:
             f"{subject}: an observed site needs a normalised distribution. To fix a parameter, "
             "use `handlers.substitute`."
         )
+    is_mixture = isinstance(law, dist.MixtureGeneral | dist.MixtureSameFamily)
+    if is_mixture and distributions.has_atoms(law):
+        raise ModelError(
+            f"{subject}: its mixture gives one value a probability and the others a density, so a "
+            "Bayes factor would move with the units. For exact zeros use a hurdle in every model, "
+            "such as `dist.HurdleLogNormal`; or model whether a row has that value in a site of "
+            "its own."
+        )
     if value.size == 0:
         raise DataError(f"{subject}: the sample is empty.")
     if censoring.has_intervals(law) and (value.ndim != 2 or value.shape[1] != 2):
@@ -93,6 +101,8 @@ def read_any_block(
         inside = jnp.reshape(inside, jnp.shape(inside) + (1,) * base.support.event_dim)
         if not distributions.base_support(base.support).event_dim:  # else they bound no element
             inside &= (low <= jnp.asarray(value)) & (jnp.asarray(value) <= high)
+    # On a simplex a density has a dimension less, so one element counts as having none.
+    flags = flags + ~distributions.free_elements(base)
     facts = {"observed": value, "shown": shown, "flags": flags, "inside": inside}
     discrete = bool(base.support.is_discrete)
     block = Block(name, value.size, discrete, type(base).__name__, intervals, _has_hurdle(base))

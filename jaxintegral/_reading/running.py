@@ -18,7 +18,6 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions.discrete import ZeroInflatedProbs
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger, apply_stack
 
@@ -26,6 +25,7 @@ from jaxintegral._errors import ModelError
 from jaxintegral._reading import distributions, supports
 from jaxintegral._reading.distributions import Message
 from jaxintegral._reading.enumeration import Discrete, Values, log_summed
+from jaxintegral._reading.exact import exact
 from jaxintegral._reading.trace import KEY_WORDS, Latent, Trace
 from jaxintegral._staging.staged import Piece, inputs_used, stage
 
@@ -34,8 +34,6 @@ current_trace: "contextvars.ContextVar[Trace | None]" = contextvars.ContextVar("
 
 
 _ONLY_ASKS = "jaxintegral: only asks"
-_WITH_ATOMS = (dist.Delta, dist.HurdleProbs, ZeroInflatedProbs)
-
 _Condition = Mapping[str, ArrayLike] | Callable[[Message], ArrayLike | None]
 Describe = Callable[[dist.Distribution], Sequence[ArrayLike]]
 
@@ -85,7 +83,7 @@ class Recorder(Messenger):
         weighs_likelihood = self.run.whole and message["is_observed"]
         if not (message["scale"] is None or _is_one(message["scale"]) or weighs_likelihood):
             raise self.refuse(message, "`handlers.scale` and subsampling are not supported.")
-        message["fn"] = supports.with_whole_mixture(message["fn"])
+        message["fn"] = exact(supports.with_whole_mixture(message["fn"]))
         if message["value"] is None and self.run.whole and _can_enumerate(message["fn"]):
             site = self.discrete[message["name"]] = Discrete.of(message["fn"], site_shape(message))
             message["value"] = self.chosen.get(message["name"], site.at(0))
@@ -145,8 +143,7 @@ def _refuse_discrete(model: str, message: Message) -> None:
             f"Model {model!r}, site {message['name']!r}: a `Delta` has no density. Use the value "
             "itself, or `numpyro.deterministic`."
         )
-    parts = distributions.parts(message["fn"])
-    if not message["fn"].support.is_discrete and any(isinstance(p, _WITH_ATOMS) for p in parts):
+    if distributions.has_atoms(message["fn"]):
         raise ModelError(
             f"Model {model!r}, site {message['name']!r}: its prior gives one value a probability "
             "and the others a density, which no integrator here can follow. Write a model for "
@@ -269,6 +266,11 @@ def summed_likelihood(recorder: Recorder, values: Mapping[str, Array]) -> tuple[
         }
 
     return log_summed(recorder.run.name, recorder.discrete, terms_at)
+
+
+def sample_sites(run: Run, values: Mapping[str, Array]) -> dict[str, Message]:
+    """The sample sites of a run at some values of the latent ones."""
+    return {k: site for k, site in _rerun(run, values).sites.items() if site["type"] == "sample"}
 
 
 def log_densities(run: Run, values: Mapping[str, Array]) -> list[Array]:

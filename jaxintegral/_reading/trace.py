@@ -35,6 +35,7 @@ class Latent:
     looped: bool  # whether it is sampled inside `scan` or `cond`
     ends: Ends = (-np.inf, np.inf)  # set once the trace is settled
     unmasked: bool = False  # whether it is declared with `.mask(False)`, and was read with its law
+    plated: bool = False  # whether it has an element for each unit of a plate
 
     @property
     def size(self) -> int:
@@ -53,6 +54,8 @@ class Trace:
     notes: tuple[str, ...] = ()
     kept: tuple[str, ...] | None = None  # under `default_priors`, the sites that stay as written
     hypothesis: Hypothesis | None = None
+    own_laws: list[str] = field(default_factory=list)  # sites with a distribution of the user's
+    redundant: int = 0  # under `default_priors`, the elements that were fixed at zero
     with_priors: bool = True  # False where only the rows and the factors will be looked at
     concrete: Outputs = field(default_factory=dict)
     outputs: Labelled[Key] = field(init=False)

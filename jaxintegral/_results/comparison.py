@@ -5,19 +5,19 @@ import functools
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxintegral._errors import AccuracyWarning, listed, warn
+from jaxintegral._errors import DISTRUST, AccuracyWarning, listed, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_choice, check_count
 from jaxintegral._inputs.options import Program, Seed
 from jaxintegral._results import container
 from jaxintegral._results import summary as _summary
 from jaxintegral._results.engine import Draws, Engine, Kind, SiteLayout, SiteValues, unknown_model
 from jaxintegral._results.findings import Findings
-from jaxintegral._results.report import Report
+from jaxintegral._results.report import Cells, Report, warning_lines
 from jaxintegral._results.saved_engine import (
     RUN_AGAIN,
     NotSavedError,
@@ -59,7 +59,7 @@ class Comparison:
 
     def __init__(self, findings: Findings, engine: Engine) -> None:
         self._engine, self._table = engine, findings.table
-        self._design = ""  # how repeated measures were read, which leads the printout
+        self._reading: list[str] = []  # how a formula was read, which leads the printout
         self._subject = ""  # an analysis says here what it took the data for
         self._labels: dict[str, list[str]] = {}  # and here, by site, what its last axis stands for
         self.log_evidence, self.mcse = findings.table["log_evidence"], findings.table["mcse"]
@@ -68,6 +68,21 @@ class Comparison:
         self.diagnostics = findings.diagnostics
         self.warnings, self.notes = findings.warnings, findings.notes
         self.rows_used, self.rows_dropped = findings.rows_used, 0
+
+    @classmethod
+    def _pending(cls, plan: object, compute: Callable[[], "Comparison"]) -> Self:
+        """A result that is computed only once someone reads it. A design analysis reads `plan`."""
+        result = object.__new__(cls)
+        vars(result).update(_plan=plan, _compute=compute)
+        return result
+
+    if not TYPE_CHECKING:  # which would then let any misspelt attribute pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("__") or "_compute" not in vars(self):
+                raise AttributeError(f"This result has no attribute {name!r}.")
+            vars(self).update(vars(vars(self).pop("_compute")()) | vars(self))
+            return getattr(self, name)
 
     @property
     def models(self) -> Mapping[str, Program]:
@@ -268,9 +283,21 @@ class Comparison:
         snapshot = self._snapshot(check_count("top", top, 0), check_count("num_draws", num_draws))
         container.write(target, snapshot.as_content())
 
-    def _report(self) -> Report:
+    def _paragraphs(self) -> list[str | Cells]:
+        """The verdict, the table of models, and then whatever an analysis adds."""
         rows = f"{self._subject} Rows: {self.rows_used:,} used, {self.rows_dropped:,} dropped."
-        return _summary.report(self.summary(), [rows.lstrip(), *self.notes], self.warnings)
+        summary = self.summary()
+        trusted = not self.warnings and summary.get("supported", pd.Series([True]))[:2].all()
+        return _summary.paragraphs(summary, [rows.lstrip(), *self.notes], trusted)
+
+    def _report(self) -> Report:
+        return Report([*warning_lines(self.warnings), *self._reading, *self._paragraphs()])
+
+    def _add_doubts(self, doubts: list[str]) -> None:
+        """Those that an analysis has about its data, after the comparison has run."""
+        for doubt in doubts:
+            self.warnings.append(doubt)
+        warn_of_doubts(DISTRUST, doubts)
 
     def __copy__(self) -> "Comparison":
         twin = object.__new__(type(self))

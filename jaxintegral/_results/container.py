@@ -1,5 +1,6 @@
 """Plain data in one file: a ZIP archive of a JSON document and NumPy arrays, without pickles."""
 
+import datetime
 import functools
 import io
 import json
@@ -36,6 +37,17 @@ def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
             return tagged("float", text=repr(value))
         case None | bool() | int() | float() | str():
             return value
+        case datetime.datetime():
+            moment = pd.Timestamp(value)
+            return tagged("moment", text=moment.isoformat(), zone=getattr(moment.tz, "key", None))
+        case datetime.date():
+            return tagged("date", text=value.isoformat())
+        case datetime.timedelta():
+            return tagged("duration", text=pd.Timedelta(value).isoformat())
+        case pd.Period():
+            return tagged("period", start=value.start_time, frequency=value.freqstr)
+        case pd.Interval():
+            return tagged("interval", ends=[value.left, value.right], closed=value.closed)
         case list():
             return [_encode(part, arrays) for part in value]
         case tuple():
@@ -99,6 +111,17 @@ def _decode(parts: dict[str, Any], archive: zipfile.ZipFile, unread: set[str]) -
             return parts
         case "float":
             return float(parts["text"])
+        case "moment":
+            moment = pd.Timestamp(parts["text"])
+            return moment.tz_convert(parts["zone"]) if parts["zone"] else moment
+        case "date":
+            return datetime.date.fromisoformat(parts["text"])
+        case "duration":
+            return pd.Timedelta(parts["text"])
+        case "period":
+            return pd.Period(parts["start"], parts["frequency"])
+        case "interval":
+            return pd.Interval(*parts["ends"], closed=parts["closed"])
         case "tuple":
             return tuple(parts["items"])
         case "array":

@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxintegral._draws.averaging import averaged_draws
 from jaxintegral._draws.explorer import Explorer
-from jaxintegral._errors import DataError, listed
+from jaxintegral._errors import DataError, gathering, listed
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.options import Options, Program, Seed
 from jaxintegral._problem.problem import Problem, fingerprint, read_probes
+from jaxintegral._staging.settings import engine_settings
 
 Kind = Literal["prior", "posterior"]
 Draws = dict[str, np.ndarray]  # by site, with one draw in each row
@@ -134,7 +134,7 @@ class Engine(DrawSource):
         return sampled | {site: SiteLayout(s) for site, s in model.deterministic_shapes.items()}
 
     def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
-        with jax.enable_x64(True):
+        with engine_settings():
             explorer = self.explorer(name, kind, seed)
             problem, _ = self.locate(name)
             table = OneTable.of(problem)
@@ -148,19 +148,19 @@ class Engine(DrawSource):
 
     def averaged(
         self, count: int, seed: Seed | None, among: list[str] | None = None
-    ) -> tuple[dict[str, Draws], float]:
-        """Each model's share of some posterior draws over all, and their effective number."""
+    ) -> dict[str, Draws]:
+        """Each model's share of some posterior draws over all."""
         problem, generator = self.problem, self.generator("coefficients", seed=seed)
         slots = None if among is None else [self.locate(name)[1] for name in among]
-        with jax.enable_x64(True):
+        with engine_settings():
             settings = problem, self.options, self.outcome.estimates
             sample = averaged_draws(*settings, count, generator, slots)
-            families = (problem.members[slot].family for slot in sample.points)
-            pairs = zip(families, sample.points.values(), strict=True)
-            return {f.model.name: f.named(x, True, generator) for f, x in pairs}, sample.ess
+            families = (problem.members[slot].family for slot in sample)
+            pairs = zip(families, sample.values(), strict=True)
+            return {f.model.name: f.named(x, True, generator) for f, x in pairs}
 
     def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
-        with jax.enable_x64(True):
+        with engine_settings():
             explorer = self.explorer(name, "density")
             shapes = {site.name: site.shape for site in explorer.member.model.sites}
             x, shape = flatten_points(name, shapes, points)
@@ -168,7 +168,7 @@ class Engine(DrawSource):
 
     def check_inputs_unchanged(self) -> None:
         """Before the programs are read again: a notebook may have edited what they read."""
-        with jax.enable_x64(True):
+        with engine_settings(), gathering(quiet=True):
             models = [probe.model for probe in read_probes(self.models, self.data)[0]]
         if fingerprint(models) != self.problem.fingerprint:
             raise DataError(

@@ -119,7 +119,7 @@ def about_wide_boxes(widths: dict[str, dict[str, float]]) -> list[str]:
     tied = [label for label, ratio in ratios.items() if ratio > _WIDE_BOX]
     return [
         f"The box of {listed(wide)} is much wider than the posterior, because parameters are "
-        f"nearly collinear: in {wide[0]!r} up to {max(ratios.values()):,.0f} times, along "
+        f"nearly collinear: in {wide[0]!r} up to {max(ratios.values()):.3g} times, along "
         f"{listed(tied)}. The Bayes factors depend on these coordinates. Centre the covariates, "
         "before forming powers and products too; combine or drop those that are nearly redundant."
     ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxintegral._errors import abridged
+from jaxintegral._errors import DISTRUST, abridged
 
 Cells = list[list[str]]  # the first row is the header, and the first column holds names
 
@@ -68,10 +68,23 @@ def as_factor(log_value: float) -> str:
     """A Bayes factor from its logarithm, which may be far beyond the range of a float."""
     if not np.isfinite(log_value) or abs(log_value) < np.log(995.0):
         return f"{np.exp(log_value):.3g}"
+    if abs(log_value) > 1e9:  # the exponent alone has more digits than anyone reads
+        return f"exp({log_value:.3g})"
     exponent = int(np.floor(log_value / np.log(10.0) + 0.002))
     return f"{np.exp(log_value - exponent * np.log(10.0)):.1f}e{exponent:+d}"
 
 
-def warning_lines(doubts: list[str]) -> list[str]:
+def warning_lines(doubts: list[str], headline: str = DISTRUST) -> list[str]:
+    """What leads the printout of a result that has any warning."""
     lines = abridged([f"Warning: {doubt}" for doubt in doubts])
-    return lines + ["All are in the attribute `warnings`."] * (len(lines) != len(doubts))
+    rest = ["All are in the attribute `warnings`."] * (len(lines) != len(doubts))
+    return [headline, *lines, *rest] if doubts else []
+
+
+def with_interval(centre: float, lower: float, upper: float) -> str:
+    """With three digits, and with more where the interval is narrow beside its centre."""
+    largest = max(abs(lower), abs(upper))
+    extra = np.log10(largest / (upper - lower)) if 0 < upper - lower < np.inf else 0.0
+    digits = 3 + int(np.clip(extra, 0, 14))
+    form = f".{max(digits, len(f'{largest:.0f}')) if largest < 1e6 else digits}g"
+    return f"{centre:{form}} ({lower:{form}} to {upper:{form}})"

@@ -8,7 +8,6 @@ import importlib.metadata
 import inspect
 import math
 import platform
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Generic, Protocol, TypeVar
@@ -16,7 +15,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxintegral._errors import AccuracyWarning
+from jaxintegral._errors import gathering
 from jaxintegral._inputs.checks import is_integer
 from jaxintegral._inputs.options import Options
 from jaxintegral._results.container import is_plain
@@ -123,13 +122,12 @@ class Snapshot:
 
 def _keep(call: Callable[[], Value]) -> Kept[Value]:
     """Doubts and refusals belong to whoever later asks for the value, not to whoever saves."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with gathering(quiet=True) as doubts:
         try:
             value = call()
         except ValueError as refusal:
             return Kept(None, [], str(refusal))
-    return Kept(value, [str(w.message) for w in caught if w.category is AccuracyWarning])
+    return Kept(value, doubts)
 
 
 def _keep_model(result: Result, name: str, count: int) -> KeptModel:

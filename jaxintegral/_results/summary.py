@@ -6,10 +6,8 @@ import pandas as pd
 from jaxintegral._errors import listed
 from jaxintegral._results.report import (
     Cells,
-    Report,
     as_factor,
     as_probability,
-    warning_lines,
     with_error,
 )
 
@@ -18,7 +16,8 @@ _MOST_ROWS, _LEADING_ROWS = 20, 10
 _GRADES = ((2.0, "decisive"), (1.5, "very strong"), (1.0, "strong"), (0.5, "substantial"))
 
 
-def _verdict(summary: pd.DataFrame) -> str:
+def _verdict(summary: pd.DataFrame, trusted: bool) -> str:
+    """A factor that should not be trusted gets no grade."""
     best, second = summary.index[:2]
     log_factor = -summary["log_bayes_factor"].iloc[1]
     if np.isnan(summary["probability"].iloc[0]):
@@ -30,15 +29,16 @@ def _verdict(summary: pd.DataFrame) -> str:
     direction = " in favour of the second" if log_factor < 0 else ""
     reason = " The first leads by its larger prior probability." if log_factor < 0 else ""
     chance = summary["probability"].iloc[0]
+    graded = f": on Jeffreys' scale, evidence{direction} that is {grade}" if trusted else ""
     return (
         f"The best model is {best!r}, with probability "
         f"{'above 0.999' if chance >= 0.9995 else format(chance, '.3f')}. "
-        f"Its Bayes factor against the next, {second!r}, is {as_factor(log_factor)}: "
-        f"on Jeffreys' scale, evidence{direction} that is {grade}.{reason}"
+        f"Its Bayes factor against the next, {second!r}, is {as_factor(log_factor)}{graded}."
+        f"{reason}"
     )
 
 
-def report(summary: pd.DataFrame, notes: list[str], doubts: list[str]) -> Report:
+def paragraphs(summary: pd.DataFrame, notes: list[str], trusted: bool) -> list[str | Cells]:
     """The verdict, the leading rows, and what else a reader must know."""
     shown = summary if len(summary) <= _MOST_ROWS else summary.head(_LEADING_ROWS)
     table = [["model", "probability", "log evidence", "log Bayes factor", "Bayes factor"]]
@@ -48,7 +48,7 @@ def report(summary: pd.DataFrame, notes: list[str], doubts: list[str]) -> Report
             continue
         logs = with_error(evidence, error), with_error(log_factor, log_factor_error)
         table.append([str(name), as_probability(p, p_error), *logs, as_factor(log_factor)])
-    parts: list[str | Cells] = [_verdict(summary), table]
+    parts: list[str | Cells] = [_verdict(summary, trusted), table]
     if len(shown) < len(summary):
         rest = summary["probability"].iloc[len(shown) :]
         parts.append(
@@ -60,4 +60,4 @@ def report(summary: pd.DataFrame, notes: list[str], doubts: list[str]) -> Report
             "among the other models, and say nothing against a model that failed."
         )
     parts.append("Bayes factors are against the best model; +- is one Monte Carlo standard error.")
-    return Report([*parts, *notes, *warning_lines(doubts)])
+    return [*parts, *notes]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +13,7 @@ from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.report import Report, as_factor, as_probability, warning_lines
 from jaxintegral._rivals.column import Column, Undefined
 from jaxintegral._rivals.methods import NAMES, Methods
+from jaxintegral._staging.settings import engine_settings
 
 _LARGEST_ERROR, _NEGLIGIBLE_PROBABILITY = 0.1, 0.001
 _MODELS_SHOWN = 4
@@ -102,7 +102,7 @@ class RivalTable:
         notes = [
             f"{method}: {note}." for method, note in self.notes.items() if method != "integral"
         ]
-        return Report([title, rows, *notes, *warning_lines(self.warnings)])
+        return Report([*warning_lines(self.warnings), title, rows, *notes])
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -183,7 +183,7 @@ def table(
         chosen = list(methods)
     _check(result, chosen, fraction, num_samples)
     by_method: dict[str, Column | Undefined] = {}
-    with jax.enable_x64(True):
+    with engine_settings():
         rivals = Methods(
             result, {"reference": reference, "base": base}, fraction, num_samples, seed
         )

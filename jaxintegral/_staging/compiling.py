@@ -44,9 +44,15 @@ def _known_options() -> CompilerOptions:
     return {name: value for name, value in _PREFERRED.items() if _accepted({name: value})}
 
 
+def default_platform() -> str:
+    """That of the device which `devices=` has made the default, not that of JAX's own backend."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def compiler_options(quick: bool = False) -> CompilerOptions:
     """A `quick` program compiles several times sooner on a CPU, and runs as much slower."""
-    return _known_options() | (_QUICK if quick and jax.default_backend() == "cpu" else {})
+    return _known_options() | (_QUICK if quick and default_platform() == "cpu" else {})
 
 
 class _Programs:
@@ -81,7 +87,7 @@ def kept_program(key: Hashable, build: Callable[[], Any]) -> Any:
 def jitted(function: Function, arguments: Sequence[object], quick: bool) -> Function:
     """The function compiled for arguments of these shapes."""
     jit = functools.partial(jax.jit, compiler_options=compiler_options(quick))
-    return without_deadlock(jit, function, *arguments)
+    return without_deadlock(jit, default_platform(), function, *arguments)
 
 
 def _interpreted(function: Function, arguments: Sequence[object]) -> Function:
@@ -127,6 +133,7 @@ def _cached(static_argnums: tuple[int, ...], interpret: bool) -> Callable[[Funct
                 kinds,
                 quick,
                 jax.enable_x64.value,
+                default_platform(),
             )
 
             def bound(*dynamic: object) -> object:

@@ -67,12 +67,12 @@ def _rewritten(value: Any) -> Any:
 
 
 def without_deadlock(
-    jit: Callable[..., Wrapped], function: Callable[..., object], *examples: object
+    jit: Callable[..., Wrapped], platform: str, function: Callable[..., object], *examples: object
 ) -> Wrapped:
     """`jit(function)` for arguments like these, in a form that cannot deadlock on a CPU."""
     plain = jit(function)
     traced = plain.trace(*examples)  # JAX keeps this trace for the first call
-    if jax.default_backend() != "cpu" or not occurs(_is_batched, traced.jaxpr.eqns):
+    if platform != "cpu" or not occurs(_is_batched, traced.jaxpr.eqns):
         return plain
     safe, structure = _rewritten(traced.jaxpr), jax.tree.structure(traced.out_info)
 

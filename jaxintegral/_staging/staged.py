@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxintegral._staging.compiling import interpreted
 from jaxintegral._staging.equations import Atom, aval_of, occurs, opened, replay
+from jaxintegral._staging.settings import engine_settings
 from jaxintegral._staging.slicing import evaluate_rows
 
 _NESTED_KEYS: "weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]]" = (
@@ -73,7 +74,7 @@ def _rule_key(parent: core.Jaxpr, eqn: core.JaxprEqn, order: int) -> Hashable:
 
     examples = [jax.ShapeDtypeStruct(aval_of(var).shape, aval_of(var).dtype) for var in eqn.invars]
     try:
-        with jax.enable_x64(True):
+        with engine_settings():
             return _value_key(jax.make_jaxpr(derivative)(*examples), order - 1)
     except Exception:  # a rule that cannot run is in no compilation either
         return None

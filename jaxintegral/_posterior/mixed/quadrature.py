@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxintegral._effects.blocks import Blocks
 from jaxintegral._laws.as_written import AsWritten
 from jaxintegral._laws.base import Parameters
 from jaxintegral._laws.exponential_family import Canonical
+from jaxintegral._laws.poisson import Poisson
 from jaxintegral._numerics.batches import in_batches
 from jaxintegral._posterior.counts import log_jeffreys
 from jaxintegral._posterior.mixed.laplace import DRAWS, ORDERS, LaplaceFit
@@ -36,6 +38,7 @@ from jaxintegral._staging.compiling import interpreted
 
 _NUMBERS_AT_ONCE = 2**20
 _LEAST_TAIL = -15.0
+_SURPLUS = 2.0  # times the observed events; with many groups a posterior never comes near it
 _QUADRATURE_ERROR, _NOISE = 0.002, 0.5  # that may stay in a log likelihood
 
 
@@ -136,7 +139,12 @@ class QuadratureLikelihood:
         return rest
 
     def log_jeffreys(self, t: np.ndarray) -> np.ndarray:
-        """On the real rows with the effects at zero, less a constant."""
+        """On the real rows with the effects at zero, less a constant.
+
+        A Poisson row's information grows with its rate without bound, and effects can cancel any
+        intercept. Under a heavy-tailed prior on their scale the posterior would be improper, so
+        the information stops growing once the rows expect far more events than they have.
+        """
         predictor, law = self._predictor, self._predictor.model.law
         if predictor.jeffreys == "none":
             return np.zeros(len(t))
@@ -145,6 +153,11 @@ class QuadratureLikelihood:
         def log_information(points: np.ndarray) -> np.ndarray:
             vectors, parts = self._coefficients(points)
             predictors = vectors @ self._by_class[seen].T
+            if isinstance(law, Poisson) and predictor.has_effects:
+                expected = special.logsumexp(predictors, 1, self.sizes_by_class[seen], True)
+                predictors -= np.maximum(
+                    expected - np.log(_SURPLUS * predictor.model.y.sum() + 1), 0
+                )
             if isinstance(law, Canonical):
                 log_variance = law.log_variance(predictor.link.parameter(predictors, np))
                 return log_variance + 2.0 * predictor.link.log_slope(predictors, np)
