@@ -20,6 +20,7 @@ from jaxintegral._posterior.modes import ModeSearch
 from jaxintegral._posterior.proposals import (
     Mixture,
     adapt,
+    efficiency,
     log_standard_student,
     standard_student,
 )
@@ -31,6 +32,8 @@ _MOST_NEWTON_STEPS, _MOST_HALVINGS = 30, 12
 _MOST_WORK = 2**22  # numbers read for one Hessian
 _ENTRIES_AT_ONCE = 2**22
 _RESOLUTION = 1e-11
+_PILOT, _FAIR_EFFICIENCY, _WORTH_MOVING = 1024, 0.35, 1.3  # for the choice of `Marginal.skewed`
+_LONGEST_STEP = 3.0  # in standard deviations; a longer one means that the expansion has failed
 
 
 @compiled(0)
@@ -66,6 +69,7 @@ class Marginal:
     density: Density
     latent: np.ndarray  # which coordinates are effects
     anchor: np.ndarray  # the effects from which every search starts
+    skewed: bool = False  # whether the effects' means are worth finding, at several times the cost
 
     @property
     def cost(self) -> int:
@@ -110,17 +114,34 @@ class Marginal:
         _, heights, roots = self.conditional(points)
         return heights + _log_volumes(roots)
 
-    def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient is the joint one averaged over the effects, by second differences."""
-        centres, heights, roots = self.conditional(points)
+    def _mean_slopes(self, centres: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """The joint gradient averaged over the effects, by second differences."""
         size, axes = self.anchor.size, roots.transpose(0, 2, 1)
         probes = np.repeat(centres[:, None], 2 * size + 1, axis=1)
         probes[:, 1:, self.latent] += np.concatenate([axes, -axes], axis=1)
         slopes = self.density.with_gradient(probes.reshape(-1, self.latent.size))[1]
-        slopes = slopes.reshape(probes.shape)[..., ~self.latent]
-        gradients = slopes[:, 0] + np.sum(slopes[:, 1:] - slopes[:, :1], axis=1) / 2
+        slopes = slopes.reshape(probes.shape)
+        return slopes[:, 0] + np.sum(slopes[:, 1:] - slopes[:, :1], axis=1) / 2
+
+    def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centres, heights, roots = self.conditional(points)
+        gradients = self._mean_slopes(centres, roots)[:, ~self.latent]
         gradients[~np.isfinite(heights)] = np.nan
         return heights + _log_volumes(roots), gradients
+
+    def at_means(self, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Like `conditional`, with the effects moved to their means by one more Newton step.
+
+        Each of many skewed effects has its mean a little off its mode, and together they put
+        a shared coefficient several deviations off its own.
+        """
+        centres, heights, roots = self.conditional(outer)
+        if not self.skewed:
+            return centres, heights, roots
+        slopes = np.nan_to_num(self._mean_slopes(centres, roots)[:, self.latent])
+        steps = np.einsum("ki,kij->kj", slopes, roots).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        centres[:, self.latent] += np.einsum("kij,kj->ki", roots, steps)
+        return centres, heights, roots
 
 
 @dataclass(frozen=True)
@@ -149,7 +170,7 @@ class Nested:
         outer, standard = self.mixture.place(outer_cube), standard_student(latent_cube)
         points, log_weights = np.empty((count, latent.size)), np.empty(count)
         for part in self._parts(count):
-            drawn, heights, roots = self.marginal.conditional(outer[part])
+            drawn, heights, roots = self.marginal.at_means(outer[part])
             drawn[:, latent] += np.einsum("kij,kj->ki", roots, standard[part])
             points[part] = drawn
             log_weights[part] = self._log_weights(drawn, standard[part], heights, roots)
@@ -158,7 +179,7 @@ class Nested:
     def weigh(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         latent, log_weights = self.marginal.latent, np.empty(len(points))
         for part in self._parts(len(points)):
-            centres, heights, roots = self.marginal.conditional(points[part][:, ~latent])
+            centres, heights, roots = self.marginal.at_means(points[part][:, ~latent])
             offsets = (points[part] - centres)[:, latent, None]
             standard = np.linalg.solve(roots, offsets)[..., 0]
             log_weights[part] = self._log_weights(points[part], standard, heights, roots)
@@ -183,4 +204,8 @@ def nested_sampler(
         return points[:, ~latent], log_weights
 
     mixture, reached = adapt(weigh, search.mixture())
+    if reached < _FAIR_EFFICIENCY:
+        moved = Nested(replace(marginal, skewed=True), mixture)
+        if (better := efficiency(moved.draw(_PILOT, generator)[1])) > _WORTH_MOVING * reached:
+            return moved, better
     return Nested(marginal, mixture), reached

@@ -30,7 +30,8 @@ class CustomKernel(NutsKernel):
         words = jax.random.key_data(as_jax_key(fold(key, 0)))
         t = self.working(c, self.functions.call("custom", c.program, words, z.y, rows))
         mixture = self.mixture(c, fold(key, 1), z)[0]
-        log_marginal, drift = check_draw(fold(key, 2), mixture, self.unconstrain(t))
+        u = self.unconstrain(t)
+        log_marginal, drift = check_draw(fold(key, 2), mixture, u - self.shear(c, z, u))
         failed = ~mixture.found | jnp.isnan(t).any()
         return Trained(t, log_marginal, drift=drift, failed=1.0 * failed)
 

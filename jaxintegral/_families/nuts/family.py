@@ -60,6 +60,9 @@ def _kernel(setting: Setting, plain: program.ProgramKernel, axes: Axes) -> NutsK
         # A bounded mean is spread on a log scale, where it does not widen without limit.
         widened = ~governs & ~joint & (axes.kind == IDENTITY)
     arrangement = np.argsort(governs, kind="stable")
+    sheared = np.zeros(free, bool)
+    if model.law.has_scale and not (model.proper or model.improper.all() or setting.linear):
+        sheared = widened & model.improper & setting.probe.slopes[:, 0].any(axis=0)
     return NutsKernel(
         **vars(plain),
         arrangement=tuple(arrangement.tolist()),
@@ -67,6 +70,7 @@ def _kernel(setting: Setting, plain: program.ProgramKernel, axes: Axes) -> NutsK
         widened=tuple(widened[arrangement].tolist()),
         normal_guide=_has_normal_guide(setting),
         starts=_starts(setting, int(governs.sum())),
+        sheared=tuple(np.flatnonzero(sheared[arrangement]).tolist()),
     )
 
 

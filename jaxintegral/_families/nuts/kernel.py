@@ -1,6 +1,5 @@
 """The kernel that trains any program by an inner NUTS run."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,7 @@ from jax import Array
 from jaxintegral._families.base import Sample, Trained
 from jaxintegral._families.nuts import inner
 from jaxintegral._families.program import ProgramConstants, ProgramKernel
-from jaxintegral._numerics import variates
+from jaxintegral._numerics import linalg, variates
 from jaxintegral._numerics.slots import Numbers, record
 from jaxintegral._numerics.streams import fold, split
 from jaxintegral._posterior.standardise import Potential, Transport, guarded, standardise
@@ -37,7 +36,7 @@ class NutsKernel(ProgramKernel):
     widened: tuple[bool, ...]
     normal_guide: bool  # whether an unnamed law's mean and variance can guide the search
     starts: int  # searches for a mode of each training posterior
-
+    sheared: tuple[int, ...] = ()  # the flat coefficients beside a curve in proper sites
     costly = True
 
     @property
@@ -55,6 +54,26 @@ class NutsKernel(ProgramKernel):
     def unconstrain(self, t: Array) -> Array:
         return super().unconstrain(t)[np.array(self.arrangement)]
 
+    def shear(self, c: NutsConstants, z: Sample, u: Array) -> Array:
+        """What the inner run adds to its coordinates: the coefficients' fit, given the curve.
+
+        A flat coefficient must follow the curve as its proper sites move, along a ridge so narrow
+        and bent that short runs never reach its ends. Measured from its least-squares value, it
+        no longer must. This reads only the other coordinates, so its Jacobian is one.
+        """
+        if not self.sheared:
+            return jnp.zeros_like(u)
+        places = np.array(self.sheared)
+
+        def residuals(coefficients: Array) -> tuple[Array, Array]:
+            t = self.constrain(c, u.at[places].set(coefficients))[0]
+            gaps = self.law.typical(z.y, ()) - self.parameters(c, t, z.rows)[0]
+            return (jnp.where(z.present, gaps, 0.0),) * 2
+
+        slopes, gaps = jax.jacfwd(residuals, has_aux=True)(c.start[places])
+        fit = linalg.least_squares(gaps, -slopes)[0]
+        return jnp.zeros_like(u).at[places].set(jnp.where(jnp.isfinite(fit), fit, 0.0))
+
     def _stand_in(self, c: NutsConstants, z: Sample) -> Potential | None:
         """A potential of nearly the same shape whose mode is easy to find, or None if its own is.
 
@@ -64,7 +83,9 @@ class NutsKernel(ProgramKernel):
         law, functions = self.law, self.functions
         if (gaussian := law.with_normal_errors()) != law:
             normal = self.with_law(gaussian)
-            return guarded(functools.partial(normal.log_free_training_density, c, z=z))
+            return guarded(
+                lambda u: normal.log_free_training_density(c, u + self.shear(c, z, u), z)
+            )
         if not self.normal_guide:
             return None
 
@@ -87,7 +108,7 @@ class NutsKernel(ProgramKernel):
     ) -> tuple[inner.ModeMixture, Potential]:
         """Transports from each start. All but the first make one spread small and the others large,
         which leads to the mode that fits that spread's rows best."""
-        potential = guarded(functools.partial(self.log_free_training_density, c, z=z))
+        potential = guarded(lambda u: self.log_free_training_density(c, u + self.shear(c, z, u), z))
         width = len(self.arrangement)
         place = np.arange(width) - (width - self.spreads)  # among the spreads, or negative
         favoured = np.arange(self.starts)[:, None] - 1
@@ -112,6 +133,7 @@ class NutsKernel(ProgramKernel):
         u, log_marginal, divergent, drift = inner.run_nuts(
             fold(key, 1), mixture, potential, c.inner_steps
         )
+        u = u + self.shear(c, z, u)
         # A run that is still falling steeply was standardised far from the mode.
         worked = mixture.found & (jnp.abs(drift) < _WILD_DRIFT + self.width)
         t, log_marginal = (
