@@ -1,63 +1,76 @@
-"""What workers need in order to run side by side, and which tests wait when time is short."""
+"""What workers need in order to run side by side and share their compilations."""
 
 import importlib
 import os
-import time
+import tempfile
 import warnings
 
+import jax
 import pytest
 
-# They must not each start a thread of linear algebra for every core.
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
-def pytest_xdist_setupnodes():
-    """ArviZ writes a stamp on each day's first import, and fails if two processes do so at once."""
-    with warnings.catch_warnings(action="ignore"):
-        importlib.import_module("arviz")
-
-
-STARTED = time.monotonic()
-FIRST_FILES = {"test_reference.py", "test_docs.py"}
-LENGTHY = {
-    "test_notebooks_run[2_paper]",
-    "test_a_spline_basis_whose_rows_are_often_nearly_singular[15]",
-    "test_intervals_have_their_nominal_coverage[poisson-options2]",
-    "test_two_bounds_that_the_data_contradict_give_a_finite_factor",
-    "test_centred_correlated_effects_equal_standard_ones_without_a_warning",
-    "test_beta_binomial_rows_agree_with_inner_nuts",
-    "test_nuts_agrees_with_the_reference[ttest/unequal]",
-    "test_both_questions_that_the_warning_names_can_be_asked",
-    "test_runs_that_keep_drifting_stop_early_and_warn",
-    "test_the_references_from_programs_with_ordinary_priors[vectors/trend]",
-    "test_three_factors_within_240_subjects_need_no_warning",
-    "test_a_users_own_law_agrees_with_the_named_one",
-    "test_random_slopes[0]",
-    "test_correlated_effects_under_default_priors_agree_between_spellings",
-    "test_nuts_agrees_with_the_reference[shapes/gamma]",
-    "test_nuts_agrees_with_the_reference[anova/0.05/1]",
-    "test_poisson_regression_agrees_between_the_routes",
-    "test_student_regression_agrees_with_nuts",
-    "test_numerical_integration_agrees_with_the_closed_forms",
-    "test_a_sparse_table_of_ten_by_ten",
-}
+# LLVM works less on each program. XLA's own passes, which decide what is computed, are as ever.
+QUICK_COMPILING = (
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+# These read jaxprs or count compilations, so a release of JAX is most likely to break them.
+NEAR_JAX = "reading/", "numerics/", "chain/test_compilation.py"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--seconds", type=float, help="skip the tests that would start later")
+    parser.addoption("--no-skips", action="store_true", help="fail whatever would be skipped")
+
+
+def pytest_configure(config):
+    """Set the environment, which workers, subprocesses and notebooks inherit."""
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder is None:
+        # JAX runs what it finds there, so the folder must be this user's alone.
+        temporary = tempfile.TemporaryDirectory(prefix="jaxintegral-tests-")
+        config.add_cleanup(temporary.cleanup)
+        folder = temporary.name
+    for name, value in {
+        "jax_compilation_cache_dir": folder,
+        "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_persistent_cache_min_entry_size_bytes": -1,
+    }.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)  # this process has imported JAX already
+    if config.getoption("no_skips"):
+        config.pluginmanager.register(NoSkips())
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    for item in (item for item in items if item.name in LENGTHY):
-        item.add_marker(pytest.mark.lengthy)
-    if config.getoption("seconds") is not None:
-        items.sort(key=lambda item: (item.name in LENGTHY, item.path.name not in FIRST_FILES))
+def pytest_collection_modifyitems(items):
+    for item in items:
+        near = item.nodeid.removeprefix("tests/").startswith(NEAR_JAX)
+        if near and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.newest)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    seconds = item.config.getoption("seconds")
-    if seconds is not None and time.monotonic() - STARTED > seconds:
-        pytest.skip("out of time")
+class NoSkips:
+    @pytest.hookimpl(wrapper=True, tryfirst=True)
+    def pytest_runtest_makereport(self):
+        return self.failed_if_skipped((yield))
+
+    @pytest.hookimpl(wrapper=True, tryfirst=True)
+    def pytest_make_collect_report(self):
+        return self.failed_if_skipped((yield))
+
+    @staticmethod
+    def failed_if_skipped(report):
+        if report.skipped:
+            reason = vars(report).pop("wasxfail", None)
+            report.outcome = "failed"
+            report.longrepr = f"--no-skips: {report.longrepr if reason is None else reason}"
+        return report
+
+
+def pytest_xdist_setupnodes():
+    # Workers must not each start a thread of linear algebra for every core. They load NumPy before
+    # this file, so they cannot see to that themselves.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # ArviZ writes a stamp on each day's first import, and fails if two processes do so at once.
+    with warnings.catch_warnings(action="ignore"):
+        importlib.import_module("arviz")
