@@ -9,11 +9,13 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from cases import assert_agrees
 
 import jaxintegral
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [found.name for found in pkgutil.walk_packages(jaxintegral.__path__, "jaxintegral.")]
 
 
@@ -27,19 +29,26 @@ def _headless(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
-        for page in PAGES
-        if blocks(page)
-    ],
-)
-def test_code_blocks_run(page):
+def run_blocks(page):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
-    assert {"ji", "register"} & namespace.keys()
+    return namespace
+
+
+@pytest.mark.quick
+def test_the_readme_prints_what_it_shows(capsys):
+    run_blocks(README)
+    shown = re.findall(r"^```text\n(.*?)^```", README.read_text(), re.M | re.S)
+    assert shown and capsys.readouterr().out == "".join(shown)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != README and blocks(page)], ids=lambda page: page.name
+)
+def test_code_blocks_run(page):
+    assert {"ji", "register"} & run_blocks(page).keys()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -60,9 +69,15 @@ def test_the_api_page_names_every_export():
     assert [name for name in jaxintegral.__all__ if f"ji.{name}" not in text] == []
 
 
-def test_the_quickstart_finds_the_geometric_law(capsys):
-    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    assert "The best model is 'negative_binomial_1'" in capsys.readouterr().out
+def test_the_quickstart_prints_the_papers_result_for_madison(capsys):
+    result = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))["result"]
+    assert_agrees(result, "madison/0.05")
+    text = capsys.readouterr().out
+    assert text.startswith("The best model is 'negative_binomial_1'")
+    rows = re.findall(r"^negative_binomial_(\d+) +(\S+) \+- (\S+)", text, re.M)
+    for size, published in enumerate([0.68, 0.26, 0.04], 1):  # its Section 6, to two decimals
+        label, probability, error = map(float, rows[size - 1])
+        assert label == size and abs(probability - published) < 0.005 + 4 * error < 0.025
 
 
 @pytest.mark.slow
