@@ -1,5 +1,6 @@
 """What workers need in order to run side by side and share their compilations."""
 
+import gc
 import importlib
 import os
 import tempfile
@@ -47,6 +48,12 @@ def pytest_collection_modifyitems(items):
         near = item.nodeid.removeprefix("tests/").startswith(NEAR_JAX)
         if near and not item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.newest)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full search for cycles visits every imported one."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 class NoSkips:
