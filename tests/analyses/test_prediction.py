@@ -28,7 +28,7 @@ def draw_rows(count, family, generator):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxintegral.AccuracyWarning")  # chance overdispersion
+@pytest.mark.filterwarnings("ignore::jaxintegral.AccuracyWarning")  # few draws, overdispersion
 @pytest.mark.parametrize(
     ("family", "options"),
     [("normal", {}), ("binomial", {"trials": "t"}), ("poisson", {"exposure": "t"})],
@@ -37,7 +37,7 @@ def test_intervals_have_their_nominal_coverage(family, options):
     generator, inside, within = np.random.default_rng(0), [], []
     for _ in range(20):
         old, new = draw_rows(40, family, generator), draw_rows(300, family, generator)
-        result = ji.select_variables("y ~ u + v + g", old, family=family, tol=0.05, **options)
+        result = ji.select_variables("y ~ u + v + g", old, family=family, num_draws=500, **options)
         found = result.predict(new.drop(columns="y"), level=0.8, num_draws=1000)
         inside.append(((found["lower"] < new["y"]) & (new["y"] < found["upper"])).mean())
         within.append(new["y"].between(found["lower"], found["upper"]).mean())
