@@ -1,166 +1,194 @@
-"""False positives and power, beside BayesFactor: python benchmarks/error_rates.py [STUDIES]
+"""False positives and power in small and large designs: python benchmarks/error_rates.py --help
 
-Each study is looked at ten times as it grows. It needs Rscript with the package BayesFactor.
+Each cell is a design, a number of rows for each of its cells, and a law of the rows. Studies go
+through `design_analysis` and `compare_formulas` with their defaults, but for a coarser `tol`.
+BayesFactor joins the normal cells, for which Rscript with that package must be on the path.
 
-Nearly all the time would go to data that favour the null, so a Bayes factor is computed only where
-the classical p-value is under SCREEN, and counts as 0 elsewhere. The last line of each test shows
-how far that is from mattering.
+Nearly all the time would go to null studies that favour the null. So a factor is computed only
+where a classical p-value is under SCREEN, and counts as 0 elsewhere. The column "at the screen"
+has the largest factor among the last tenth to pass it, and shows how far that is from mattering.
 """
 
+import argparse
+import itertools
 import subprocess
-import sys
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from scipy import stats
+import pandas as pd
+from scipy import special, stats
 
 import jaxintegral as ji
 
-LOOKS, FIXED_LOOK = np.arange(1, 11), 3
-SCREEN, LEVELS, TOL = 0.2, (0.05, 0.01), 0.03
-AT_ONCE = 128
-
-
-def common_mean(y):
-    mu, sigma = numpyro.sample("mu", ji.Flat()), numpyro.sample("sigma", ji.LogFlat())
-    numpyro.sample("y", dist.Normal(mu, sigma), obs=y)
-
-
-def linear(y, x):
-    beta = numpyro.sample("beta", ji.Flat().expand([x.shape[1]]))
-    numpyro.sample("y", dist.Normal(x @ beta, numpyro.sample("sigma", ji.LogFlat())), obs=y)
-
-
-def f_test(data):
-    """R squared, the F statistic and its p-value, against a common mean."""
-    y, x = data["y"], data["x"]
-    share = 1.0 - np.linalg.lstsq(x, y)[1][0] / (y.size * y.var())
-    between, within = x.shape[1] - 1, y.size - x.shape[1]
-    f = share / (1.0 - share) * within / between
-    return share, f, stats.f.sf(f, between, within)
+ROWS, LAWS, THRESHOLDS = (2, 3, 5, 10, 30), ("normal", "binomial", "poisson"), (3, 10, 100)
+TRIALS, MEAN_COUNT, TOL, SCREEN, WITH_AN_EFFECT = 10, 5.0, 0.15, 0.2, 16
+# One row's standard deviation on the scale of the link, so that effects are alike under all laws.
+NOISE = {"normal": 1.0, "binomial": 2.0 / np.sqrt(TRIALS), "poisson": 1.0 / np.sqrt(MEAN_COUNT)}
 
 
 @dataclass(frozen=True)
-class Test:
+class Design:
+    """Factors `a` and `b` with these levels, or covariates; `unit` numbers each cell's rows."""
+
     name: str
-    models: list  # the null first
-    study: Callable  # of a generator and an effect: the data at each look
-    effect: float
-    p_value: Callable
-    in_r: Callable  # of the data: an expression for BayesFactor's default log Bayes factor
+    null: str
+    tested: str
+    levels: tuple[int, int] = (1, 1)
+    covariates: int = 0
+
+    @property
+    def formulas(self):
+        return [f"y ~ {self.null}", f"y ~ {self.null} + {self.tested}".replace("~ 1 +", "~")]
+
+    def frame(self, rows):
+        a, b = self.levels if not self.covariates else (self.covariates + 1, 1)
+        cells = itertools.product(range(a), range(b), range(rows))
+        frame = pd.DataFrame(cells, columns=["a", "b", "unit"]).map("level{}".format)
+        x = np.random.default_rng(0).normal(size=(self.covariates, len(frame)))
+        return frame.assign(**{f"x{number}": column for number, column in enumerate(x)})
+
+    def predictor(self, frame, effect, generator):
+        """In units of the noise. The null's terms are real; the tested ones have SD `effect`."""
+        a, b, unit = (frame[name].factorize()[0] for name in ("a", "b", "unit"))
+        table = generator.normal(size=(a.max() + 1, b.max() + 1))
+        table -= table.mean(axis=0)
+        others = generator.normal(size=unit.max() + 1)[unit] * ("unit" in self.null)
+        if b.any():
+            table -= table.mean(axis=1, keepdims=True)
+            others = sum(np.linspace(-1.0, 1.0, code.max() + 1)[code] for code in (a, b))
+        x = frame.filter(regex=r"x\d").to_numpy()
+        signal = x @ generator.normal(size=self.covariates) if self.covariates else table[a, b]
+        return others + effect * signal / signal.std()
 
 
-def groups_test(name, means, effect, in_r):
-    """Ten more rows in each group at each look."""
-
-    def study(generator, effect):
-        x = np.tile(np.eye(len(means)), (10 * LOOKS[-1], 1))
-        y = effect * x @ means + generator.normal(size=len(x))
-        return [{"y": y[:n], "x": x[:n]} for n in 10 * len(means) * LOOKS]
-
-    return Test(name, [common_mean, linear], study, effect, lambda data: f_test(data)[2], in_r)
+def regression(size):
+    terms = " + ".join(f"x{number}" for number in range(size))
+    return Design(f"Regression, {size}", "1", terms, covariates=size)
 
 
-def regression_study(generator, effect):
-    """Twenty more rows at each look, of three predictors with correlations of 0.3."""
-    x = generator.multivariate_normal(np.zeros(3), 0.3 + 0.7 * np.eye(3), 20 * LOOKS[-1])
-    y = effect * x[:, 0] + generator.normal(size=len(x))
-    return [{"y": y[:n], "x": np.c_[np.ones(n), x[:n] - x[:n].mean(axis=0)]} for n in 20 * LOOKS]
+DESIGNS = [
+    *(Design(f"One-way, {groups - 1}", "1", "a", (groups, 1)) for groups in (2, 5, 21)),
+    Design("Two-way, 1", "a + b", "a:b", (2, 2)),
+    Design("Two-way, 12", "a + b", "a:b", (4, 5)),
+    Design("Blocked, 2", "unit", "a", (3, 1)),
+    Design("Repeated, 2", "(1 | unit)", "a", (3, 1)),
+    *map(regression, (1, 5, 20)),
+]
 
 
-def proportions_study(generator, effect):
-    """Twenty more trials in each of two groups at each look."""
-    added = generator.binomial(20, [0.3, 0.3 + effect], (LOOKS.size, 2))
-    pairs = zip(added.cumsum(axis=0), 20 * LOOKS, strict=True)
-    return [{"successes": k, "trials": np.full(2, n)} for k, n in pairs]
-
-
-def two_by_two(data):
-    return np.c_[data["successes"], data["trials"] - data["successes"]]
-
-
-def score_test(data):
-    table = two_by_two(data)
-    return stats.chi2_contingency(table, correction=False).pvalue if table.sum(0).all() else 1.0
-
-
-def tests():
-    def t_in_r(data):
-        size = len(data["y"]) // 2
-        return f"ttest.tstat({np.sqrt(f_test(data)[1])}, {size}, {size})$bf"
-
-    def anova_in_r(data):
-        return f"oneWayAOV.Fstat({f_test(data)[1]}, {len(data['y']) / 4}, 4)$bf"
-
-    def regression_in_r(data):
-        return f"linearReg.R2stat({len(data['y'])}, 3, {f_test(data)[0]})$bf"
-
-    def proportions_in_r(data):
-        table = f"matrix(c({', '.join(map(str, two_by_two(data).T.ravel()))}), 2)"
-        return f"contingencyTableBF({table}, 'indepMulti', 'rows')@bayesFactor$bf"
-
-    yield groups_test("t-test", np.array([0.0, 1.0]), 0.6, t_in_r)
-    yield groups_test("ANOVA", np.array([0.0, 1.0, 2.0, 3.0]) / 3, 0.7, anova_in_r)
-    yield Test(
-        "Regression",
-        [common_mean, linear],
-        regression_study,
-        0.4,
-        lambda data: f_test(data)[2],
-        regression_in_r,
+def studies_of(design, rows, law, effect, count, generator):
+    frame = design.frame(rows)
+    linear = NOISE[law] * np.array(
+        [design.predictor(frame, effect, generator) for _ in range(count)]
     )
-    models = list(ji.proportions([1, 1], 2).models.values())
-    yield Test("Proportions", models, proportions_study, 0.2, score_test, proportions_in_r)
+    if law == "normal":
+        responses = generator.normal(linear)
+    elif law == "poisson":
+        responses = generator.poisson(MEAN_COUNT * np.exp(linear))
+    else:
+        responses = generator.binomial(TRIALS, special.expit(linear))
+    return [frame.assign(y=y, trials=TRIALS) for y in responses]
 
 
-def ours(test, datasets):
-    models, found = dict(zip(("null", "alternative"), test.models, strict=True)), []
-    for start in range(0, len(datasets), AT_ONCE):
-        results = ji.compare_many(models, datasets[start : start + AT_ONCE], tol=TOL, seed=start)
-        found += [result.log_bayes_factor("alternative", "null") for result in results]
+def p_values(design, law, studies):
+    """Of the F test, or for counts of the chi-squared test on a scale where the variance is 1."""
+    y, frame = np.array([study["y"] for study in studies]).T, studies[0]
+    frame = frame.assign(**{"1": 1.0, "a:b": frame["a"] + frame["b"], "(1 | unit)": frame["unit"]})
+    if law == "poisson":
+        y = 2.0 * np.sqrt(y + 3 / 8)
+    elif law == "binomial":
+        y = 2.0 * np.sqrt(TRIALS + 0.5) * np.arcsin(np.sqrt((y + 3 / 8) / (TRIALS + 3 / 4)))
+    fits = []
+    for terms in (design.null, f"{design.null} + {design.tested}"):
+        x = pd.get_dummies(frame[terms.split(" + ")]).to_numpy(float)
+        coefficients, _, rank, _ = np.linalg.lstsq(x, y)
+        fits.append((np.sum((y - x @ coefficients) ** 2, axis=0), len(y) - rank))
+    (more, more_df), (less, df) = fits
+    if law != "normal":
+        return stats.chi2.sf(more - less, more_df - df)
+    return stats.f.sf((more - less) / (more_df - df) / (less / df), more_df - df, df)
+
+
+def ours(design, law, studies):
+    """Log factors for the tested terms; NaN for a study that is refused."""
+    null, alternative = design.formulas
+    trials = {"trials": "trials"} if law == "binomial" else {}
+    waiting = iter(studies)
+    plan = ji.design_analysis(
+        lambda frame: ji.compare_formulas([null, alternative], frame, family=law, **trials),
+        lambda generator, size: next(waiting),
+        [len(studies[0])],
+        truth=alternative,
+        studies=len(studies),
+        tol=TOL,
+    )
+    return plan.log_bayes_factors.to_numpy().ravel()
+
+
+def bayes_factor_package(design, studies):
+    null, alternative = (formula.replace("(1 | unit)", "unit") for formula in design.formulas)
+    random = '"unit"' if "|" in design.null else "NULL"
+    script = f"""
+        suppressMessages(library(BayesFactor))
+        fit <- function(formula, study) if (length(all.vars(formula)) == 1) 0 else
+            lmBF(formula, study, {random}, iterations = 1000, progress = FALSE)@bayesFactor$bf
+        rows <- read.csv("studies.csv", stringsAsFactors = TRUE)
+        for (study in split(rows, rows$study))
+            cat(fit({alternative}, study) - fit({null}, study), "\\n")
+    """
+    with TemporaryDirectory() as folder:
+        table = pd.concat(studies, keys=range(len(studies)), names=["study", "row"])
+        table.to_csv(Path(folder, "studies.csv"))
+        run = subprocess.run(
+            ["Rscript", "-"], input=script, cwd=folder, capture_output=True, text=True, check=True
+        )
+    return np.array(run.stdout.replace("NA", "nan").split(), float)
+
+
+def shares(log_factors, nulls):
+    """From the factors of the screened nulls, by rising p-value, then of those with an effect."""
+    null, real = np.split(log_factors, [-WITH_AN_EFFECT])
+    return {f"above {k}": np.sum(null > np.log(k)) / nulls for k in THRESHOLDS} | {
+        "power": np.mean(real > np.log(10)),
+        "refused": np.isnan(log_factors).mean(),
+        "at the screen": np.exp(np.nanmax(null[-(null.size // 10 + 1) :])),
+    }
+
+
+def cell(design, rows, law, nulls, with_r=False):
+    """By method. Power is the share above 10 when the effect has the SD of the noise."""
+    generator = np.random.default_rng([DESIGNS.index(design), rows, LAWS.index(law)])
+    real = studies_of(design, rows, law, 1.0, WITH_AN_EFFECT, generator)
+    studies = studies_of(design, rows, law, 0.0, nulls, generator)
+    p = p_values(design, law, studies)
+    studies = [studies[number] for number in np.argsort(p)[: np.sum(p < SCREEN)]] + real
+    found = {"jaxintegral": shares(ours(design, law, studies), nulls)}
+    if with_r and law == "normal":
+        found["BayesFactor"] = shares(bayes_factor_package(design, studies), nulls)
     return found
 
 
-def theirs(test, datasets):
-    lines = (f"cat({test.in_r(data)}, '\\n')" for data in datasets)
-    script = "\n".join(["suppressMessages(library(BayesFactor))", *lines])
-    run = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True)
-    return np.array(run.stdout.split(), float)
-
-
-def log_factors(test, datasets):
-    """Ours and BayesFactor's for each data set, and the p-values."""
-    p = np.array([test.p_value(data) for data in datasets])
-    chosen = [data for data, own in zip(datasets, p, strict=True) if own < SCREEN]
-    found = np.full((2, p.size), -np.inf)
-    found[:, p < SCREEN] = ours(test, chosen), theirs(test, chosen)
-    return found, p
-
-
-def report(test, studies, generator):
-    nulls = [test.study(generator, 0.0) for _ in range(studies)]
-    found, p = log_factors(test, [study[look] for look in range(LOOKS.size) for study in nulls])
-    null = found.reshape(2, LOOKS.size, studies)
-    real = [test.study(generator, test.effect)[FIXED_LOOK - 1] for _ in range(studies // 2)]
-    alternative = log_factors(test, real)[0]
-    for name, own, effect in zip(("jaxintegral", "BayesFactor"), null, alternative, strict=True):
-        fixed = own[FIXED_LOOK - 1]
-        shares = [np.mean(x > np.log(k)) for x in (own[0], fixed, own.max(axis=0)) for k in (3, 10)]
-        shares += [np.mean(effect > np.quantile(fixed, 1 - a, method="higher")) for a in LEVELS]
-        shares += [np.mean(effect > np.log(3))]
-        print(f"| {test.name} | {name} |", " | ".join(f"{share:.1%}" for share in shares), "|")
-    edge = np.exp(found[:, (p > 0.9 * SCREEN) & (p < SCREEN)].max(axis=1))
-    print(f"  The largest factors near the screen: {edge.round(2)}", flush=True)
-
-
 if __name__ == "__main__":
-    warnings.simplefilter("always", ji.AccuracyWarning)
-    print("Null above 3 and 10: first look, fixed size, any look. Power at 5%, at 1%, above 3.")
-    for number, test in enumerate(tests()):
-        report(test, int(sys.argv[1]) if len(sys.argv) > 1 else 1000, np.random.default_rng(number))
-    print(f"{time.process_time() / 60:.1f} CPU minutes in Python")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=400, help="null studies in each cell")
+    parser.add_argument(
+        "--designs", nargs="+", default=[""], help="only those whose names start so"
+    )
+    parser.add_argument("--rows", type=int, nargs="+", default=ROWS)
+    parser.add_argument("--laws", nargs="+", default=LAWS, choices=LAWS)
+    parser.add_argument("--without-r", action="store_true")
+    asked = parser.parse_args()
+    warnings.simplefilter("ignore", ji.AccuracyWarning)  # a study with a warning still counts
+    print("design;law;rows;method;studies;above 3;above 10;above 100;power;refused;at the screen;s")
+    designs = [design for design in DESIGNS if design.name.startswith(tuple(asked.designs))]
+    for law, design, rows in itertools.product(asked.laws, designs, asked.rows):
+        start = time.perf_counter()
+        for method, found in cell(design, rows, law, asked.studies, not asked.without_r).items():
+            figures = [f"{share:.4f}" for share in found.values()]
+            seconds = f"{time.perf_counter() - start:.0f}"
+            line = design.name, law, rows, method, asked.studies, *figures, seconds
+            print(*line, sep=";", flush=True)

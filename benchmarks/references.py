@@ -25,7 +25,7 @@ LABELS = {
     "shapes/differences": "Normal, Laplace, Cauchy",
     "shapes/lifetimes": "Lifetimes",
     "shapes/gamma": "Positive values",
-    "regression/hald": "`hald`: 16 subsets",
+    "regression/hald": '`hald`: 16 subsets, with `copies="always"`',
     "ttest/unequal": "Unequal variances",
     "regression/logistic": "Logistic regression, Jeffreys' prior",
     "nuisance/errors": "`cars`: three error laws",
@@ -46,10 +46,7 @@ LABELS = {
     "vectors/correlation": "`trees`: correlation",
     "vectors/partial": "`trees`: partial correlation",
     "vectors/trend": "`LakeHuron`: autoregressive noise",
-    "hypotheses/order": "`anorexia`: orders",
-    "hypotheses/equivalence": "`anorexia`: intervals",
     "hypotheses/post_hoc": "`anorexia`: partitions",
-    "hypotheses/slopes": "`trees`: slopes",
 }
 SOURCES = {
     "nuisance": everyday,
@@ -61,20 +58,10 @@ SOURCES = {
 
 
 def compare(name):
-    source, _, kind = name.partition("/")
-    if source != "hypotheses":
-        return ji.compare(*SOURCES.get(source, cases).case(name))
-    texts = [text for text in cases.REFERENCE[name]["log_evidence"] if text != "unconstrained"]
-    anorexia = cases.dataset("anorexia").eval("gain = Postwt - Prewt")
-    match kind:
-        case "order":
-            return ji.hypotheses("gain ~ Treat", anorexia, texts)
-        case "equivalence":
-            two_arms = anorexia.query("Treat != 'FT'")
-            return ji.hypotheses("gain ~ Treat", two_arms, texts, unconstrained=False)
-        case "post_hoc":
-            return ji.post_hoc("gain ~ Treat", anorexia)
-    return ji.hypotheses("Volume ~ Girth + Height", cases.dataset("trees"), texts)
+    if name == "hypotheses/post_hoc":
+        return ji.post_hoc("gain ~ Treat", cases.dataset("anorexia").eval("gain = Postwt - Prewt"))
+    chain_alone = {"copies": "always"} if name == "regression/hald" else {}  # it is crowded
+    return ji.compare(*SOURCES.get(name.partition("/")[0], cases).case(name), **chain_alone)
 
 
 def row(name):

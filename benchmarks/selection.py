@@ -135,9 +135,9 @@ def coverage():
 
     reference = json.loads((DATA / "reference.json").read_text())["search/crime"]
     truth, own_error = pd.Series(reference["inclusion"]), pd.Series(reference["mcse"])
-    gaps, errors = [], []
+    gaps, errors, as_in_the_reference = [], [], {"model_prior": "uniform", "copies": "always"}
     for seed in range(SEEDS):
-        result = ji.select_variables("y ~ .", crime(), seed=seed)
+        result = ji.select_variables("y ~ .", crime(), seed=seed, **as_in_the_reference)
         gaps.append((result.inclusion - truth).abs())
         errors.append(result.inclusion_mcse)
     gaps, errors = (pd.DataFrame(rows).reset_index(drop=True) for rows in (gaps, errors))

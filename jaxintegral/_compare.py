@@ -12,6 +12,7 @@ import numpy as np
 from jaxintegral._defaults.default_priors import advice_on
 from jaxintegral._errors import DISTRUST, DataError, ModelError, warn_of_doubts
 from jaxintegral._evidence.goals import EvidenceTolerance, FixedDraws, Goal
+from jaxintegral._evidence.orders import with_orders
 from jaxintegral._evidence.rounds import Outcome, estimate
 from jaxintegral._evidence.safety import checked
 from jaxintegral._evidence.tables import OneTable
@@ -61,17 +62,30 @@ def labelled_warnings(labels: Iterable[str], results: Iterable[Comparison]) -> l
     return [label + text for label, result in pairs for text in result.warnings]
 
 
+def _of_the_chain(
+    problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
+) -> list[Outcome]:
+    """For the members of the chain; from the chain, unless training samples can be summed out."""
+    listing = problems[0].listed
+    if isinstance(goal, EvidenceTolerance) and any(listed.order for listed in listing):
+        by_member = np.bincount([listed.slot for listed in listing], np.exp(goal.log_prior))
+        goal = EvidenceTolerance(0.8 * goal.tol, np.log(by_member + 1e-300))
+    tables = [table for table in map(OneTable.of, problems) if table is not None]
+    if len(tables) == len(problems) and options.estimator in ("auto", "conditional"):
+        return [table.estimate(options, goal, generator) for table in tables]
+    linear = linear_outcomes(problems, options, goal, generator)
+    return linear or estimate(problems, options, goal, generator)
+
+
 def outcomes_of(
     problems: Sequence[Problem], options: Options, goal: Goal, generator: np.random.Generator
 ) -> list[Outcome]:
-    """From the chain, unless the training samples can be summed out; and checked."""
-    tables = [table for table in map(OneTable.of, problems) if table is not None]
-    if len(tables) == len(problems) and options.estimator in ("auto", "conditional"):
-        outcomes = [table.estimate(options, goal, generator) for table in tables]
-    else:
-        linear = linear_outcomes(problems, options, goal, generator)
-        outcomes = linear or estimate(problems, options, goal, generator)
-    return list(map(checked, problems, outcomes))
+    """For the models as they were listed."""
+    pairs = zip(problems, _of_the_chain(problems, options, goal, generator), strict=True)
+    return [
+        with_orders(problem, replace(checked(problem, outcome), goal=goal), options, generator)
+        for problem, outcome in pairs
+    ]
 
 
 def goal_for(options: Options, names: list[str], goal: Goal | None = None) -> Goal:

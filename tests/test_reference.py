@@ -9,7 +9,7 @@ import jaxintegral as ji
 # The other references are tested beside their features.
 TEXTBOOK = ("exponential", "normal", "anova", "madison", "shapes", "regression", "ttest")
 NOT_EXACT = ("shapes/gamma",)
-SLOW = ("regression/hald",)
+SLOW = CROWDED = ("regression/hald",)
 QUICK = ("exponential/0.05", "normal/0.05", "anova/0.05/1", "madison/0.05", "shapes/lifetimes")
 
 
@@ -22,7 +22,8 @@ def _marked(name):
     "name", [_marked(n) for n in REFERENCE if n.startswith(TEXTBOOK) and n not in NOT_EXACT]
 )
 def test_exact_samplers_agree_with_the_reference(name):
-    result = ji.compare(*case(name), alpha=REFERENCE[name]["alpha"])
+    chain_alone = {"copies": "always"} if name in CROWDED else {}
+    result = ji.compare(*case(name), alpha=REFERENCE[name]["alpha"], **chain_alone)
     assert_agrees(result, name)
     assert all(text.startswith("exact") for text in result.samplers.values())
     assert (result.mcse <= np.where(result.probabilities < 0.001, 0.1, 0.01)).all()

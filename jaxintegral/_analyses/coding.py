@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxintegral._analyses import programs
-from jaxintegral._analyses.dispersion import DispersionCheck
+from jaxintegral._analyses.dispersion import DispersionCheck, log_fit_of_counts
 from jaxintegral._analyses.effects import CodedEffects, check_effects, code_effects
 from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.fixed_terms import (
@@ -106,9 +106,12 @@ class Coding:
             widest = self.formula.terms[np.bincount(self.owners).argmax()]
             raise too_many_coefficients(count, MOST_TRAINED_COEFFICIENTS, widest)
 
-    def program(self, subset: Subset) -> Program:
+    def _layout_of(self, subset: Subset) -> ModelLayout:
         chosen = tuple(self.layout.columns[column] for column in self._columns(subset))
-        layout, discrete = replace(self.layout, columns=chosen), FAMILIES[self.family].is_discrete
+        return replace(self.layout, columns=chosen)
+
+    def program(self, subset: Subset) -> Program:
+        layout, discrete = self._layout_of(subset), FAMILIES[self.family].is_discrete
         program = programs.bind(linear_model, layout=layout, use_jeffreys=discrete)
         program._excess = DispersionCheck(self.layout)  # type: ignore[attr-defined]
         return program
@@ -133,7 +136,12 @@ class Coding:
         return [self.column_names[column] for column in self._columns(subset)]
 
     def log_fit(self, subset: Subset) -> float:
-        """The largest normal log likelihood, up to a constant that all subsets share."""
+        """The largest log likelihood, up to a constant that all subsets share.
+
+        Any family but the Poisson and the binomial counts as normal.
+        """
+        if self.family in ("poisson", "binomial"):
+            return log_fit_of_counts(self._layout_of(subset), self.data)
         residuals = self.squares[:, -1]
         if subset:
             basis = np.linalg.qr(self.squares[:, self._columns(subset)])[0]

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxintegral._analyses import columns, programs, tables
-from jaxintegral._analyses.effect_size import EffectSize
+from jaxintegral._analyses.effect_size import ESTIMATE_DRAWS, EffectSize
 from jaxintegral._compare import run
 from jaxintegral._errors import DataError
 from jaxintegral._inputs.checks import check_flag
@@ -113,9 +113,12 @@ def correlation(
         data["given"] = covariates - covariates.mean(axis=0)
     names = ("negative", "zero", "positive") if directional else ("zero", "nonzero")
     models = {name: programs.bind(pairs, ends=_ENDS[name]) for name in names}
+    unrestricted = programs.bind(pairs, ends=_ENDS["nonzero"])
     result = run(models, [data], settings, EffectSize)[0]
     result.rows_used, result.rows_dropped = len(table), dropped
-    result._quantities = lambda draws: {kind: draws["rho"]}
+    result._quantities = lambda own: {
+        kind: own._engine.default_posterior(unrestricted, data, ESTIMATE_DRAWS)["rho"]
+    }
     result._labels = {site: ["x", "y"] for site in ("mu", "sigma", "beta")}
     result._subject = f"The {kind} of x and y."
     return result

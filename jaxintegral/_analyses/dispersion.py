@@ -1,7 +1,7 @@
 """Whether counts vary more than a Poisson or binomial regression allows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,16 @@ def _fit(
         if variance @ step**2 < 1e-4:
             break
     return predictor, float(np.trace(np.linalg.solve(penalised, squares)))
+
+
+def log_fit_of_counts(layout: ModelLayout, data: Data) -> float:
+    """The largest Poisson or binomial log likelihood without effects, less its constant."""
+    y, layout = data["y"], replace(layout, effects=())
+    data = {"trials": np.ones(y.size), **data} if layout.family == "binomial" else data
+    predictor = _fit(layout, data, *_design(layout, data))[0]
+    if "trials" in data:
+        return float(y @ predictor - data["trials"] @ np.logaddexp(0.0, predictor))
+    return float(y @ predictor - np.exp(predictor).sum())
 
 
 def excess(layout: ModelLayout, given: Data) -> tuple[float, str] | None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxintegral._analyses.coding import ModelDraws
+from jaxintegral._analyses.coding import Coding, ModelDraws
 from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.linear_program import correlated
 from jaxintegral._analyses.marginal import Choice, cells_of, factors_in, weights_of
@@ -25,7 +25,8 @@ class CellDraws(NamedTuple):
     log_ratios: np.ndarray  # on the scale whose differences are those of `ratio`
     ratio: str | None
     has_link: bool  # then the centre is a median, since a mean may lie outside its own interval
-    noise: Noise
+    noise: Noise | float  # or the degrees of freedom, where `means` is a centre and then its root
+    source: str = ""
 
 
 def noise_of(parts: Sequence[ModelDraws]) -> Noise:
@@ -76,22 +77,39 @@ def cell_draws(parts: Sequence[ModelDraws], term: object) -> CellDraws:
     return CellDraws(list(cells), means, logs, None if others else ratio, has_link, noise_of(parts))
 
 
+def least_squares_cells(coding: Coding, term: object) -> CellDraws:
+    """Under the default prior of a normal linear model, where they follow Student's t."""
+    cells = cells_of(coding.variables, factors_in(coding.variables, term))
+    weights = np.stack([weights_of(coding, choice) for choice in cells.values()])
+    x, level = np.column_stack([np.ones(coding.y.size), coding.x]), coding.y.mean()
+    triangle = np.asarray(np.linalg.qr(np.column_stack([x, coding.y - level]), mode="r"))
+    root, spare = weights @ np.linalg.inv(triangle[:-1, :-1]), x.shape[0] - x.shape[1]
+    means = np.vstack([level + root @ triangle[:-1, -1], root.T * triangle[-1, -1] / spare**0.5])
+    return CellDraws(list(cells), means, means, None, False, spare)
+
+
+def _figures(values: np.ndarray, cells: CellDraws, level: float, median: bool) -> np.ndarray:
+    if isinstance(cells.noise, Noise):
+        return summarise(values, cells.noise, level, median)
+    reach = special.stdtrit(cells.noise, (1.0 + level) / 2) * np.linalg.norm(values[1:], axis=0)
+    return np.column_stack([values[0], values[0] - reach, values[0] + reach, *[0.0 * reach] * 3])
+
+
 def means_table(cells: CellDraws, term: str, level: float) -> pd.DataFrame:
-    rows = summarise(cells.means, cells.noise, level, median=cells.has_link)
-    return pd.DataFrame(
-        rows, pd.Index(cells.labels, name=term), ["mean", "lower", "upper", *ERRORS]
-    )
+    rows = _figures(cells.means, cells, level, cells.has_link)
+    columns = pd.Index(["mean", "lower", "upper", *ERRORS], name=cells.source)
+    return pd.DataFrame(rows, pd.Index(cells.labels, name=term), columns)
 
 
 def differences_table(cells: CellDraws, term: str, level: float) -> pd.DataFrame:
-    """A ratio is the exponential of the mean log ratio, so that it inverts with its pair."""
+    """A ratio is a median, so that it inverts with its pair."""
     first, second = np.triu_indices(len(cells.labels), 1)
     labels = [f"{cells.labels[a]} - {cells.labels[b]}" for a, b in zip(first, second, strict=True)]
     gaps = cells._replace(labels=labels, means=cells.means[:, first] - cells.means[:, second])
     table = means_table(gaps, term, level)
     if cells.ratio:
-        logs = summarise(
-            cells.log_ratios[:, first] - cells.log_ratios[:, second], cells.noise, level
+        logs = _figures(
+            cells.log_ratios[:, first] - cells.log_ratios[:, second], cells, level, True
         )
         for place, end in enumerate(("", "_lower", "_upper")):
             table.insert(3 + place, f"{cells.ratio}{end}", np.exp(logs[:, place]))

@@ -65,6 +65,7 @@ def hypotheses(
     `g[level]`; a cell is `g[a]:h[u]`; a numeric term stands for its slope, in the frame's units;
     and `mean` is the mean of all. A column of numbers is a factor if a hypothesis gives it a level,
     or if none names it and its values look like levels, as those of numbered blocks do.
+    Unless a hypothesis names a cell, a term is tested without the terms that contain it.
 
     Args:
         formula: Such as "y ~ group + baseline". It is code, so it must come from a trusted source.
@@ -104,6 +105,11 @@ def hypotheses(
     indexed = [n for n in parsed.predictors if re.search(rf"(?<!\w){re.escape(n)}`?\s*\[", written)]
     model = RestrictedFormula(replace(parsed, with_levels=tuple(indexed)), frame, family, written)
     terms = Terms(model.coding)
+    for _, text in texts:
+        terms.read(text)
+    if all(len(names) == 1 for names in terms.named):
+        model.leave_out_interactions_of([name for (name,) in terms.named])
+        terms = Terms(model.coding)
     sets = [(name, model.points(text, terms.read(text))) for name, text in texts]
     _check_distinct(sets, unconstrained)
     models = {name: model.program(points) for name, points in sets}

@@ -95,6 +95,7 @@ class Terms:
         predictors = coding.variables.predictors
         self._predictors = {column_of(name): name for name in predictors}
         self._predictors |= {name: name for name in predictors}
+        self.named: set[tuple[str, ...]] = set()  # the predictors of each name that was read
         self._bare: dict[str, list[tuple[str, int]]] = {}
         for name, predictor in predictors.items():
             if isinstance(predictor, Factor):
@@ -176,6 +177,7 @@ class Terms:
                 return np.append(self._coding.to_user.iloc[0], 0.0)
             return np.append(weights_of(self._coding, {}), 0.0)
         choice = dict(self._part(*part) for part in parts)
+        self.named.add(tuple(choice))
         if len(choice) < len(parts):
             raise UnknownName("has a cell that names one predictor twice.")
         if not (weights := weights_of(self._coding, choice)).any():

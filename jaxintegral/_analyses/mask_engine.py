@@ -3,6 +3,7 @@
 import functools
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._inputs.options import Options, Seed
+from jaxintegral._nested.mixture import NormalInverseGamma
+from jaxintegral._nested.nesting import Nesting
 from jaxintegral._problem.problem import Problem, build_problem
 from jaxintegral._results.engine import (
     Draws,
@@ -96,9 +99,11 @@ class MaskEngine(Engine):
         options: Options,
         estimates: Mapping[str, Estimate],
         each_evidence: bool,
+        nesting: Nesting | None,
     ) -> None:
         self.sampler, self._coding, self.each_evidence = sampler, coding, each_evidence
         self._space, self._family = sampler.chain.space, sampler.chain.regression
+        self.nesting, self._places = nesting, {name: k for k, name in enumerate(estimates)}
         self._names, self._estimates = list(estimates), dict(estimates)
         models = by_model(self._space, self._names, lambda mask: coding.program(subset_of(mask)))
         super().__init__(models, coding.data, options)
@@ -117,7 +122,7 @@ class MaskEngine(Engine):
 
     @functools.cached_property
     def outcome(self) -> Outcome:
-        estimates = [self._estimates[member.model.name] for member in self.problem.members]
+        estimates = [self._estimates[listed.name] for listed in self.problem.listed]
         goal = traced.goal_of(self._space, self._coding, self.options, self.each_evidence)
         return Outcome(estimates, [{} for _ in estimates], [], goal)
 
@@ -154,6 +159,9 @@ class MaskEngine(Engine):
         declared = self._family.declared(points, columns)
         with np.errstate(over="ignore"):
             flat = np.column_stack([declared.coefficients[:, columns], np.exp(declared.log_scale)])
+        return self._by_site(mask, flat)
+
+    def _by_site(self, mask: np.ndarray, flat: np.ndarray) -> Draws:
         by_site, start = {}, 0
         for site, shape in self.shapes(mask).items():
             stop = start + int(np.prod(shape))
@@ -184,8 +192,36 @@ class MaskEngine(Engine):
             )
         return posterior
 
+    def _level(self, mask: np.ndarray) -> np.ndarray:
+        """The coefficients that give the mean response, about which exact factors are taken."""
+        size = int(self._family.design.columns(mask).sum())
+        return self._coding.y.mean() * (np.ones(size) if "group" in self.data else np.eye(size)[0])
+
+    def _exact(
+        self, kind: Kind, name: str, count: int, generator: np.random.Generator
+    ) -> NormalInverseGamma | None:
+        """The prior or the posterior of a crowded model, and None for any other."""
+        if self.nesting is None or (place := self._places[name]) not in self.nesting.pairs:
+            return None
+
+        def of_root(root: int) -> np.ndarray:
+            sites = self.draws("prior", self._names[root], count, int(generator.integers(2**62)))
+            *coefficients, sigma = np.column_stack(list(sites.values())).T
+            centred = np.transpose(coefficients) - self._level(self.sampler.masks[root])
+            return np.column_stack([np.log(sigma), centred])
+
+        with np.errstate(all="ignore"):
+            if kind == "prior":
+                mixture = self.nesting.prior(place, of_root, generator)
+            else:
+                mixture = self.nesting.pairs[place].posterior(generator)
+        return replace(mixture, centre=mixture.centre + self._level(self.sampler.masks[place]))
+
     def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
         mask, generator = self._mask(name), self._generator(kind, name, seed)
+        if mixture := self._exact(kind, name, count, generator):
+            log_sigma, *coefficients = mixture.draw(count, generator).T
+            return self._by_site(mask, np.column_stack([*coefficients, np.exp(log_sigma)]))
         if kind == "prior":
             with engine_settings():
                 return self.named(mask, self.sampler.chain.prior(mask, count, generator))
@@ -217,6 +253,10 @@ class MaskEngine(Engine):
         inside = np.isfinite(flat).all(axis=1) & (scale > 0)
         if not inside.any():
             return np.full(shape, -np.inf)
+        if mixture := self._exact(kind, name, count, self._generator("density", name)):
+            log_scale = np.log(np.where(inside, scale, 1.0))
+            logs = mixture.log_density(np.column_stack([log_scale, flat[:, :-1]])) - log_scale
+            return np.where(inside, logs, -np.inf).reshape(shape)
         coefficients = np.zeros((inside.sum(), columns.size))
         coefficients[:, columns] = flat[inside, : columns.sum()]
         declared = WeightedPoints(coefficients, np.log(scale[inside]), np.zeros(len(coefficients)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxintegral._analyses import formulas, tables
 from jaxintegral._analyses.formula_sets import FormulaComparison
@@ -101,12 +102,13 @@ def post_hoc(
 ) -> PostHoc:
     """Which of a factor's levels, up to 7, have different marginal means?
 
-    The models are all partitions of the levels into blocks of equal means. Each number of blocks
-    has the same prior probability, which its partitions share equally. That prior is what allows
-    for the number of pairs, so no further correction is needed.
+    The models are all partitions of the levels into blocks of equal means. Their prior is Ewens's,
+    proportional to the product of (size - 1)! over the blocks, so that any pair is equal with
+    probability 1/2 among any number of levels.
 
     Args:
-        formula: Such as "y ~ group". Every model holds its other terms.
+        formula: Such as "y ~ group". Every model holds its other terms, but for the factor's
+            interactions.
         frame: A data frame, or a mapping of columns.
         term: The factor, if the formula has several predictors that could be it.
         family: As in `select_variables`.
@@ -135,6 +137,7 @@ def post_hoc(
     )
     name = _tested(parsed, frame, term)
     model = RestrictedFormula(replace(parsed, with_levels=(name,)), frame, family)
+    model.leave_out_interactions_of([name])
     variables = model.coding.variables
     codes = sorted_levels(variables, name, declared=False)
     if len(codes) > MOST_LEVELS:
@@ -154,8 +157,8 @@ def post_hoc(
 
     table = np.array(partitions)
     if settings.prior_probs is None:
-        sizes = table.max(axis=1)
-        settings = replace(settings, prior_probs=1.0 / np.bincount(sizes)[sizes])
+        ewens = [special.gamma(np.bincount(blocks)).prod() for blocks in partitions]
+        settings = replace(settings, prior_probs=ewens)
     first, second = np.array(list(itertools.combinations(range(len(codes)), 2))).T
     differ, goal = table[:, first] != table[:, second], None
     if len(models) > _FEW_PARTITIONS:

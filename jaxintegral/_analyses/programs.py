@@ -46,7 +46,9 @@ def by_difference(
     for name, (low, high) in around(null, -reach, reach).items():
         ends = np.array([[-np.inf if low == -reach else low], [np.inf if high == reach else high]])
         points = LinearSet(np.ones(2, bool), np.zeros(2), np.eye(2), np.array([[1.0, -1.0]]), *ends)
-        models[name] = restricted(program, Restriction(sites, points, jeffreys=False))
+        models[name] = restricted(
+            program, Restriction(sites, points, jeffreys=False, in_chain=True)
+        )
     return models
 
 

@@ -1,7 +1,9 @@
 """What the results of all formula analyses add: estimates in the user's units, and predictions."""
 
 import functools
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -10,15 +12,16 @@ from jaxintegral._analyses.estimates import (
     CellDraws,
     cell_draws,
     differences_table,
+    least_squares_cells,
     means_table,
     noise_of,
 )
 from jaxintegral._analyses.families import FAMILIES
-from jaxintegral._analyses.formulas import Subset, term_name
+from jaxintegral._analyses.formulas import Subset, Term, term_name
 from jaxintegral._analyses.marginal import cells_of, factors_in, factors_of
 from jaxintegral._analyses.prediction import predictions
-from jaxintegral._draws.summaries import ERRORS, summarise
-from jaxintegral._inputs.checks import check_choice, check_count, is_share, require
+from jaxintegral._draws.summaries import ALL_MODELS, DEFAULT_PRIOR, ERRORS, summarise
+from jaxintegral._inputs.checks import check_choice, check_count, check_flag, is_share, require
 from jaxintegral._inputs.options import Seed
 from jaxintegral._results.comparison import Comparison
 from jaxintegral._results.engine import Draws
@@ -38,8 +41,16 @@ def _in_users_units(part: ModelDraws) -> pd.DataFrame:
     return pd.DataFrame(draws.reshape(len(draws), -1), columns=names)
 
 
+def _check_request(model: str | None, averaged: bool, level: float) -> None:
+    require(is_share(level), "level", "between 0 and 1", level)
+    check_flag("averaged", averaged)
+    require(model is None or not averaged, "model", "left out beside averaged=True", model)
+
+
 class Regressions(Comparison):
     """A `Comparison` whose models come from formulas, and so can code new rows."""
+
+    _unrestricted: Coding | None = None  # of a test, whose estimates are under its default prior
 
     def _model(self, name: str) -> tuple[Coding, Subset]:
         raise NotImplementedError
@@ -48,16 +59,24 @@ class Regressions(Comparison):
     def _all_codings(self) -> list[Coding]:
         return [self._model(self._table.index[0])[0]]
 
-    def _draw_average(self, count: int, seed: Seed | None) -> list[ModelDraws]:
-        by_model = self._engine.averaged(count, seed).items()
+    def _holding(self, term: Collection[str]) -> list[str]:
+        """The listed models that have the term of these predictors."""
+        models = {name: self._model(name) for name in self.log_evidence.dropna().index}
+        terms = {name: [c.formula.terms[k] for k in subset] for name, (c, subset) in models.items()}
+        return [name for name, own in terms.items() if set(term) in map(set, own)]
+
+    def _draw_average(self, count: int, seed: Seed | None, term: Term = ()) -> list[ModelDraws]:
+        """Over the models that hold a term, or over all."""
+        by_model = self._engine.averaged(count, seed, self._holding(term) if term else None).items()
         return [ModelDraws(*self._model(name), draws, self.mcse[name]) for name, draws in by_model]
 
-    def _averaged(self, count: int, seed: Seed | None) -> list[ModelDraws]:
+    def _averaged(self, count: int, seed: Seed | None, term: Term = ()) -> list[ModelDraws]:
         """The last set under the result's own seed is kept, since estimates come in series."""
         if seed is not None:
-            return self._draw_average(count, seed)
-        if vars(self).get("_last_count") != count:
-            self._last_average, self._last_count = self._draw_average(count, None), count
+            return self._draw_average(count, seed, term)
+        if vars(self).get("_last_request") != (count, term):
+            self._last_average = self._draw_average(count, None, term)
+            self._last_request = count, term
         return self._last_average
 
     def _coefficients(self, count: int, seed: Seed | None) -> pd.DataFrame:
@@ -91,67 +110,98 @@ class Regressions(Comparison):
         draws = self._coefficients(_SUMMARY_DRAWS, None)
         rows = summarise(draws.to_numpy(), noise_of(self._averaged(_SUMMARY_DRAWS, None)), 0.95)
         table = pd.DataFrame(rows, draws.columns, ["mean", "2.5%", "97.5%", *ERRORS])
+        table.columns.name = ALL_MODELS
         table.insert(1, "sd", draws.std())
         return table
 
-    def _cells(self, term: str, model: str | None, level: float) -> CellDraws:
-        require(is_share(level), "level", "between 0 and 1", level)
-        factors_in(self._all_codings[0].variables, term)  # which refuses before any draw
-        if model is None:
-            return cell_draws(self._averaged(_SUMMARY_DRAWS, None), term)
-        name = self._named(model)
-        return cell_draws([ModelDraws(*self._model(name), self.posterior(name))], term)
+    @functools.cached_property
+    def _default_draws(self) -> ModelDraws:
+        coding = self._unrestricted
+        assert coding is not None
+        program = coding.program(coding.every_term)
+        draws = self._engine.default_posterior(program, coding.data, 2 * _SUMMARY_DRAWS)
+        return ModelDraws(coding, coding.every_term, draws)
 
-    def means(self, term: str, *, model: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def _cells(
+        self, term: str, model: str | None, averaged: bool, draws: Draws | None = None
+    ) -> CellDraws:
+        """`draws` are those of the model, where they are at hand."""
+        names, coding = factors_in(self._all_codings[0].variables, term), self._unrestricted
+        if model is not None:
+            name = self._named(model)
+            parts = [ModelDraws(*self._model(name), draws or self.posterior(name))]
+            source = f"integral posterior of {name!r}"
+        elif averaged or not (coding or self._holding(names)):
+            parts, source = self._averaged(_SUMMARY_DRAWS, None), ALL_MODELS
+        elif coding is None:
+            parts = self._averaged(_SUMMARY_DRAWS, None, tuple(names))
+            source = "average over the models with the term"
+        elif coding.family == "normal" and not coding.effects:
+            return least_squares_cells(coding, term)._replace(source=DEFAULT_PRIOR)
+        else:
+            parts, source = [self._default_draws], DEFAULT_PRIOR
+        return cell_draws(parts, term)._replace(source=source)
+
+    def means(
+        self, term: str, *, model: str | None = None, averaged: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
         """The marginal mean of each level of a factor, or of each cell of an interaction.
 
         It is on the scale of the response, for one trial or one unit of exposure. The levels of
         other factors count equally, covariates stand at their means, and any subject is a new one.
 
+        After `anova`, `post_hoc` and `hypotheses` they are by default those of the whole formula
+        under its default prior, as least squares has them. Elsewhere they are averaged over the
+        models that hold the term. The name of the frame's columns says which.
         Args:
             term: Such as "a" or "a:b".
-            model: The model under which to take them; by default they are averaged over all.
+            model: The model whose integral posterior is wanted.
+            averaged: Whether to average over all models, with the term and without it.
             level: The probability of the central interval.
 
         Returns:
             A frame with the columns "mean", "lower" and "upper", and their Monte Carlo errors
             "mcse", "lower_mcse" and "upper_mcse". Under a link, "mean" is the posterior median.
         """
-        return means_table(self._cells(term, model, level), term, level)
+        _check_request(model, averaged, level)
+        return means_table(self._cells(term, model, averaged), term, level)
 
     def differences(
-        self, term: str, *, model: str | None = None, level: float = 0.95
+        self, term: str, *, model: str | None = None, averaged: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """The differences of `means`, with rows such as "a - b".
 
         Under a link it adds the "odds_ratio", "rate_ratio" or "mean_ratio" of the first to the
         second within one subject, with the ends of its interval.
         """
-        return differences_table(self._cells(term, model, level), term, level)
+        _check_request(model, averaged, level)
+        return differences_table(self._cells(term, model, averaged), term, level)
 
     def _calls_to_keep(self, posteriors: Mapping[str, Draws]) -> dict[str, Callable[[], object]]:
         calls, codings = super()._calls_to_keep(posteriors), self._all_codings
         variables = codings[0].variables
-        terms = dict.fromkeys(term for coding in codings for term in coding.formula.terms)
-        of_factors = [term for term in terms if set(term) <= set(factors_of(variables))]
+        codings = [*codings, self._unrestricted or codings[0]]
+        every = dict.fromkeys(term for coding in codings for term in coding.formula.terms)
+        of_factors = [term for term in every if set(term) <= set(factors_of(variables))]
         small = [t for t in of_factors if len(cells_of(variables, list(t))) <= _MOST_CELLS_KEPT]
 
-        def kept(table: Callable[..., pd.DataFrame], term: str, model: str | None) -> pd.DataFrame:
-            if model is None:
-                return table(self._cells(term, None, 0.95), term, 0.95)
-            part = ModelDraws(*self._model(model), posteriors[model])
-            return table(cell_draws([part], term), term, 0.95)
+        def kept(
+            table: Callable[..., object], term: str, model: str | None, averaged: bool = False
+        ) -> object:
+            return table(
+                self._cells(term, model, averaged, posteriors.get(model or "")), term, 0.95
+            )
 
-        for term in map(term_name, small[:_MOST_TERMS_KEPT] if posteriors else ()):
-            for model in (None, *posteriors):
-                for method, table in {
-                    "means": means_table,
-                    "differences": differences_table,
-                }.items():
-                    calls[call_text(method, term, model)] = functools.partial(
-                        kept, table, term, model
-                    )
-        return calls
+        terms = list(map(term_name, small[:_MOST_TERMS_KEPT] if posteriors else ()))
+        # The averages over all models come first and together, since they share their draws.
+        requests: list[tuple[Any, ...]] = [(term, None, True) for term in terms]
+        requests += itertools.product(terms, (None, *posteriors))
+        tables = {"means": means_table, "differences": differences_table}
+        return calls | {
+            call_text(method, *request): functools.partial(kept, table, *request)
+            for request in requests
+            for method, table in tables.items()
+        }
 
     def predict(
         self,

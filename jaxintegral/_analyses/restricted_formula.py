@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxintegral._analyses.description import describe, warn_of_binary_response
 from jaxintegral._analyses.families import FAMILIES
 from jaxintegral._analyses.fixed_terms import contrasts
 from jaxintegral._analyses.formula_sets import FormulaComparison
-from jaxintegral._analyses.formulas import Formula, is_lookup
+from jaxintegral._analyses.formulas import Formula, is_lookup, term_name
 from jaxintegral._analyses.subjects import Subjects
 from jaxintegral._errors import listed
 from jaxintegral._hypotheses.program import Restriction, TrainedSite
@@ -41,8 +41,21 @@ class RestrictedFormula:
             )
         self.coding: Coding = code(formula, variables, family)
         self.coding.check_size()
+        self._whole = self.coding
         warn_of_binary_response(self.coding)
         self._each = FAMILIES[family].predictors(self.coding.layout.categories)
+
+    def leave_out_interactions_of(self, names: Collection[str]) -> None:
+        """Marginal means are tested as a main effect is; the random terms stay.
+
+        With the interaction left in, the factor for the means would grow with its coefficients.
+        """
+        formula = self._whole.formula
+        containing = {
+            k for name in names if (name,) in formula.terms for k in formula.terms if name in k
+        }
+        terms = [term for term in formula.terms if len(term) == 1 or term not in containing]
+        self.coding = code(replace(formula, terms=terms), self._whole.variables, self._whole.family)
 
     @functools.cached_property
     def _sites(self) -> tuple[list[TrainedSite], np.ndarray]:
@@ -83,7 +96,11 @@ class RestrictedFormula:
 
     def complete(self, result: FormulaComparison, models: Mapping[str, Any]) -> None:
         result._codings = dict.fromkeys(models, self.coding)
+        result._unrestricted = self._whole
         describe(result, [self.coding])
+        if absent := [k for k in self._whole.formula.terms if k not in self.coding.formula.terms]:
+            names = listed([*map(term_name, absent)], 6)
+            result._reading[-1] += f" Marginal means are tested in the formula without {names}."
         predictors = self.coding.variables.predictors
         slopes = [name for name, values in predictors.items() if isinstance(values, frames.Numeric)]
         if 0 < len(slopes) < len(predictors):

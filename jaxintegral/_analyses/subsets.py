@@ -20,14 +20,17 @@ from jaxintegral._inputs.options import Options
 from jaxintegral._search.space import Space
 
 MOST_TERMS = 100
+_MOST_TERMS_UNDER_UNIFORM = 10  # beyond, that prior expects so many terms that noise gets in
 _MOST_FITTED_TWICE = 64  # models
 
 
-def _beta_binomial(model_prior: object) -> tuple[float, float] | None:
+def _beta_binomial(model_prior: object, terms: int) -> tuple[float, float] | None:
+    if isinstance(model_prior, str) and model_prior == "auto":
+        model_prior = "uniform" if terms <= _MOST_TERMS_UNDER_UNIFORM else "beta-binomial"
     if isinstance(model_prior, str) and model_prior in ("uniform", "beta-binomial"):
         return None if model_prior == "uniform" else (1.0, 1.0)
     pair = model_prior if isinstance(model_prior, tuple | list) else ()
-    wanted = "'uniform', 'beta-binomial' or its two positive parameters (a, b)"
+    wanted = "'auto', 'uniform', 'beta-binomial' or its two positive parameters (a, b)"
     valid = len(pair) == 2 and all(is_number(value) and value > 0 for value in pair)
     require(valid, "model_prior", wanted, model_prior)
     return float(pair[0]), float(pair[1])
@@ -137,9 +140,10 @@ def anova(
     variables = frames.read_variables(parsed, frame, "normal", all_factors=True)
     if subject is not None:
         parsed = replace(parsed, random=[*Subjects(variables).random_terms(), *parsed.random])
-    return _compare_subsets(
-        space, code(parsed, variables, "normal"), settings, None, each_evidence=True
-    )
+    coding = code(parsed, variables, "normal")
+    result = _compare_subsets(space, coding, settings, None, each_evidence=True)
+    result._unrestricted = coding
+    return result
 
 
 def select_variables(
@@ -150,7 +154,7 @@ def select_variables(
     trials: str | None = None,
     exposure: str | None = None,
     keep: str | Iterable[str] = (),
-    model_prior: str | tuple[float, float] = "uniform",
+    model_prior: str | tuple[float, float] = "auto",
     **options: object,
 ) -> Selection:
     """Which of a formula's terms belong in a regression?
@@ -174,7 +178,8 @@ def select_variables(
         exposure: The column to which the mean of a count is proportional.
         keep: Terms that every model holds.
         model_prior: "uniform" over the models; or "beta-binomial", which is uniform over their
-            sizes; or the parameters (a, b) of a beta-binomial law of the size.
+            sizes; or the parameters (a, b) of a beta-binomial law of the size. "auto" is uniform
+            up to ten optional terms, and beta-binomial above.
         **options: The keywords of `compare`. Here `tol` bounds the Monte Carlo error of the
             inclusion and model probabilities, not that of each evidence.
 
@@ -197,12 +202,12 @@ def select_variables(
         Salmerón, Cano and Robert, doi:10.1111/insr.70028.
     """
     settings = Options.from_keywords(options, select_variables)
-    shape = _beta_binomial(model_prior)
     check_choice("family", family, *FAMILIES)
-    if shape and settings.prior_probs is not None:
-        raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")
     parsed = formulas.parse(formula, tables.column_names(frame), trials=trials, exposure=exposure)
     space = _space(parsed, keep)
+    shape = _beta_binomial(model_prior, np.sum(~space.kept) * (settings.prior_probs is None))
+    if shape and settings.prior_probs is not None:
+        raise ValueError("model_prior and prior_probs both set the models' prior. Pass only one.")
     variables = frames.read_variables(parsed, frame, family, all_factors=False)
     coding = code(parsed, variables, family)
     warn_of_binary_response(coding)

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jaxintegral._analyses import columns, programs
-from jaxintegral._analyses.effect_size import EffectSize
+from jaxintegral._analyses.effect_size import ESTIMATE_DRAWS, EffectSize
 from jaxintegral._compare import run
 from jaxintegral._errors import DataError, warn
 from jaxintegral._hypotheses.program import TrainedSite
 from jaxintegral._inputs.checks import as_interval, check_flag, is_number, require
 from jaxintegral._inputs.options import Options, Program
-from jaxintegral._results.engine import Draws
 
 _NOT_LABELS = {
     "x": "It is read as a first sample of numbers; to split y by group labels, use `anova`.",
@@ -109,12 +109,34 @@ def _of_two_samples(
     return {name: model(difference=name) for name in names}
 
 
-def _sizes(name: str, null: float, draws: Draws) -> dict[str, np.ndarray]:
-    """Two standard deviations are pooled by their mean square."""
-    value = draws["delta"] if "delta" in draws else draws["mu"]
-    scales = [values for site, values in draws.items() if site.startswith("sigma")]
-    standard = (value - null) / np.sqrt(np.mean(np.square(scales), axis=0))
+def _squares(sample: np.ndarray) -> float:
+    return float(np.sum((sample - sample.mean()) ** 2))
+
+
+def _sizes(name: str, null: float, equal_var: bool, result: EffectSize) -> dict[str, np.ndarray]:
+    """Draws under the default prior. Two standard deviations are pooled by their mean square."""
+    samples, generator = list(result.data.values()), result._engine.generator("default")
+    squares, spare = np.array([[_squares(x), x.size - 1] for x in samples]).T[:, :, None]
+    if equal_var:
+        squares, spare = squares.sum(keepdims=True), spare.sum(keepdims=True)
+    variances = squares / generator.chisquare(spare, (len(spare), ESTIMATE_DRAWS))
+    means = generator.normal(
+        [[x.mean()] for x in samples], np.sqrt(variances / [[x.size] for x in samples])
+    )
+    value = means[0] - means[1:].sum(axis=0)
+    standard = (value - null) / np.sqrt(variances.mean(axis=0))
     return {name: value, "standardised size" + " beyond the null" * bool(null): standard}
+
+
+def _student_interval(samples: list[np.ndarray]) -> tuple[float, float, float]:
+    """Of one mean, or of the difference of two under one scale."""
+    centre, spare = (
+        samples[0].mean() - sum(x.mean() for x in samples[1:]),
+        sum(x.size - 1 for x in samples),
+    )
+    error = np.sqrt(sum(map(_squares, samples)) / spare * sum(1 / x.size for x in samples))
+    reach = special.stdtrit(spare, 0.975) * error
+    return centre, centre - reach, centre + reach
 
 
 def ttest(
@@ -199,5 +221,6 @@ def ttest(
     against = "interval ({:.12g}, {:.12g})".format(*ends) if ends else f"value {value:.12g}"
     result._subject = f"{subject}, against the null {against}."
     name = "mean" if y is None else "difference x - y"
-    result._quantities = functools.partial(_sizes, name, value)
+    result._quantities = functools.partial(_sizes, name, value, equal_var)
+    result._exact = _student_interval(list(data.values())) if equal_var else ()
     return result

@@ -1,7 +1,5 @@
 """Posterior draws of one model or of hundreds at once, by one importance sample of them all."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxintegral._chain.runner import Chain
@@ -88,19 +86,17 @@ def averaged_draws(
     estimates: list[Estimate],
     count: int,
     generator: np.random.Generator,
-    among: Sequence[int] | None = None,
+    log_prior: np.ndarray,
 ) -> dict[int, np.ndarray]:
     """Draw a model, a training sample and a parameter, until enough of them are effective.
 
-    The result is equally weighted declared points by slot. `among` names the only slots.
+    The result is equally weighted declared points by slot. A model that is to have none has a
+    `log_prior` of minus infinity.
     """
     chain = chain_of_draws(problem, options, estimates)
     names = [member.model.name for member in problem.members]
-    log_prior, subject = options.log_prior_probs(names), "The averaged coefficients"
-    if among is not None:
-        log_prior = np.where(np.isin(range(len(names)), among), log_prior, -np.inf)
-        log_prior[list(among)] = log_prior[list(among)] if np.isfinite(log_prior).any() else 0.0
-        subject = f"The posterior draws of model {listed([names[slot] for slot in among])}"
+    among = np.flatnonzero(np.isfinite(log_prior))
+    subject = f"The posterior draws of {listed([names[slot] for slot in among])}"
     sample = _Weighted(chain, problem, estimates, log_prior)
     budget = max(_BUDGET if problem.exact else _NUTS_BUDGET, options.max_draws or 0, 4 * count)
     # Costly draws stop at about as many as the evidence had, once they can be trusted.

@@ -12,6 +12,7 @@ from jaxintegral._draws.averaging import averaged_draws, chain_of_draws
 from jaxintegral._errors import AccuracyWarning, warn
 from jaxintegral._evidence.estimators import Estimate, zero_after_overflow
 from jaxintegral._families.base import Kernel, Sample
+from jaxintegral._families.restricted_kernel import ScoredKernel
 from jaxintegral._inputs.options import Options
 from jaxintegral._numerics import weights as weighting
 from jaxintegral._numerics.batches import in_batches
@@ -21,6 +22,7 @@ from jaxintegral._staging.compiling import compiled
 
 _DENSITY_SAMPLES, _DENSITY_POINTS = 4096, 32
 _FEWEST_FOR_DENSITY = 50.0
+_MOST_PRIOR_DRAWS = 2**21  # of which those are kept that obey some inequalities
 
 
 @compiled(0)
@@ -65,6 +67,10 @@ class Explorer:
         self._estimates = estimates
         self.member, self._slot, self._generator = problem.members[slot], slot, generator
         self._problem, self._options, self._family = problem, options, self.member.family
+        # The inequalities that the chain knows nothing of, and that so cut its draws.
+        self._order = (
+            self.member.model.hypothesis if type(self._family.kernel) is ScoredKernel else None
+        )
 
     @functools.cached_property
     def _chain(self) -> Chain:
@@ -78,12 +84,28 @@ class Explorer:
     def _declared(self, t: np.ndarray) -> np.ndarray:
         return self._family.axes.declared(t[:, : self.member.model.size])
 
+    def _unrestricted_prior(self, count: int) -> np.ndarray:
+        size = self.member.model.size
+        return self._declared(self._draw(count)["t"]) if size else np.zeros((count, 0))
+
+    def _log_prior_mass(self, count: int) -> float:
+        return float(np.log(self._inside(self._unrestricted_prior(count)).mean()))
+
     def prior(self, count: int) -> np.ndarray:
-        return (
-            self._declared(self._draw(count)["t"])
-            if self.member.model.size
-            else np.zeros((count, 0))
-        )
+        """Under inequalities, those draws from the prior without them that obey them."""
+        if self._order is None:
+            return self._unrestricted_prior(count)
+        kept, drawn = np.zeros((0, self.member.model.size)), 0
+        while len(kept) < count:
+            wanted = min(int(1.2 * (count - len(kept)) * (drawn + 2) / (len(kept) + 1)), 2**16)
+            if drawn > 2**16 and drawn * count > _MOST_PRIOR_DRAWS * len(kept):
+                raise ValueError(
+                    f"Only {len(kept):,} of {drawn:,} prior draws obey the inequalities, too few "
+                    f"to give {count:,}. Ask for the prior of the model without them."
+                )
+            points = self._unrestricted_prior(wanted)
+            kept, drawn = np.vstack([kept, points[self._order.holds(points)]]), drawn + wanted
+        return kept[:count]
 
     def trajectory(self, count: int) -> np.ndarray:
         """Prior draws from successive sweeps of one chain, which depend on each other."""
@@ -97,7 +119,8 @@ class Explorer:
             assert posterior is not None
             return self._declared(generator.permutation(posterior.resample(generator, count)))
         settings = self._problem, self._options, self._estimates
-        return averaged_draws(*settings, count, generator, [self._slot])[self._slot]
+        alone = np.where(np.arange(len(self._estimates)) == self._slot, 0.0, -np.inf)
+        return averaged_draws(*settings, count, generator, alone)[self._slot]
 
     def named(self, points: np.ndarray, given_data: bool) -> dict[str, np.ndarray]:
         """Draws of the prior or the posterior, by site."""
@@ -129,7 +152,8 @@ class Explorer:
             if site.joint_support is not None:
                 obeyed = np.asarray(site.joint_support(x[:, site.span].reshape(-1, *site.shape)))
                 inside &= obeyed.reshape(len(x), -1).all(axis=1)
-        return inside if model.hypothesis is None else inside & model.hypothesis.holds(x)
+        order = self._order or model.hypothesis
+        return inside if order is None else inside & order.holds(x)
 
     def log_density(self, x: np.ndarray, count: int, given_data: bool) -> np.ndarray:
         """The training posteriors' densities, averaged over `count` training samples."""
@@ -149,6 +173,8 @@ class Explorer:
                     log_evidence, effective = summary.log_mean, np.minimum(effective, summary.ess)
             if given_data:
                 logs = logs + family.log_likelihood(t) - log_evidence
+            elif self._order:
+                logs = logs - self._log_prior_mass(count)
             logs = np.where(inside, logs - family.axes.log_slopes(t).sum(axis=1), -np.inf)
         warn_if_rough(self.member.model.name, logs, np.where(inside, effective, np.inf))
         return logs

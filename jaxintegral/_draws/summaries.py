@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 ERRORS = ["mcse", "lower_mcse", "upper_mcse"]  # of the centre, and of the two ends
+# What a table of estimates is of. The frame has it as the name of its columns.
+DEFAULT_PRIOR, ALL_MODELS = "unrestricted model, default prior", "average over all models"
 
 
 @dataclass(frozen=True)

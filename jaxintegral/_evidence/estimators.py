@@ -29,6 +29,7 @@ class Estimate:
     acceptance: float = np.nan
     variance_ess: float = 0.0
     own_box_gain: float = 0.0  # what the log evidence loses if the own copy is never the parent
+    exact_factor: float = np.nan  # of a crowded model, its log against the model nested in it
 
     @property
     def error(self) -> float:

@@ -50,6 +50,10 @@ def counting_time() -> Iterator[None]:
         _started.reset(token)
 
 
+def time_left(time_limit: float | None) -> bool:
+    return time.monotonic() < (_started.get() or np.inf) + (time_limit or np.inf)
+
+
 def _duration(seconds: float) -> str:
     if seconds < 120:
         return f"{10 * round(seconds / 10)} seconds"

@@ -73,7 +73,7 @@ class ParentSampler:
     def own_box_gain(self, slot: int, log_weights: np.ndarray) -> float:
         """The log evidence, less that given a parent other than the model's own copy."""
         nodes = np.flatnonzero(self._owners == slot)
-        if nodes.size == 1:
+        if nodes.size in (1, self._owners.size):  # it has no copy, or no other parent
             return 0.0
         log_weights = zero_after_overflow(log_weights)
         others = log_weights[self._parents[slot] != nodes[1]]

@@ -80,6 +80,7 @@ class _Rounds:
         self.drawn = np.array(
             [bool(m.design or (m.model.size and self.output == "monte_carlo")) for m in members]
         )
+        self.drawn &= [k not in {*p.derived, *p.known} for p in problems for k in range(self.size)]
         if self.output != "monte_carlo":  # which alone does without the posterior given the data
             self.drawn &= ~np.isnan(self.set_up)
         self._doublings, self._goal, self._options = 0, goal, options
@@ -103,6 +104,13 @@ class _Rounds:
             )
             for member, error in zip(self.chain.members, self.set_up, strict=True)
         ]
+        self._complete()
+
+    def _complete(self) -> None:
+        """Fill in the estimates that need no draws of their own."""
+        for problem, span in zip(self.problems, self.spans, strict=True):
+            known = [problem.known.get(slot, e) for slot, e in enumerate(self.estimates[span])]
+            self.estimates[span] = problem.nesting.applied(known) if problem.nesting else known
 
     def _draw_parents(self, slot: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         if self.chain.members[slot].design is None:
@@ -132,6 +140,7 @@ class _Rounds:
             self.estimates[slot] = replace(
                 estimate, set_up=self.set_up[slot], overflow=overflow, own_box_gain=gain
             )
+        self._complete()
         self.has_estimates = True
         return self.chain.seconds
 
@@ -139,6 +148,9 @@ class _Rounds:
         """The draws that each model lacks of some totals, within the budget."""
         pairs = zip(self.problems, self.spans, strict=True)
         wanted = np.concatenate([totals(problem, self.estimates[span]) for problem, span in pairs])
+        for problem, span in zip(self.problems, self.spans, strict=True):
+            if problem.nesting:  # a crowded model's evidence is as precise as its root's
+                np.maximum.at(wanted[span], problem.nesting.roots, wanted[span])
         done = np.array([estimate.draws for estimate in self.estimates])
         active = self.drawn & ~np.repeat(self.hopeless, self.size)
         return np.where(active, np.maximum(np.minimum(wanted, self._most) - done, 0), 0)
@@ -251,7 +263,7 @@ class _Rounds:
         first = list(self.estimates)
         self.forget()
         self.chain.depth *= 2
-        self.draw(np.array([min(e.draws, 16384) for e in first]), lambda _: None)
+        self.draw(self.drawn * [min(e.draws, 16384) for e in first], lambda _: None)
         second, self.estimates = self.estimates, first
         return [
             abs(a.log_evidence - b.log_evidence) > 4.0 * np.hypot(a.noise, b.noise)

@@ -27,7 +27,8 @@ def checked(problem: Problem, outcome: Outcome) -> Outcome:
     estimates = list(outcome.estimates)
     doubts: list[Doubt] = [(None, doubt) for doubt in problem.doubts]
     for slot, (member, estimate) in enumerate(zip(problem.members, outcome.estimates, strict=True)):
-        if estimate.draws and (excess := estimate.log_evidence - _ceiling(member)) > 0:
+        own = estimate.draws and slot not in problem.derived  # an exact factor needs no check
+        if own and (excess := estimate.log_evidence - _ceiling(member)) > 0:
             estimates[slot] = replace(estimate, log_evidence=np.nan)
             doubt = (
                 f"its log evidence came out at least {excess:.3g} above its largest log "

@@ -8,10 +8,17 @@ import numpy as np
 
 from jaxintegral._errors import DataError, ModelError, counted, listed
 from jaxintegral._families.base import Family, Setting
-from jaxintegral._families.restricted_kernel import ROUNDS, Method, RestrictedKernel, Within
+from jaxintegral._families.restricted_kernel import (
+    ROUNDS,
+    Method,
+    RestrictedKernel,
+    ScoredKernel,
+    Within,
+)
 from jaxintegral._families.wrapping import Wrapped
 from jaxintegral._numerics.axes import IDENTITY, Axes
 from jaxintegral._numerics.cut_normal import Region
+from jaxintegral._posterior.importance import Posterior
 from jaxintegral._posterior.on_the_host import FIRST_POINTS, Effort
 from jaxintegral._posterior.within import fit_within, kept_within
 from jaxintegral._reading.hypothesis import Hypothesis
@@ -89,7 +96,7 @@ def _training(base: Family, hypothesis: Hypothesis) -> tuple[Method, Within]:
     return "resampling" if proposes else "rejection", Within(region, None, rounds)
 
 
-def _check_in_proportion(model: Model, hypothesis: Hypothesis, declared: np.ndarray) -> None:
+def check_in_proportion(model: Model, hypothesis: Hypothesis, declared: np.ndarray) -> None:
     """Refuse a set that floating point cannot resolve, given posterior draws without it."""
     used = hypothesis.matrix.any(axis=0)
     low, middle, high = np.quantile(
@@ -111,11 +118,40 @@ def _check_in_proportion(model: Model, hypothesis: Hypothesis, declared: np.ndar
         )
 
 
+def posterior_within(
+    base: Family, model: Model, hypothesis: Hypothesis, effort: Effort
+) -> Posterior:
+    """The base family's default posterior on the set of some inequalities, with its constant."""
+    axes, points = base.axes, base.posterior_points(FIRST_POINTS, effort.generator)
+    check_in_proportion(model, hypothesis, axes.declared(points))
+    if base.posterior is not None:
+        inside = hypothesis.holds(axes.declared(base.posterior.points))
+        if kept := kept_within(base.posterior, inside, model, effort.tol):
+            return kept
+
+    def log_density(t: np.ndarray) -> np.ndarray:
+        return base.log_likelihood(t) + base.log_prior(t)
+
+    return fit_within(log_density, base.model, axes, points, hypothesis, effort)
+
+
+def scored_within(base: Family, model: Model, effort: Effort, points: int) -> Family:
+    """The family that trains as the base does, but whose data count only within the inequalities.
+
+    Its evidence is the base's, times the posterior probability of `model.hypothesis`.
+    """
+    assert model.hypothesis is not None
+    kernel = ScoredKernel.around(base.kernel, base.kernel.cost)
+    constants, description = Wrapped(base.constants, None), base.description
+    family = RestrictedFamily(model, base.axes, kernel, constants, description, base=base)
+    family.adopt(posterior_within(base, model, model.hypothesis, effort), effort.generator, points)
+    return family
+
+
 def within(setting: Setting, base: Family, hypothesis: Hypothesis, what: str = "") -> Family:
     """The family on the set of some inequalities, which `what` describes."""
     model, axes, generator = setting.model, base.axes, setting.generator
-    points = base.posterior_points(FIRST_POINTS, generator)
-    _check_in_proportion(model, hypothesis, axes.declared(points))
+    posterior = posterior_within(base, model, hypothesis, Effort(setting.tol, generator))
     method, added = _training(base, hypothesis)
     count = hypothesis.low.size
     kernel = RestrictedKernel.around(
@@ -131,19 +167,6 @@ def within(setting: Setting, base: Family, hypothesis: Hypothesis, what: str = "
         description=f"{how}: {form}, with {what or counted(count, 'constraint')}",
         base=base,
     )
-    posterior = None
-    if base.posterior is not None:
-        inside = hypothesis.holds(axes.declared(base.posterior.points))
-        posterior = kept_within(base.posterior, inside, model, setting.tol)
-    if posterior is None:
-        posterior = fit_within(
-            lambda t: base.log_likelihood(t) + base.log_prior(t),
-            base.model,
-            axes,
-            points,
-            hypothesis,
-            Effort(setting.tol, generator),
-        )
     family.adopt(posterior, generator, setting.points)
     return family
 

@@ -1,13 +1,13 @@
 """Train any kernel within a region: exactly, by resampling its proposals, or by rejection."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxintegral._families.base import Sample, Trained
+from jaxintegral._families.base import Sample, Trained, Unseen
 from jaxintegral._families.wrapping import Wrapped, WrappingKernel
 from jaxintegral._numerics.axes import unlink
 from jaxintegral._numerics.cut_normal import Region
@@ -37,11 +37,35 @@ class Within:
 
 
 @dataclass(frozen=True)
-class RestrictedKernel(WrappingKernel[Within]):
+class ScoredKernel(WrappingKernel[Any]):
+    """The base kernel in all but its pool, which holds the posterior within a region."""
+
+    @property
+    def pool_draws(self) -> int:
+        return self.base.pool_draws
+
+    @property
+    def averages(self) -> bool:
+        return self.base.averages
+
+    def log_averaged_density(self, c: Wrapped, key: Array, t: Array, z: Unseen) -> Array:
+        return self.base.log_averaged_density(c.base, key, t, z)
+
+    def estimate_training_density(self, c: Wrapped, key: Array, t: Array, z: Sample) -> Array:
+        return self.base.estimate_training_density(c.base, key, t, z)
+
+    def log_pooled_density(self, c: Wrapped, key: Array, t: Array, z: Sample) -> Array:
+        return self.base.log_pooled_density(c.base, key, t, z)
+
+
+@dataclass(frozen=True)
+class RestrictedKernel(ScoredKernel):
     """Its densities are those of the base kernel, and so hold within the region only."""
 
     constraints: int
     method: Method
+
+    averages = False  # the mass within the region differs for each sample
 
     @property
     def exact(self) -> bool:
@@ -51,22 +75,10 @@ class RestrictedKernel(WrappingKernel[Within]):
     def keeps_proper_priors(self) -> bool:
         return self.exact and self.base.keeps_proper_priors
 
-    @property
-    def pool_draws(self) -> int:
-        return self.base.pool_draws
-
     def lengthened(self, c: Wrapped[Within]) -> Wrapped[Within] | None:
         if self.method != "resampling":
             return super().lengthened(c)
         return replace(c, added=replace(c.added, rounds=2 * c.added.rounds))
-
-    def estimate_training_density(
-        self, c: Wrapped[Within], key: Array, t: Array, z: Sample
-    ) -> Array:
-        return self.base.estimate_training_density(c.base, key, t, z)
-
-    def log_pooled_density(self, c: Wrapped[Within], key: Array, t: Array, z: Sample) -> Array:
-        return self.base.log_pooled_density(c.base, key, t, z)
 
     def estimate_log_marginal(self, c: Wrapped[Within], key: Array, z: Sample) -> Array:
         log_mass = self.base.train_within(c.base, key, z, c.added.region, _DRAWS_FOR_A_MASS)[1]

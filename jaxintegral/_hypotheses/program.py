@@ -42,6 +42,7 @@ class Restriction:
     sites: Sequence[TrainedSite]
     points: LinearSet
     jeffreys: bool  # whether the program has that prior
+    in_chain: bool = False  # see `Hypothesis`
 
     @functools.cached_property
     def _owners(self) -> np.ndarray:
@@ -70,7 +71,9 @@ class Restriction:
                 tied[site.name] = Tied(
                     site.shape, points.origin[rows], points.basis[rows], free_site
                 )
-        return Hypothesis(tuple(sampled), points.matrix, points.low, points.high, tied)
+        return Hypothesis(
+            tuple(sampled), points.matrix, points.low, points.high, tied, self.in_chain
+        )
 
     def _with_values(
         self, program: Callable[[], object], u: Array, numbers: Iterable[int], drawn: list[str]

@@ -71,6 +71,7 @@ class Options:
     fits: Mapping[str, object] | None = None
     # No keyword. Over many models the set-up errors average out, so each may be larger.
     _rough_set_up: bool = False
+    _orders_in_chain: bool = False  # for rival methods, which need each model's own default prior
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any], caller: Callable[..., object]) -> "Options":
@@ -121,6 +122,12 @@ class Options:
     def copied(self) -> Sequence[str] | None:
         """The names of the models that alone get a copy, if the user listed them."""
         return None if isinstance(self.copies, str) else self.copies
+
+    @property
+    def allows_exact_factors(self) -> bool:
+        """Whoever chooses how the chain is anchored or read gets the chain's numbers alone."""
+        chose = self.compact_sets is not None or self.constrain or self._orders_in_chain
+        return self.copies == "auto" and self.estimator == "auto" and not chose
 
     def entropy(self) -> list[int]:
         """The seed as words for NumPy's generators."""

@@ -48,7 +48,7 @@ class Law:
     dispersion: ClassVar[int] = 0  # the parameter that governs the spread, if there are several
     has_scale: ClassVar[bool] = False  # whether the first two are a location and a log scale
     has_trials: ClassVar[bool] = False  # whether the first is a number of trials
-    splits: ClassVar[bool] = False  # whether those are independent, so one can be a training row
+    splits: ClassVar[bool] = False  # whether those are independent
     has_tails: ClassVar[bool] = False  # whether it gives `log_tails`
     has_categories: ClassVar[bool] = False  # whether the responses are labels
     derived: ClassVar[bool] = False  # whether reading them cancels terms only up to rounding
@@ -88,7 +88,7 @@ class Law:
         return self
 
     def with_one_trial(self) -> "Law":
-        """The law whose training rows are single trials, if it `splits`."""
+        """The law whose training rows are single trials, if it `has_trials`."""
         raise NotImplementedError
 
     def in_training(self, parameters: Parameters) -> Parameters:
@@ -118,10 +118,6 @@ class Law:
 
     def with_normal_errors(self) -> "Law":
         """The law of the same location and scale whose mode is easiest to find."""
-        return self
-
-    def without_kink(self) -> "Law":
-        """A law of nearly the same shape whose log density is smooth."""
         return self
 
     def tail_index(self, parameters: Parameters) -> float:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 
 from jaxintegral._laws.base import Law, Parameters
+from jaxintegral._laws.binomial import OfTrials
 from jaxintegral._laws.exponential_family import log_chances
 from jaxintegral._laws.guides import BetaGuide, Guide
 from jaxintegral._laws.links import LOGIT, Link
@@ -105,16 +106,14 @@ def _excess_table() -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class BetaBinomial(Law):
+class BetaBinomial(OfTrials):
     """Parameters: the number of trials, the precision a + b, and the logit of the mean chance."""
 
     known_precision: bool = True
 
     discrete: ClassVar[bool] = True
     links: ClassVar[tuple[Link, ...]] = (LOGIT,)
-    is_logit: ClassVar[bool] = True
     dispersion: ClassVar[int] = 1
-    has_trials: ClassVar[bool] = True
     derived: ClassVar[bool] = True
 
     def given(self, moving: Callable[[int], bool]) -> Law:

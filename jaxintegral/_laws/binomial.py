@@ -24,26 +24,17 @@ from jaxintegral._numerics.streams import uniform
 
 
 @dataclass(frozen=True)
-class Binomial(Canonical):
-    """Binomial, with the Bernoulli as a case. Parameters: number of trials, logit."""
+class OfTrials(Law):
+    """A law of the successes among some trials, whose number is its first parameter."""
 
     one_trial: bool = False  # whether a training row is one of a row's trials
 
-    links: ClassVar[tuple[Link, ...]] = (LOGIT, PROBIT, CLOGLOG)
     is_logit: ClassVar[bool] = True
     has_trials: ClassVar[bool] = True
-    splits: ClassVar[bool] = True
 
     @property
     def trains_on_trials(self) -> bool:
         return self.one_trial
-
-    @property
-    def _is_binary(self) -> bool:
-        return self.name == "bernoulli" or self.one_trial
-
-    def joined(self, other: Law) -> Law | None:
-        return super().joined(other) or (Binomial("binomial") if other.splits else None)
 
     def with_one_trial(self) -> Law:
         return replace(self, one_trial=True)
@@ -54,12 +45,27 @@ class Binomial(Canonical):
         rows, responses = np.repeat(np.arange(y.size), 2), np.tile([1.0, 0.0], y.size)
         return rows, responses, np.column_stack([y, trials - y]).ravel()
 
+    def in_training(self, parameters: Parameters) -> Parameters:
+        count, *others = parameters
+        return (jnp.minimum(count, 1.0) if self.one_trial else count), *others
+
+
+@dataclass(frozen=True)
+class Binomial(OfTrials, Canonical):
+    """Binomial, with the Bernoulli as a case. Parameters: number of trials, logit."""
+
+    links: ClassVar[tuple[Link, ...]] = (LOGIT, PROBIT, CLOGLOG)
+    splits: ClassVar[bool] = True
+
+    @property
+    def _is_binary(self) -> bool:
+        return self.name == "bernoulli" or self.one_trial
+
+    def joined(self, other: Law) -> Law | None:
+        return super().joined(other) or (Binomial("binomial") if other.splits else None)
+
     def roles(self, parameters: Parameters) -> Roles:
         return of_probability(parameters[1])
-
-    def in_training(self, parameters: Parameters) -> Parameters:
-        count, logit = parameters
-        return (jnp.minimum(count, 1.0) if self.one_trial else count), logit
 
     def predictor(self, parameters: Parameters) -> tuple[Numbers, Numbers]:
         return parameters[1], np.pi / np.sqrt(3.0)

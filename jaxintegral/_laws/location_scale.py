@@ -63,14 +63,8 @@ class LocationScale(Law):
     def with_normal_errors(self) -> Law:
         return LocationScale("lognormal" if self.on_log_scale else "normal")
 
-    def without_kink(self) -> Law:
-        return LocationScale("logistic") if self.name == "laplace" else self
-
     def predictor(self, parameters: Parameters) -> tuple[Numbers, Numbers]:
         return parameters[0], np.exp(parameters[1])
-
-    def shape_parameters(self, df: Numbers) -> Parameters:
-        return (df,) if self.errors.has_df else ()
 
     def straighten(self, y: Numbers, xp: ModuleType = jnp) -> tuple[Numbers, Numbers]:
         """The response on the scale of the location, and the log Jacobian of that change."""

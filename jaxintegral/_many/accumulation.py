@@ -33,6 +33,7 @@ def _rows_of(rerun: Comparison, against: str) -> pd.DataFrame:
         "mcse": errors,
         "probability": rerun.probabilities,
         "trusted": supported & (supported[against] and not rerun.warnings),
+        "exact": rerun.diagnostics["exact_factor"].notna(),
     }
     return pd.DataFrame(columns)
 
@@ -49,7 +50,8 @@ def accumulation(
 
     Returns:
         By number of rows and model: the "log_bayes_factor", its "mcse", the "probability", and
-        whether they can be "trusted". Rows that are too few for a comparison give NaN.
+        whether they can be "trusted". "exact" marks a model that is crowded at that size, whose
+        factor may jump where that ends. Rows that are too few for a comparison give NaN.
 
     Example:
         >>> import jaxintegral as ji
@@ -61,7 +63,7 @@ def accumulation(
     if not isinstance(result, Comparison):
         raise TypeError(f"result must be a Comparison, but is a {type(result).__name__}.")
     name = result._table.index[0 if against is None else result._slot(against)]
-    gap = (_rows_of(result, name) * np.nan).assign(trusted=False)
+    gap = (_rows_of(result, name) * np.nan).assign(trusted=False, exact=False)
     results = by_size(result, sizes, "Do not trust the rows in which 'trusted' is False.")
     tables = {size: _rows_of(rerun, name) if rerun else gap for size, rerun in results.items()}
     return pd.concat(tables, names=["rows"])

@@ -39,6 +39,7 @@ class DesignAnalysis:
         truth: The model that the simulated data follow.
         against: Its rival, or None for the best other model of each study.
         warnings: How many studies failed or should not be trusted, with the first reason.
+        crowded: The sizes at which some factors are exact. A factor may jump beyond them.
     """
 
     log_bayes_factors: pd.DataFrame
@@ -46,6 +47,7 @@ class DesignAnalysis:
     truth: str
     against: str | None
     warnings: list[str]
+    crowded: list[int]
     # The factors of the largest studies as they grew, or why they cannot be said to grow.
     _growing: pd.DataFrame | str
 
@@ -89,7 +91,8 @@ class DesignAnalysis:
             cells = [[title, *(name.replace("_", " ") for name in table.columns)]]
             for size, *values in table.itertuples():
                 shares = (f"{value:.3f}" for value in values[: len(OUTCOMES)])
-                cells.append([str(size), *shares, *(f"{n:.1f}" for n in values[len(OUTCOMES) :])])
+                label = f"{size}{' (exact)' * (size in self.crowded)}"
+                cells.append([label, *shares, *(f"{n:.1f}" for n in values[len(OUTCOMES) :])])
             parts.append(cells)
         return Report([*warning_lines(self.warnings, _SOME_STUDIES), *parts, *refusal])
 
@@ -108,7 +111,7 @@ class _OneSize:
         self._rows: dict[int, pd.Series] = {}  # of analyses that have a route of their own
         self.failures: list[str] = []
         self.doubts: list[str] = []
-        self.options = options
+        self.options, self.crowded = options, False
         for number, study in enumerate(studies):
             if callable(analysis):
                 self._prepare(analysis, study, number)
@@ -129,6 +132,7 @@ class _OneSize:
             self._cases[number] = Case(programs, data)
         else:
             self._rows[number] = result.log_evidence
+            self.crowded |= result.diagnostics["exact_factor"].notna().any()
             self.doubts += [" ".join(result.warnings)] * bool(result.warnings)
 
     def log_evidence(self, changes: dict[str, Any]) -> pd.DataFrame:
@@ -138,6 +142,7 @@ class _OneSize:
             result = comparisons_of(cases, replace(self.options, **changes))
             self.failures += list(result.failures)
             self.doubts += list(result.doubts)
+            self.crowded |= bool(np.isfinite(result._table.columns["exact_factor"]).any())
             tables.append(result.log_evidence.set_axis(list(self._cases)))
         if not tables:
             raise DataError(f"No simulated study could be analysed. {self.failures[0]}")
@@ -206,10 +211,12 @@ def design_analysis(
     streams = generator.integers(2**62, size=check_count("studies", studies, 2))
     fresh = {n: [simulate(np.random.default_rng(stream), n) for stream in streams] for n in looks}
     texts: list[str] = []
+    crowded: set[int] = set()
 
     def log_factors(size: int, simulated: Sequence[object], design: str = "") -> pd.Series:
         found = _OneSize(analysis, simulated, settings)
         log_evidence = found.log_evidence(changes | {"seed": int(generator.integers(2**62))})
+        crowded.update([size] if found.crowded else [])
         fates = {"failed, and are inconclusive": found.failures, "have a warning": found.doubts}
         texts.extend(
             f"At n = {size}{design}, {len(reasons):,} studies {fate}. First: {reasons[0]}"
@@ -231,4 +238,4 @@ def design_analysis(
     for size in (size for size in earlier if earlier[size] is not fresh[size]):
         growing[size] = log_factors(size, earlier[size], " of the sequential design")
     warn_of_doubts(_SOME_STUDIES, texts)
-    return DesignAnalysis(fixed, float(threshold), truth, against, texts, growing)
+    return DesignAnalysis(fixed, float(threshold), truth, against, texts, sorted(crowded), growing)

@@ -50,10 +50,11 @@ class BatchRounds:
         generator: np.random.Generator,
     ) -> None:
         self._chain, self._batch, self._options, self._generator = chain, batch, options, generator
-        members = problem.members
-        self._units = {k: _Unit(problem, k) for k, member in enumerate(members) if member.design}
+        members, self._has_roots = problem.members, bool(problem.nesting)
+        drawn = [bool(m.design) and slot not in problem.derived for slot, m in enumerate(members)]
+        self._units = {k: _Unit(problem, k) for k in np.flatnonzero(drawn).tolist()}
         self._log_prior = options.log_prior_probs([member.model.name for member in members])
-        self._drawn = batch.sound[:, None] & [bool(member.design) for member in members]
+        self._drawn = batch.sound[:, None] & drawn
         self._most, self.has_estimates = budget(chain, options), False
         self._top, self._draws = np.full(self._drawn.shape, -1e300), np.zeros(self._drawn.shape)
         self._sums = {name: np.zeros(self._drawn.shape) for name in (*_POWERS, "lost")}
@@ -81,13 +82,14 @@ class BatchRounds:
             return {
                 "log_evidence": np.where(drawn, log_evidence, self._batch.known),
                 "noise": np.where(drawn, noise, 0.0),
-                "set_up": self._batch.set_up,
-                "draws": draws,
+                "set_up": self._batch.set_up.copy(),
+                "draws": draws.copy(),
                 "ess": np.where(drawn, ess, np.nan),
                 "pareto_k": np.where(drawn & ~light, np.inf, np.nan),
                 "overflow": np.where(drawn, sums["lost"] / draws, 0.0),
                 "variance_ess": variance_ess,
                 "own_box_gain": np.where(drawn, self._own_box_gains(), 0.0),
+                "exact_factor": np.full(draws.shape, np.nan),
             }
 
     def _foreseen(self) -> np.ndarray:
@@ -97,6 +99,8 @@ class BatchRounds:
         with np.errstate(all="ignore"):
             probabilities = normalised_rows(now["log_evidence"] + self._log_prior)
             limits, light = limits_for(self._options.tol, probabilities), ~(now["pareto_k"] > 0)
+            if self._has_roots:  # any of which may carry the best model's evidence
+                limits = np.full(limits.shape, 0.85 * self._options.tol)
             growth = growth_to(limits, now["noise"], now["set_up"], now["ess"], light)
             return np.where(self._drawn, np.fmin(self._draws * growth, self._most), 0.0)
 

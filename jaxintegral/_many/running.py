@@ -5,13 +5,14 @@ import numpy as np
 from jaxintegral._chain.bundles import BundledChain
 from jaxintegral._compare import goal_for, outcomes_of, problem_for
 from jaxintegral._errors import DataError, ModelError
+from jaxintegral._evidence.estimators import Estimate
 from jaxintegral._evidence.goals import Goal, final_doubts, limits_for
 from jaxintegral._evidence.loop import draw_in_rounds, out_of_time
 from jaxintegral._inputs.options import Options
 from jaxintegral._many.cases import Cases
 from jaxintegral._many.rounds import FIRST_ROUND, BatchRounds
 from jaxintegral._many.set_up import SetUp
-from jaxintegral._many.table import Table
+from jaxintegral._many.table import Columns, Table
 from jaxintegral._many.template import OneByOne, Template, read_once
 from jaxintegral._numerics.weights import normalised_rows
 from jaxintegral._problem.misleading import overdispersion_doubts
@@ -28,6 +29,22 @@ def problem_at(cases: Cases, number: int, options: Options) -> Problem:
     """From a stream of its own, so that it comes out the same whenever it is built."""
     generator = np.random.default_rng([*options.entropy(), 1 + number])
     return problem_for(*cases.at(number), options, generator)
+
+
+def _apply_exact_factors(
+    found: Columns,
+    place: int,
+    template: Template,
+    number: int,
+    options: Options,
+    generator: np.random.Generator,
+) -> None:
+    assert template.problem.crowding is not None
+    nesting = template.problem.crowding.nesting(template.y[number], options, generator)
+    rows = zip(*(values[place] for values in found.values()), strict=True)
+    estimates = nesting.applied([Estimate(**dict(zip(found, row, strict=True))) for row in rows])
+    for name, values in found.items():
+        values[place] = [getattr(estimate, name) for estimate in estimates]
 
 
 def _together(
@@ -51,6 +68,8 @@ def _together(
         rounds = BatchRounds(problem, chain, batch, options, generator)
         late = out_of_time(options) if draw_in_rounds(rounds, options) else None
         found = rounds.columns()
+        for place in np.flatnonzero(batch.sound).tolist() if problem.crowding else ():
+            _apply_exact_factors(found, place, template, numbers[place], options, generator)
         sound = batch.sound & ~np.any(may_give_up & (found["overflow"] > options.tol), axis=1)
         done[numbers], table.rows[numbers] = sound, template.y.shape[1]
         for name, values in found.items():
@@ -93,7 +112,7 @@ def _one_by_one(
                     raise
                 continue
             kind = tuple((m.model.name, m.design is None) for m in problem.members)
-            if [name for name, _ in kind] != table.models:
+            if [listed.name for listed in problem.listed] != table.models:
                 table.failures[number] = "Its models are not those of the other data sets."
             else:
                 alike.setdefault(kind, {})[number] = problem

@@ -134,6 +134,8 @@ def read_once(cases: Cases, options: Options, generator: np.random.Generator) ->
     number, problem = _first_problem(cases, np.hstack(tables), options, generator)
     if len(problem.members) > _MOST_MODELS or is_wide(problem):
         raise OneByOne("the models are too many or too large")
+    if any(listed.order for listed in problem.listed):
+        raise OneByOne("some models have inequalities")
     for member in problem.members:
         _check_member(member)
     case = cases.at(number)

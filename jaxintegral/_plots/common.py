@@ -1,5 +1,6 @@
 """What all plots share: their axes, and the checks on their arguments."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxintegral._inputs.checks import check_count
@@ -55,3 +56,11 @@ def flag_doubts(ax: "Axes", result: "Comparison | DesignAnalysis") -> None:
     """A figure travels without the warning that was printed, so it carries its own."""
     if result.warnings:
         ax.set_title("Not to be trusted: see the warnings", loc="right", color="C3", size="small")
+
+
+def mark_crowded(ax: "Axes", sizes: Sequence[int], crowded: Sequence[int]) -> None:
+    """Shade the sizes that have exact factors, since a factor may jump where those end."""
+    if crowded and max(crowded) < max(sizes):
+        end = (max(crowded) + min(size for size in sizes if size > max(crowded))) / 2
+        ax.axvspan(min(crowded), end, color="0.92", zorder=-1, label="exact factors")
+        legend(ax)

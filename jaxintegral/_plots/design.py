@@ -3,7 +3,14 @@
 from typing import TYPE_CHECKING
 
 from jaxintegral._many.design import OUTCOMES, DesignAnalysis
-from jaxintegral._plots.common import axes_or_new, check_arguments, flag_doubts, legend, literal
+from jaxintegral._plots.common import (
+    axes_or_new,
+    check_arguments,
+    flag_doubts,
+    legend,
+    literal,
+    mark_crowded,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,5 +38,6 @@ def design(result: DesignAnalysis, *, ax: "Axes | None" = None) -> "Axes":
     label = f"chance under {literal(result.truth)}, at a factor of {result.threshold:g}"
     ax.set(xlabel="n", ylabel=label, ylim=(-0.02, 1.02))
     legend(ax)
+    mark_crowded(ax, list(fixed.index), result.crowded)
     flag_doubts(ax, result)
     return ax

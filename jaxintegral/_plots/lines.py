@@ -9,7 +9,14 @@ from jaxintegral._errors import listed, warn_of_doubts
 from jaxintegral._inputs.checks import is_share, require
 from jaxintegral._many import accumulation as growth
 from jaxintegral._many import reruns
-from jaxintegral._plots.common import ERRORS_SHOWN, axes_or_new, check_arguments, legend, literal
+from jaxintegral._plots.common import (
+    ERRORS_SHOWN,
+    axes_or_new,
+    check_arguments,
+    legend,
+    literal,
+    mark_crowded,
+)
 from jaxintegral._results.comparison import Comparison
 
 if TYPE_CHECKING:
@@ -146,6 +153,8 @@ def accumulation(
         result._slot(against)
     by_size = growth.by_size(result, sizes, reruns.CROSSED)
     ax = _draw(ax, result, list(by_size), list(by_size.values()), top, against)
+    crowded = [n for n, r in by_size.items() if r and r.diagnostics["exact_factor"].notna().any()]
+    mark_crowded(ax, list(by_size), crowded)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="rows", xlim=(0, 1.03 * max(by_size)))
     return ax

@@ -7,7 +7,7 @@ annealing from a mixture that Markov chains have fitted.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -122,7 +122,10 @@ class _Integration:
         nested = nested_sampler(self.density, latent, chosen, generator)
         if nested and nested[1] > _USABLE:
             method = "importance sampling around a Laplace approximation of its effects"
-            yield _Plan(method, nested[0], max(count // 8, 2048), 2 * count, needs_every_mode=False)
+            plan = _Plan(method, nested[0], max(count // 8, 2048), 2 * count, None, False)
+            yield plan
+            if (seen := self.population) is not None:  # the chains of its check have been further
+                yield replace(plan, sampler=nested[0].extended(seen, generator), most=4 * count)
         if direct and reached > _USABLE / 2:
             for _ in range(_REFINEMENTS):
                 if (seen := self.population) is not None:
@@ -233,14 +236,14 @@ def integrate(
             break  # no later sampler makes up for modes that were not found
         if not posterior.doubts and posterior.error < 1.4 * count**-0.5:
             break
-    best = min(tried, key=lambda p: (np.isnan(p.error), bool(p.doubts), p.error))
-    for other in itertools.filterfalse(lambda p: p is best, tried):
-        # Weights that miss some mass fall short, so only a higher estimate speaks against the best.
-        if other.log_marginal - best.log_marginal > 5.0 * np.hypot(other.error, best.error):
-            best.doubts.append(
-                f"two estimates of its integral over the data disagree: {best.log_marginal:.2f} "
+    # Weights that miss some mass fall short, so only a higher estimate speaks against another.
+    for own, other in itertools.permutations(tried, 2):
+        if other.log_marginal - own.log_marginal > 5.0 * np.hypot(other.error, own.error):
+            own.doubts.append(
+                f"two estimates of its integral over the data disagree: {own.log_marginal:.2f} "
                 f"and {other.log_marginal:.2f}"
             )
+    best = min(tried, key=lambda p: (np.isnan(p.error), bool(p.doubts), p.error))
     near_fence = np.any((best.points < density.low + 3) | (best.points > density.high - 3), axis=1)
     if best.weights[near_fence].sum() > 0.001:
         best.doubts.append(

@@ -185,6 +185,13 @@ class Nested:
             log_weights[part] = self._log_weights(points[part], standard, heights, roots)
         return log_weights
 
+    def extended(self, seen: np.ndarray, generator: np.random.Generator) -> "Nested":
+        """With a component more, where some posterior draws have their largest weights."""
+        outer, even = seen[:, ~self.marginal.latent], np.full(len(seen), 1 / len(seen))
+        return replace(
+            self, mixture=self.mixture.extended(outer, even, self.weigh(seen, generator))
+        )
+
 
 def nested_sampler(
     density: Density, latent: np.ndarray, starts: np.ndarray, generator: np.random.Generator

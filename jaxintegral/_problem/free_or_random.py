@@ -1,7 +1,7 @@
 """Free coefficients against random effects of the same groups: a question that boxes decide.
 
 A copy lies around the data, so the free coefficients pay nothing for where they lie. They win even
-on data that the effects' law made.
+on data that the effects made, and so by default they get no copy.
 """
 
 from collections.abc import Iterator
@@ -14,6 +14,14 @@ from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses
 
 _IN_THE_SPAN = 1e-7
+HARD_TO_TELL = (
+    "The two are hard to tell apart, since free coefficients fit whatever the effects can, and "
+    "they may lead by a factor of about 10 on data that the effects made. It has no copy."
+)
+OWN_BOX_DECIDES = (
+    "With a copy it tends to win even on data that the effects made. Leave `copies` and "
+    "`constrain` out"
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +99,7 @@ def _is_free_in(probe: Probe, distinct: RowClasses, term: _Term) -> bool:
 
 
 def free_against_random(probes: list[Probe], distinct: RowClasses) -> dict[str, str]:
-    """A doubt for each model that has free coefficients in place of another's effects."""
+    """A phrase for each model that has free coefficients in place of another's effects."""
     probes = [probe for probe in probes if probe.model.law.has_parameters]
     most = max((probe.model.improper.sum() for probe in probes), default=0)
     if most < 2:
@@ -105,11 +113,8 @@ def free_against_random(probes: list[Probe], distinct: RowClasses) -> dict[str, 
                 rivals[key] = probe.model.name, term
     return {
         probe.model.name: (
-            f"it has a free coefficient for each of the {term.groups} groups of the effects "
-            f"{term.site!r} of {rival!r}. Integral priors cannot decide between free and random "
-            "effects: the free ones tend to win even on data that the random ones made. Ask "
-            "whether the effects' scale is zero, against the model without them, or compare the "
-            "two under proper priors"
+            f"has a free coefficient for each of the {term.groups} groups of the effects "
+            f"{term.site!r} of {rival!r}"
         )
         for probe, model_terms in zip(probes, terms, strict=True)
         for rival, term in rivals.values()

@@ -3,27 +3,36 @@
 import functools
 import itertools
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxintegral._design.plan import Design, plan_design
 from jaxintegral._effects.reading import EffectsModel, read_model
 from jaxintegral._errors import DataError, ModelError, UnidentifiedError, gathering, listed, warn
+from jaxintegral._evidence.estimators import Estimate
 from jaxintegral._families.base import Family, Setting
 from jaxintegral._families.choose import choose_family
 from jaxintegral._inputs.options import Options, Program
+from jaxintegral._nested.nesting import Nesting
 from jaxintegral._predictor.plan import plan_with_effects
 from jaxintegral._problem import given_fit
 from jaxintegral._problem.compact import Copy, at_end_of_floats, make_copy
-from jaxintegral._problem.free_or_random import free_against_random, predictor_slopes
+from jaxintegral._problem.crowded import Crowding, bounds_of, find_crowding
+from jaxintegral._problem.free_or_random import (
+    HARD_TO_TELL,
+    OWN_BOX_DECIDES,
+    free_against_random,
+    predictor_slopes,
+)
 from jaxintegral._problem.misleading import misleading, overdispersion_doubts
 from jaxintegral._problem.multinomial import check_multinomial_samples
 from jaxintegral._problem.unused_options import warn_of_unused_options
 from jaxintegral._progress import current_progress
 from jaxintegral._reading.comparable import read_models
+from jaxintegral._reading.hypothesis import Hypothesis, joined
 from jaxintegral._reading.model import Model
 from jaxintegral._reading.probing import Probe, spanned
 from jaxintegral._reading.rows import RowClasses
@@ -42,6 +51,7 @@ class Member:
     window: np.ndarray  # (distinct row or 1, 2): the range of the responses that it can train on
     truncates: bool  # whether it can simulate responses outside another model's window
     doubts: list[str]  # that hold however accurately its evidence is computed
+    slopes: np.ndarray | None = None  # of its predictor, as (distinct row, coordinate)
 
     @property
     def model(self) -> Model:
@@ -52,20 +62,46 @@ class Member:
         """Whether it needs neither an inner NUTS run nor a user's sampler."""
         return self.design is None or self.family.kernel.exact
 
+    def holds(self, other: "Member") -> bool:
+        """Whether the other is this model less some trained coefficients."""
+        if self.slopes is None or other.slopes is None or self.model.law != other.model.law:
+            return False
+        both = np.hstack([self.slopes, other.slopes])
+        ours, theirs, joint = (spanned(x)[0].shape[1] for x in (self.slopes, other.slopes, both))
+        added = self.model.improper.sum() - other.model.improper.sum()
+        return bool(joint == ours and ours - theirs == added == self.model.size - other.model.size)
+
     def describe(self) -> str:
         trained = f"; trained on {self.design.describe()}" if self.design else ""
         return self.family.description + trained
 
 
+class Listed(NamedTuple):
+    """A model as the user listed it: a member of the chain, perhaps under some inequalities."""
+
+    name: str
+    slot: int
+    order: Hypothesis | None = None
+
+
 @dataclass(frozen=True)
 class Problem:
-    """The members, and what anchors their priors."""
+    """The models of the chain, what anchors their priors, and how the listed models follow."""
 
     members: list[Member]
     distinct: RowClasses
     constraint: tuple[float, float] | None  # the range of constrained training samples
     fingerprint: int  # of the models as they were read
     doubts: list[str]  # about the programs and the data, before anything is drawn
+    listed: list[Listed]
+    crowding: Crowding | None = None
+    nesting: Nesting | None = None  # its exact factors on these data
+    known: Mapping[int, Estimate] = field(default_factory=dict)  # by slot, what needs no draws
+
+    @property
+    def derived(self) -> Collection[int]:
+        """The members whose evidence is a nested model's, times an exact factor."""
+        return self.nesting.pairs if self.nesting else ()
 
     @property
     def has_copies(self) -> bool:
@@ -89,11 +125,24 @@ class Problem:
         return np.array(proper + [True] * (self.owners.size - len(proper)))
 
 
+def _can_train_on_trials(models: list[Model]) -> bool:
+    """One trial says nothing of a beta-binomial's precision, so that needs a proper prior."""
+    correlated = (model for model in models if not model.law.splits)
+    lacking = [m.name for m in correlated if Probe(m).slopes[:, 1, m.improper].any()]
+    if lacking and any(model.law.splits for model in models):
+        raise UnidentifiedError(
+            f"Model {lacking[0]!r}: beside a binomial model a training row is one trial, which "
+            "cannot make an improper prior on the precision proper. Write the law by its mean "
+            "and its precision, and give the precision a proper prior."
+        )
+    return not lacking
+
+
 def read_probes(programs: Mapping[str, Program], data: object) -> tuple[list[Probe], RowClasses]:
     """Every model at a generic point, and the rows that some model tells apart."""
     models = read_models(programs, data, read_model)
     check_multinomial_samples(models)
-    if all(model.law.splits and model.trials is not None for model in models):
+    if all(model.trials is not None for model in models) and _can_train_on_trials(models):
         models = [model.with_one_trial() for model in models]
     probes = [Probe(model) for model in models]
     distinct = probes[0].classes
@@ -150,12 +199,49 @@ def _window(
     return window
 
 
-def _with_copies(options: Options, models: list[Model]) -> set[str]:
-    """The names of the models that get a copy."""
+def _with_copies(options: Options, models: list[Model], free: Collection[str]) -> set[str]:
+    """The names of the models that get a copy. Those in `free` stand against random effects.
+
+    A proper model alone anchors one improper model, and a ready-made test of a point null. Among
+    more, each has a copy, or else a proper model that nobody believes would set all their priors.
+    """
     improper = {model.name for model in models if not model.proper}
     if options.copied is not None:
         return improper.intersection(options.copied)
-    return improper if options.copies == "always" or len(improper) == len(models) else set()
+    if options.copies == "always":
+        return improper
+    anchored = len(improper) == 1 or all(model.built_in for model in models)
+    return set() if anchored and len(improper) < len(models) else improper.difference(free)
+
+
+def _arrays(model: Model) -> list[np.ndarray]:
+    """All the numbers that make a model what it is, but for its inequalities."""
+    effects = vars(model.effects).values() if isinstance(model, EffectsModel) else ()
+    every = model.low, model.high, *model.constants.values(), *effects
+    return [part for part in every if isinstance(part, np.ndarray)]
+
+
+def _set_orders_apart(probes: list[Probe], options: Options) -> tuple[list[Probe], list[Listed]]:
+    """The models of the chain, in which inequalities take no part, and the listed ones.
+
+    Hypotheses with the same equalities share one model, so adding an order changes no other.
+    """
+    orders = {}
+    for probe in probes:
+        order = probe.model.hypothesis
+        if order and order.low.size and not (order.in_chain or options._orders_in_chain):
+            orders[probe], probe.model.hypothesis = order, order.without_inequalities()
+    kept = [probe for probe in probes if probe not in orders]
+    slots = {probe: slot for slot, probe in enumerate(kept)}
+    for probe in orders:
+        ours, alike = (
+            _arrays(probe.model),
+            (k for k in kept if k.model.functions == probe.model.functions),
+        )
+        twins = (k for k in alike if all(map(np.array_equal, ours, _arrays(k.model))))
+        slots[probe] = slots.get(next(twins, probe), len(kept))
+        kept += [probe] * (slots[probe] == len(kept))
+    return kept, [Listed(probe.model.name, slots[probe], orders.get(probe)) for probe in probes]
 
 
 def _warn_of_few_anchors(models: list[Model], copied: set[str]) -> None:
@@ -167,7 +253,7 @@ def _warn_of_few_anchors(models: list[Model], copied: set[str]) -> None:
         )
 
 
-def _design(probe: Probe, distinct: RowClasses, options: Options) -> Design | None:
+def design_for(probe: Probe, distinct: RowClasses, options: Options) -> Design | None:
     model, sampler = probe.model, options.sampler_for(probe.model.name)
     if model.proper:
         return None
@@ -257,6 +343,23 @@ def _copy_unless_failed(
     return None
 
 
+def _with_exact_factors(
+    problem: Problem, options: Options, generator: np.random.Generator
+) -> Problem:
+    members = problem.members
+    trained = {slot: (m.family, m.design) for slot, m in enumerate(members) if m.design}
+    crowding, doubts = find_crowding(trained, problem.distinct, len(members))
+    if crowding is None:
+        return replace(problem, doubts=problem.doubts + doubts)
+    # The bounds of a crowded model count as inequalities.
+    bounds = {k: bounds_of(members[k].model, members[k].family) for k in crowding.candidates}
+    listing = [
+        each._replace(order=joined(each.order, bounds.get(each.slot))) for each in problem.listed
+    ]
+    nesting = crowding.nesting(members[0].model.y, options, generator)
+    return replace(problem, listed=listing, crowding=crowding, nesting=nesting)
+
+
 def build_problem(
     programs: Mapping[str, Program],
     data: object,
@@ -267,15 +370,17 @@ def build_problem(
     with gathering() as on_reading:
         probes, distinct = read_probes(programs, data)
     on_reading += overdispersion_doubts(programs, data)
+    checksum = fingerprint([probe.model for probe in probes])
+    probes, listing = _set_orders_apart(probes, options)
     models = [probe.model for probe in probes]
     _check_models_stay_distinct(probes, distinct)
     _check_something_was_replaced(models)
-    designs = [_design(probe, distinct, options) for probe in probes]
-    constraint, copied = _constraint(options, models[0].y), _with_copies(options, models)
+    designs = [design_for(probe, distinct, options) for probe in probes]
+    rivalries = free_against_random(probes, distinct)
+    constraint = _constraint(options, models[0].y)
+    copied = _with_copies(options, models, () if constraint else rivalries)
     warn_of_unused_options(options, models, set() if constraint else copied)
     _warn_of_few_anchors(models, copied)
-    rivalries = free_against_random(probes, distinct)
-
     supports = [_support(model, distinct) for model in models]
     windows = [_window(support, constraint, models[0]) for support in supports]
     narrowest = np.array([[-np.inf, np.inf]])
@@ -293,13 +398,19 @@ def build_problem(
             copy = _copy_unless_failed(setting, family, options.alpha, given, stream)
         truncates = bool(np.any(support != narrowest))
         doubts += misleading(setting, family) if design and (copy or name not in copied) else []
-        if probe.model.name in rivalries:
-            doubts.append(rivalries[probe.model.name])
-        members.append(Member(family, design, copy, window, truncates, doubts))
+        if name in rivalries and name in copied:
+            doubts.append(f"it {rivalries[name]}. {OWN_BOX_DECIDES}")
+        elif name in rivalries:
+            probe.model.notes += (f"Model {name!r} {rivalries[name]}. {HARD_TO_TELL}",)
+        slopes = predictor_slopes(probe, distinct) if probe.model.law.has_parameters else None
+        members.append(Member(family, design, copy, window, truncates, doubts, slopes))
     if not any(member.copy or member.design is None for member in members):
         failed = next(member for member in members if member.model.name in copied)
         assert failed.family.posterior is not None
         raise UnidentifiedError(
             f"Model {failed.model.name!r}: {failed.family.posterior.doubts[0]}."
         )
-    return Problem(members, distinct, constraint, fingerprint(models), on_reading)
+    problem = Problem(members, distinct, constraint, checksum, on_reading, listing)
+    if not options.allows_exact_factors:
+        return problem
+    return _with_exact_factors(problem, options, _stream(root, "exact factors", ""))

@@ -30,10 +30,15 @@ class Hypothesis:
     low: np.ndarray
     high: np.ndarray
     tied: Mapping[str, Tied]
+    in_chain: bool = False  # whether the inequalities bound a model of the chain, as `null=` does
 
     @property
     def cuts_the_box(self) -> bool:
         return bool(self.low.size) or not all(site.only_repeats for site in self.tied.values())
+
+    def without_inequalities(self) -> "Hypothesis | None":
+        unbounded = replace(self, matrix=self.matrix[:0], low=self.low[:0], high=self.high[:0])
+        return unbounded if self.tied else None
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         used = self.matrix.any(axis=0)
@@ -47,3 +52,12 @@ class Hypothesis:
         spread = np.vstack([units[:0], *(units[spans[name]] for name in self.sites)])
         tied = {name: replace(s, matrix=s.matrix @ spread) for name, s in self.tied.items()}
         return replace(self, sites=tuple(spans), matrix=self.matrix @ spread, tied=tied)
+
+
+def joined(first: Hypothesis | None, second: Hypothesis | None) -> Hypothesis | None:
+    """The inequalities of both."""
+    if first is None or second is None:
+        return first or second
+    names = "matrix", "low", "high"
+    both = {name: np.concatenate([vars(first)[name], vars(second)[name]]) for name in names}
+    return replace(first, **both)  # type: ignore[arg-type]

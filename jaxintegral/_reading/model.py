@@ -80,7 +80,12 @@ class Model:
     @property
     def trains_as_written(self) -> bool:
         """Whether the real rows have the law of training rows."""
-        return self.censoring is None and not (self.gated or self.tied)
+        return self.censoring is None and not (self.gated or self.tied or self.shares_chances)
+
+    @property
+    def shares_chances(self) -> bool:
+        """Whether a row's trials are correlated, which a training row of one trial leaves out."""
+        return self.one_trial and self.law.has_trials and not self.law.splits
 
     @property
     def tied(self) -> bool:
@@ -140,7 +145,7 @@ class Model:
         return self.law.trains_on_trials
 
     def with_one_trial(self) -> "Model":
-        """The binomial model whose training rows are single trials."""
+        """The model whose training rows are single trials."""
         assert self.trials is not None
         if np.all(self.trials == 1):
             return self

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from jaxintegral._draws.summaries import ALL_MODELS
 from jaxintegral._errors import DISTRUST, AccuracyWarning, listed, warn, warn_of_doubts
 from jaxintegral._inputs.checks import check_choice, check_count
 from jaxintegral._inputs.options import Program, Seed
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     import xarray
 
 _NEGLIGIBLE_PROBABILITY = 0.001
+_OVER_ALTERNATIVES = "average over all models but 'zero'"
 
 
 class Comparison:
@@ -67,7 +69,7 @@ class Comparison:
         self.samplers, self.compact_sets = findings.samplers, findings.compact_sets
         self.diagnostics = findings.diagnostics
         self.warnings, self.notes = findings.warnings, findings.notes
-        self.rows_used, self.rows_dropped = findings.rows_used, 0
+        self.rows_used, self.rows_dropped, self._caveat = findings.rows_used, 0, findings.caveat
 
     @classmethod
     def _pending(cls, plan: object, compute: Callable[[], "Comparison"]) -> Self:
@@ -288,7 +290,8 @@ class Comparison:
         rows = f"{self._subject} Rows: {self.rows_used:,} used, {self.rows_dropped:,} dropped."
         summary = self.summary()
         trusted = not self.warnings and summary.get("supported", pd.Series([True]))[:2].all()
-        return _summary.paragraphs(summary, [rows.lstrip(), *self.notes], trusted)
+        verdict, *rest = _summary.paragraphs(summary, [rows.lstrip(), *self.notes], trusted)
+        return [f"{verdict}{self._caveat}", *rest]
 
     def _report(self) -> Report:
         return Report([*warning_lines(self.warnings), *self._reading, *self._paragraphs()])
@@ -325,6 +328,13 @@ class Comparison:
         return self._report().as_html()
 
 
+def _labelled(table: object, source: str) -> object:
+    """Say what a table of estimates is of, where an earlier release's file does not."""
+    if isinstance(table, pd.DataFrame) and table.columns.name is None:
+        table.columns.name = source
+    return table
+
+
 class SavedComparison(Comparison):
     """A `Comparison` of any kind, as `load` or a pickle gives it back.
 
@@ -345,7 +355,8 @@ class SavedComparison(Comparison):
         """The members that only some kinds of result have."""
         if not name.startswith("_"):
             if name in self._kept.computed:
-                return replay(self._kept.computed[name])
+                source = _OVER_ALTERNATIVES if name == "estimates" else ALL_MODELS
+                return _labelled(replay(self._kept.computed[name]), source)
             if name in self._kept.draw_tables:
                 return functools.partial(self._draw_table, name)
             if any(call.startswith(f"{name}(") for call in self._kept.computed):
@@ -368,7 +379,13 @@ class SavedComparison(Comparison):
         return replay(self._kept.computed[call])
 
     def _estimates(
-        self, method: str, term: str, *, model: str | None = None, level: float = 0.95
+        self,
+        method: str,
+        term: str,
+        *,
+        model: str | None = None,
+        averaged: bool = False,
+        level: float = 0.95,
     ) -> object:
         if level != 0.95:
             raise needs_programs("An interval at another level")
@@ -376,7 +393,10 @@ class SavedComparison(Comparison):
             call.split("'")[1] for call in self._kept.computed if call.startswith(f"{method}('")
         )
         term = next((kept for kept in terms if factors_named(kept) == factors_named(term)), term)
-        return self._kept_call(method, term, model and self._named(model))
+        # A file of the first release holds only the average over all, and holds it as its default.
+        marked = averaged and call_text(method, term, None, True) in self._kept.computed
+        table = self._kept_call(method, term, model and self._named(model), *[True] * marked)
+        return _labelled(table, f"integral posterior of {model!r}" if model else ALL_MODELS)
 
     def _by_matching(self, method: str, matched: bool = False) -> object:
         return self._kept_call(method, bool(matched))

@@ -11,12 +11,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxintegral._draws.averaging import averaged_draws
+from jaxintegral._draws.crowded import CrowdedExplorer
 from jaxintegral._draws.explorer import Explorer
-from jaxintegral._errors import DataError, gathering, listed
+from jaxintegral._errors import DataError, gathering, listed, warn_of_doubts
+from jaxintegral._evidence.estimators import Estimate, model_probabilities
+from jaxintegral._evidence.orders import variant
 from jaxintegral._evidence.rounds import Outcome
 from jaxintegral._evidence.tables import OneTable
 from jaxintegral._inputs.options import Options, Program, Seed
-from jaxintegral._problem.problem import Problem, fingerprint, read_probes
+from jaxintegral._numerics import weights as weighting
+from jaxintegral._problem.problem import (
+    Listed,
+    Problem,
+    design_for,
+    fingerprint,
+    fitted_member,
+    read_probes,
+)
 from jaxintegral._staging.settings import engine_settings
 
 Kind = Literal["prior", "posterior"]
@@ -93,6 +104,7 @@ class Engine(DrawSource):
     ) -> None:
         self.models, self.data, self.options = models, data, options
         self._problem, self._outcome = problem, outcome
+        self._variants: dict[str, Problem] = {}  # by the name of a model with inequalities
 
     @property
     def problem(self) -> Problem:
@@ -106,11 +118,17 @@ class Engine(DrawSource):
         assert self._outcome is not None
         return self._outcome
 
-    def locate(self, name: str) -> tuple[Problem, int]:
-        """A problem whose chain gives this model its integral prior, and its place there."""
+    def _listed(self, name: str) -> Listed:
         if name not in self.models:
             raise unknown_model(name, list(self.models))
-        return self.problem, list(self.models).index(name)
+        return self.problem.listed[list(self.models).index(name)]
+
+    @property
+    def _by_member(self) -> list[Estimate]:
+        """For each member of the chain its own estimate, or else that of one of its orders."""
+        pairs = zip(self.problem.listed, self.outcome.estimates, strict=True)
+        found = {each.slot: e for each, e in sorted(pairs, key=lambda pair: not pair[0].order)}
+        return [found[slot] for slot in range(len(found))]
 
     def generator(
         self, purpose: str, slot: int = 0, seed: Seed | None = None
@@ -120,13 +138,20 @@ class Engine(DrawSource):
         return np.random.default_rng([*entropy, zlib.crc32(purpose.encode()), slot])
 
     def explorer(self, name: str, purpose: str, seed: Seed | None = None) -> Explorer:
-        problem, slot = self.locate(name)
-        generator = self.generator(purpose, slot, seed)
-        return Explorer(problem, self.options, self.outcome.estimates, slot, generator)
+        problem, listed, place = self.problem, self._listed(name), list(self.models).index(name)
+        generator, estimates = self.generator(purpose, place, seed), self._by_member
+        if listed.slot in problem.derived:
+            return CrowdedExplorer(problem, self.options, estimates, listed, generator)
+        if listed.order and name not in self._variants:
+            with engine_settings():
+                stream = self.generator("order", place)
+                self._variants[name] = variant(problem, listed, self.options, stream)
+        estimates[listed.slot] = self.outcome.estimates[place]
+        problem = self._variants.get(name, problem)
+        return Explorer(problem, self.options, estimates, listed.slot, generator)
 
     def sites(self, name: str) -> dict[str, SiteLayout]:
-        problem, slot = self.locate(name)
-        model = problem.members[slot].model
+        model = self.problem.members[self._listed(name).slot].model
         sampled = {
             site.name: SiteLayout(site.shape, (model.low[site.span], model.high[site.span]))
             for site in model.sites
@@ -136,8 +161,7 @@ class Engine(DrawSource):
     def draws(self, kind: Kind, name: str, count: int, seed: Seed | None = None) -> Draws:
         with engine_settings():
             explorer = self.explorer(name, kind, seed)
-            problem, _ = self.locate(name)
-            table = OneTable.of(problem)
+            table = OneTable.of(self.problem)
             if kind == "prior":
                 points = explorer.prior(count)
             elif table is not None and explorer.member.design:
@@ -146,18 +170,50 @@ class Engine(DrawSource):
                 points = explorer.posterior(count)
             return explorer.named(points, given_data=kind == "posterior")
 
+    def default_posterior(self, program: Program, data: object, count: int) -> Draws:
+        """Draws from a program's posterior under its default prior, which no chain has touched."""
+        generator, options = self.generator("default"), Options(tol=self.options.tol)
+        with engine_settings(), gathering(quiet=True):
+            (probe,), distinct = read_probes({"unrestricted": program}, data)
+            design = design_for(probe, distinct, options)
+            family = fitted_member(probe, distinct, design, options, generator)[1]
+            points = family.axes.declared(family.posterior_points(count, generator))
+            draws = family.named(points, True, generator)
+        warn_of_doubts(
+            "Do not trust these estimates.", family.posterior.doubts if family.posterior else []
+        )
+        return draws
+
     def averaged(
         self, count: int, seed: Seed | None, among: list[str] | None = None
     ) -> dict[str, Draws]:
-        """Each model's share of some posterior draws over all."""
+        """Each model's share of some posterior draws over all, or over those in `among`."""
         problem, generator = self.problem, self.generator("coefficients", seed=seed)
-        slots = None if among is None else [self.locate(name)[1] for name in among]
+        names = list(self.models)
+        log_prior = self.options.log_prior_probs(names)
+        if among is not None:
+            chosen = np.array([name in among for name in names])
+            log_prior = np.where(
+                chosen, log_prior if (log_prior[chosen] > -np.inf).any() else 0, -np.inf
+            )
+        # The chain's own models are drawn together, and any other by itself.
+        apart = np.array([bool(k.order) or k.slot in problem.derived for k in problem.listed])
+        shares = np.nan_to_num(model_probabilities(self.outcome.estimates, log_prior))
+        counts = np.bincount(weighting.resample(shares, count, generator), minlength=len(names))
+        by_model = {
+            names[place]: self.draws("posterior", names[place], int(counts[place]), seed)
+            for place in np.flatnonzero(apart * counts)
+        }
+        if not (rest := int(counts[~apart].sum())):
+            return by_model
+        by_member = np.full(len(problem.members), -np.inf)
+        by_member[np.array([k.slot for k in problem.listed])[~apart]] = log_prior[~apart]
         with engine_settings():
-            settings = problem, self.options, self.outcome.estimates
-            sample = averaged_draws(*settings, count, generator, slots)
-            families = (problem.members[slot].family for slot in sample)
-            pairs = zip(families, sample.values(), strict=True)
-            return {f.model.name: f.named(x, True, generator) for f, x in pairs}
+            settings = problem, self.options, self._by_member
+            for slot, x in averaged_draws(*settings, rest, generator, by_member).items():
+                family = problem.members[slot].family
+                by_model[family.model.name] = family.named(x, True, generator)
+        return by_model
 
     def log_density(self, kind: Kind, name: str, points: SiteValues, count: int) -> np.ndarray:
         with engine_settings():

@@ -14,10 +14,19 @@ from jaxintegral._numerics.weights import normalised
 from jaxintegral._problem.problem import Member, Problem
 from jaxintegral._results import notes
 from jaxintegral._results.own_box import own_box_doubts
+from jaxintegral._results.small_effects import small_effects_in
 
 _End = np.ndarray | np.floating
 Box = dict[str, tuple[_End, _End]]  # by site, its low and high ends
-_DIAGNOSTICS = ("draws", "ess", "pareto_k", "overflow", "acceptance", "own_box_gain")
+_DIAGNOSTICS = (
+    "draws",
+    "ess",
+    "pareto_k",
+    "overflow",
+    "acceptance",
+    "own_box_gain",
+    "exact_factor",
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,7 @@ class Findings:
     rows_used: int
     notes: list[str]  # paragraphs under the table, which cast no doubt on it
     warnings: list[str]
+    caveat: str = ""  # what the verdict adds
 
 
 def model_index(names: Sequence[str]) -> pd.Index:
@@ -86,6 +96,11 @@ def sentence(name: str | None, doubt: str) -> str:
     return f"{doubt[0].upper()}{doubt[1:]}." if name is None else f"Model {name!r}: {doubt}."
 
 
+def diagnostics_of(names: Sequence[str], estimates: Sequence[Estimate]) -> pd.DataFrame:
+    columns = {column: [getattr(e, column) for e in estimates] for column in _DIAGNOSTICS}
+    return pd.DataFrame(columns, model_index(names))
+
+
 def bare_findings(
     names: list[str],
     estimates: list[Estimate],
@@ -95,11 +110,7 @@ def bare_findings(
     rows_used: int,
 ) -> Findings:
     """What the estimates say without the models behind them."""
-    rows = [
-        {column: getattr(estimate, column) for column in _DIAGNOSTICS} | of_model
-        for estimate, of_model in zip(estimates, figures, strict=True)
-    ]
-    diagnostics = pd.DataFrame(rows, model_index(names))
+    diagnostics = diagnostics_of(names, estimates).join(pd.DataFrame(figures, model_index(names)))
     table = tabulate(names, estimates, log_prior)
     doubts = doubts + own_box_doubts(table, diagnostics["own_box_gain"])
     return Findings(table, diagnostics, {}, {}, rows_used, [], [sentence(*d) for d in doubts])
@@ -107,16 +118,20 @@ def bare_findings(
 
 def findings_of(problem: Problem, outcome: Outcome, options: Options) -> Findings:
     """The findings of the chain on a problem whose models are all listed."""
-    members = {member.model.name: member for member in problem.members}
+    members = {listed.name: problem.members[listed.slot] for listed in problem.listed}
     names, rows = list(members), problem.members[0].model.y.size
     log_prior = options.log_prior_probs(names)
     bare = bare_findings(names, outcome.estimates, outcome.figures, outcome.doubts, log_prior, rows)
     copied = [name for name in names if members[name].copy and problem.has_copies]
     paragraphs = notes.about_priors(problem, options, bare.diagnostics["overflow"])
-    paragraphs += notes.about_written_priors(problem, bare.table["probability"])
+    slots = [listed.slot for listed in problem.listed]
+    by_member = bare.table["probability"].groupby(slots).sum(min_count=1)
+    paragraphs += notes.about_written_priors(problem, by_member)
+    paragraphs += notes.about_derived_evidence(problem)
     return replace(
         bare,
+        caveat=small_effects_in(problem, bare.table),
         samplers={name: member.describe() for name, member in members.items()},
         compact_sets={name: box_of(members[name]) for name in copied},
-        notes=paragraphs + notes.about_boxes(problem, options, bare.table["probability"]),
+        notes=paragraphs + notes.about_boxes(problem, options, by_member),
     )

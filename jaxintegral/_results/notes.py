@@ -1,6 +1,8 @@
 """What a reader must know of the priors, beside the table."""
 
+import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -28,7 +30,12 @@ def _describe_anchors(problem: Problem, options: Options) -> str:
     if problem.has_copies:
         given = "compact_sets, else " if options.compact_sets else ""
         copied = [member.model.name for member in problem.members if member.copy]
-        owners = "each improper model" if options.copied is None else f"{listed(copied, 8)} only"
+        every = len(copied) + len(proper) == len(problem.members)
+        owners = (
+            "each improper model"
+            if every and options.copied is None
+            else f"{listed(copied, 8)} only"
+        )
         anchors.append(f"a compact copy of {owners} ({given}alpha = {options.alpha:g})")
     if problem.constraint:
         anchors.append(
@@ -41,7 +48,7 @@ def _describe_trained_priors(problem: Problem) -> str:
     """A user who wrote a proper prior may expect it to stay as it is."""
     changing = (m for m in problem.members if m.design and not m.family.kernel.keeps_proper_priors)
     mixed = [member.model for member in changing if not member.model.improper.all()]
-    if not mixed:
+    if not (mixed := [model for model in mixed if not model.shares_chances]):
         return ""
     sites = dict.fromkeys(site.name for model in mixed for site in model.sites if site.proper)
     return (
@@ -61,6 +68,33 @@ def about_priors(problem: Problem, options: Options, overflow: pd.Series) -> lis
     anchors = _describe_anchors(problem, options) + _describe_trained_priors(problem)
     written = (note for member in problem.members for note in member.model.notes)
     return [anchors + describe_overflow(overflow), *dict.fromkeys(written)]
+
+
+def about_exact_factors(parents: Mapping[str, str]) -> list[str]:
+    """From the name of each crowded model's parent."""
+    pairs = [
+        f"{name!r} against {parent!r}" for name, parent in itertools.islice(parents.items(), 6)
+    ]
+    more = f"; and {len(parents) - len(pairs):,} more" * (len(parents) > len(pairs))
+    return [
+        "With under five rows for each training row, these factors are those of the exact "
+        f"solution for nested normal linear models, which needs no copy: {'; '.join(pairs)}{more}."
+    ] * bool(parents)
+
+
+def about_derived_evidence(problem: Problem) -> list[str]:
+    """Paragraphs on the models whose evidence is not the chain's own."""
+    names, nesting = [member.model.name for member in problem.members], problem.nesting
+    crowded = (each for each in problem.listed if each.slot in problem.derived)
+    paragraphs = about_exact_factors(
+        {each.name: names[nesting.parents[each.slot]] for each in crowded if nesting}
+    )
+    if ordered := [each.name for each in problem.listed if each.order]:
+        paragraphs.append(
+            f"The evidence of {listed(ordered, 6)} is that without the inequalities, times their "
+            "posterior probability, over their prior share."
+        )
+    return paragraphs
 
 
 def _lacks(model: Model, site: str, shape: tuple[int, ...] | None) -> bool:

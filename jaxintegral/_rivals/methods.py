@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,10 @@ class Methods:
     ) -> None:
         self._result, self._fraction, self._num_samples = result, fraction, num_samples
         self._generator = result._engine.generator("rivals", seed=seed)
-        problem = result._engine.problem
+        problem, engine = result._engine.problem, result._engine
+        if any(listed.order for listed in problem.listed):
+            whole = replace(engine.options, _orders_in_chain=True)
+            problem = build_problem(engine.models, engine.data, whole, engine.generator("rivals"))
         programs = dict(result.models)
         names: dict[str, str] = {}
         if result.log_evidence.count() < 2:

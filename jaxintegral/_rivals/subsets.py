@@ -102,6 +102,10 @@ def minimal_subsets(models: list[Marginals], count: int, generator: np.random.Ge
         raise Undefined("it trains on subsets of the real rows, and some of those are censored")
     if any(marginals.model.tied for marginals in models):
         raise Undefined("the entries of a multivariate response are not independent rows")
+    if any(marginals.model.shares_chances for marginals in models):
+        raise Undefined(
+            "it trains on subsets of the real trials, and those of a row are correlated"
+        )
     if any(marginals.model.gated for marginals in models):
         raise Undefined("it trains on subsets of the real rows, and a zero may come from a gate")
     observations, size = models[0].observations, max(model.size for model in models)

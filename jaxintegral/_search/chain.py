@@ -46,7 +46,7 @@ class MaskChain:
         self.regression, self.space, self.uniform = regression, space, TiltedLaw(space)
         self.widest = int(regression.design.columns(regression.design.largest).sum())
         # Chunks go to the devices in turn. Each process draws them all, to the same result.
-        local = [device for device in devices if device in jax.local_devices()]
+        local = [device for device in devices if device.process_index == jax.process_index()]
         table = kernels.PaddedRows.of(regression.distinct, regression.offset)
         self._tables = [jax.device_put(table, device) for device in local or jax.local_devices()]
         self._turns = itertools.count()

@@ -11,6 +11,7 @@ from jaxintegral._search import kernels
 from jaxintegral._search.parents import POOL
 from jaxintegral._search.regression import TrainingRows, WeightedPoints
 from jaxintegral._search.sampler import BLOCK, ModelSampler, lane_weights
+from jaxintegral._search.space import identify
 
 _LANES_AT_ONCE = 8 * BLOCK
 _BUDGET = 2**19
@@ -46,6 +47,17 @@ def all_models(sampler: ModelSampler, probabilities: np.ndarray, listed_mass: fl
         order = generator.permutation(places.size + log_ratios.size)
         masks = np.concatenate([sampler.masks[places], unlisted])
         return masks[order], np.append(listed, log_ratios)[order]
+
+    return choose
+
+
+def only(choice: Choice, terms: np.ndarray, excluded: np.ndarray) -> Choice:
+    """Those of the masks that hold some terms, and are not among the excluded ones."""
+
+    def choose(count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        masks, log_ratios = choice(count, generator)
+        kept = np.all(masks >= terms, axis=1) & ~np.isin(identify(masks), identify(excluded))
+        return masks, np.where(kept, log_ratios, -np.inf)
 
     return choose
 

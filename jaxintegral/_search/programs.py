@@ -75,18 +75,24 @@ def _outcome(
 ) -> Outcome:
     order = np.argsort([columns.shape[1] for columns in designs], kind="stable")
     members = [problem.members[slot] for slot in order]
-    names, log_prior = [member.model.name for member in members], goal.log_prior[order]
+    names, nesting = [member.model.name for member in members], problem.nesting
+    log_prior = (nesting.folded(goal.log_prior) if nesting else goal.log_prior)[order]
     design = _design(problem, [designs[slot] for slot in order])
     family = NormalRegression(design, members[0].model.y, options.alpha)
     space = Alternatives(names)
     sampler = sampler_for(
         family, space, lambda masks: log_prior[space.places(masks)], False, options, generator
     )
-    rounds = Rounds(sampler, names, options, each_evidence=True, generator=generator)
+    places = np.argsort(order)[list(problem.derived)].tolist()
+    rounds = Rounds(sampler, names, options, True, generator, derived=places)
     tally = rounds.run()
-    doubts = rounds.doubts(tally)
+    derived = [names[place] for place in places]
+    doubts = [doubt for doubt in rounds.doubts(tally) if doubt[0] not in derived]
+    estimates = tally.estimates(np.argsort(order))
     doubts += [(member.model.name, doubt) for member in members for doubt in member.doubts]
-    return Outcome(tally.estimates(np.argsort(order)), [{} for _ in names], doubts, goal)
+    return Outcome(
+        nesting.applied(estimates) if nesting else estimates, [{} for _ in names], doubts, goal
+    )
 
 
 def is_wide(problem: Problem) -> bool:
@@ -106,8 +112,12 @@ def linear_outcomes(
     every = []
     for problem in problems:
         sizes, rows = [m.model.size - 1 for m in problem.members], problem.members[0].model.y.size
-        suits = is_wide(problem) and len(sizes) <= _MOST_MODELS
-        all_copied = problem.has_copies and all(member.copy for member in problem.members)
+        suits = is_wide(problem) and 2 <= len(sizes) <= _MOST_MODELS
+        all_copied = (
+            problem.has_copies
+            and not problem.known
+            and all(member.copy for member in problem.members)
+        )
         if not (suits and all_copied and rows * sum(sizes) <= _MOST_CELLS):
             return None
         columns = [_columns(member, problem.distinct.first.size) for member in problem.members]

@@ -6,7 +6,7 @@ follow the cheap approximate posterior until a model's own run can be trusted.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +40,10 @@ class Allocation:
 
 
 class Rounds:
-    """`each_evidence` makes `tol` bound every log evidence, and not the probabilities."""
+    """`each_evidence` makes `tol` bound every log evidence, and not the probabilities.
+
+    The models at the places `derived` take their evidence from others, and so need few lanes.
+    """
 
     label = "prior draws"
 
@@ -51,7 +54,9 @@ class Rounds:
         options: Options,
         each_evidence: bool,
         generator: np.random.Generator,
+        derived: Collection[int] = (),
     ) -> None:
+        self._needed = ~np.isin(np.arange(len(names)), list(derived))
         self._sampler, self._options, self._each_evidence = sampler, options, each_evidence
         self._names, self._generator, self._pools = names, generator, sampler.pools(generator)
         self._few = len(sampler.masks) <= FEW_MODELS
@@ -78,7 +83,7 @@ class Rounds:
         size, searched = len(self._sampler.masks), self._sampler.searches is not None
         if count := self._options.num_draws:
             return self._even(min(count, max(_MOST_IN_FIRST_ROUND // size, 2)))
-        least = np.clip(_FIRST_LANES // size, 2, _FIRST_LANES // 4)
+        least = np.clip(self._needed * _FIRST_LANES // size, 2, _FIRST_LANES // 4)
         listed = np.maximum(np.round(_FIRST_LANES * self._shares(None)), least)
         return Allocation(self._capped(listed), _FIRST_LANES * searched, _FIRST_LANES)
 
@@ -109,7 +114,7 @@ class Rounds:
             growth = np.maximum(growth, tally.noise**2 / room)
             most = np.full(most.size, _BUDGET)
         wanted = tally.draws * np.minimum(_MARGIN * growth, 2.0 * _MOST_GROWTH)
-        return np.where(growth > 1.0, np.minimum(wanted, most), 0.0)
+        return np.where(self._needed & (growth > 1.0), np.minimum(wanted, most), 0.0)
 
     def _shortfall(self, tally: Tally) -> float:
         """By what the lanes must grow for the probabilities to be precise enough."""

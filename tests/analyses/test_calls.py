@@ -28,7 +28,7 @@ FIRST, SECOND = sample_with(12, 0.0), sample_with(8, 0.9)
 
 @pytest.fixture(scope="module")
 def hald():
-    return ji.select_variables("y ~ x1 + x2 + x3 + x4", HALD)
+    return ji.select_variables("y ~ x1 + x2 + x3 + x4", HALD, copies="always")
 
 
 @pytest.mark.quick

@@ -40,9 +40,9 @@ def test_differences_under_the_larger_model_are_about_those_of_least_squares():
     means, residuals = CELLS.groupby("a")["y"].mean(), CELLS.groupby(["a", "b"])["y"].var()
     error = np.sqrt(residuals.mean() * 2 / 60)
     ends = means["p"] - means["q"] + error * stats.t(114).ppf([0.5, 0.025, 0.975])
-    assert np.abs(row.to_numpy() - ends).max() < 0.3 * error
+    assert np.abs(row.to_numpy()[:3] - ends).max() < 0.3 * error
     assert two_way().means("a:b").index[1] == "p:v"
-    averaged = two_way().differences("b")
+    averaged = two_way().differences("b", averaged=True)
     assert (averaged["lower"] <= 0).all() and (averaged["upper"] >= 0).all()
 
 
@@ -50,7 +50,7 @@ def test_an_interval_for_the_mean_is_that_of_its_cell():
     rows = {"a": ["q"], "b": ["u"]}
     mean, response = (two_way().predict(rows, interval=k).iloc[0] for k in ("mean", "response"))
     assert response["lower"] < mean["lower"] < mean["upper"] < response["upper"]
-    assert np.allclose(mean[:3], two_way().means("a:b").loc["q:u"])
+    assert np.allclose(mean[:3], two_way().means("a:b", averaged=True).loc["q:u"][:3])
 
 
 def test_they_are_saved(tmp_path):
@@ -90,7 +90,8 @@ def test_rate_ratios_and_the_coefficients_of_formulas():
     error = np.sqrt((1 / frame.groupby("g")["y"].sum()).sum())
     assert abs(np.log(row["rate_ratio"] * rates.iloc[1] / rates.iloc[0])) < 0.3 * error
     assert result.coefficients["mean"].iloc[1:].abs().tolist() == pytest.approx(
-        [abs(np.log(row["rate_ratio"])) / 2] * 2
+        [abs(np.log(row["rate_ratio"])) / 2] * 2,
+        abs=0.1 * error,  # a mean against a median
     )
 
 

@@ -44,19 +44,19 @@ def test_an_ordered_dictionary_declares_the_success(holder):
     assert result.coefficients.loc["x", "mean"] > 0
 
 
-def test_individuals_taken_for_counts_warn_and_a_crosstab_mends_it():
+def test_individuals_taken_for_counts_are_refused_and_a_crosstab_mends_it():
     a = np.arange(100) % 2
     raw = pd.DataFrame({"a": a, "b": np.where(np.arange(100) < 5, 1 - a, a)})
-    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="crosstab"):
+    with pytest.raises(ji.DataError, match="crosstab"):
         ji.contingency(raw)
     with warnings.catch_warnings(action="error"):
         result = ji.contingency(pd.crosstab(raw["a"], raw["b"]))
     assert result.bayes_factor("dependent", "independent") > 1e15
 
 
-def test_cells_beside_their_counts_warn_and_a_crosstab_mends_it():
+def test_cells_beside_their_counts_are_refused_and_a_crosstab_mends_it():
     long = pd.DataFrame({"a": [1, 1, 2, 2], "b": [1, 2, 1, 2], "Count": [45, 5, 6, 44]})
-    with pytest.warns(UserWarning, match=r"'Count' looks like the counts.*crosstab"):
+    with pytest.raises(ji.DataError, match=r"'Count' looks like the counts.*crosstab"):
         ji.contingency(long)
     with warnings.catch_warnings(action="error"):
         table = pd.crosstab(long["a"], long["b"], values=long["Count"], aggfunc="sum")

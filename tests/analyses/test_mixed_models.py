@@ -54,13 +54,15 @@ def test_repeated_measures_estimate_and_predict():
 def test_random_slopes_match_the_reference():
     terms = {"intercepts": "(1 | Subject)", "slopes": "(Days || Subject)"}
     formulas = {name: f"Reaction ~ Days + {term}" for name, term in terms.items()}
-    assert_agrees(ji.compare_formulas(formulas, SLEEP), "effects/sleepstudy")
+    assert_agrees(
+        ji.compare_formulas(formulas, SLEEP.eval("Days = Days - 4.5")), "effects/sleepstudy"
+    )
 
 
 @pytest.mark.slow
 def test_a_correlation_of_effects_is_found():
     formulas = [f"Reaction ~ Days + (Days {bar} Subject)" for bar in ("||", "|")]
-    result = ji.compare_formulas(formulas, SLEEP, tol=0.03)
+    result = ji.compare_formulas(formulas, SLEEP.eval("Days = Days - 4.5"), tol=0.03)
     # At the middle day the subjects' own least-squares levels and slopes correlate at 0.66.
     assert result.bayes_factor(formulas[1], formulas[0]) > 3
     assert np.quantile(result.posterior(formulas[1])["rho(1,Days|Subject)"], 0.05) > 0

@@ -16,7 +16,7 @@ def test_a_correlation_agrees_with_the_reference_also_from_its_summary():
     x, y = TREES["Girth"], TREES["Height"]
     result = ji.correlation(x, y, directional=True)
     assert_agrees(result, "vectors/correlation")
-    median, lower, upper = result.estimates.loc["correlation"]
+    median, lower, upper = result.estimates.loc["correlation"].iloc[:3]
     assert 0 < lower < median < x.corr(y) < upper
     frame = ji.from_summary(n=31, r=x.corr(y), mean=[x.mean(), y.mean()], sd=[x.std(), y.std()])
     assert_agrees(ji.correlation(frame["x"], frame["y"], directional=True), "vectors/correlation")
@@ -78,8 +78,7 @@ def test_the_printout_of_a_t_test_has_the_difference_and_its_size(tmp_path):
     result = ji.ttest(X, Y)
     difference, size = result.estimates.to_numpy()
     ends = stats.ttest_ind(X, Y).confidence_interval()
-    # The prior moves an end by a small part of the standard error, which is 0.21.
-    assert np.abs(difference[1:] - ends).max() < 0.05
+    assert np.allclose(difference[1:3], ends)
     assert size[1] < (X.mean() - Y.mean()) / np.sqrt((X.var() + Y.var()) / 2) < size[2] < 0
     assert f"difference x - y is {difference[0]:.3g}" in " ".join(repr(result).split())
     result.save(tmp_path / "result")

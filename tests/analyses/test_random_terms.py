@@ -133,7 +133,7 @@ def test_the_correlation_matrix_is_uniform():
     layout = linear_program.EffectsLayout("g", tuple("abcd"), 1, 0, (None,) * 4)
 
     def root(key):
-        rows = handlers.seed(linear_program._correlated, key)(layout, list(np.eye(4)))
+        rows = handlers.seed(linear_program.correlated, key)(layout, list(np.eye(4)))
         return jax.numpy.stack(rows)
 
     roots = np.asarray(jax.jit(jax.vmap(root))(jax.random.split(jax.random.key(0), 4000)))

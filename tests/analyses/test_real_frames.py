@@ -14,9 +14,9 @@ import pytest
 from cases import DOSES, HALD, assert_agrees, assert_same, dataset, sample_with
 
 import jaxintegral as ji
-from jaxintegral._analyses import formulas, frames, tables
+from jaxintegral._analyses import dispersion, formulas, frames, tables
 from jaxintegral._analyses.coding import code
-from jaxintegral._analyses.dispersion import dispersion, overdispersion_doubts
+from jaxintegral._problem.misleading import overdispersion_doubts
 
 pytestmark = pytest.mark.filterwarnings("error")  # so no warning of another library leaks
 
@@ -162,6 +162,11 @@ def test_a_table_of_counts_warns_that_training_rivals_the_data():
         ji.select_variables("n ~ a * b", frame, family="poisson", keep=["a", "b"], **ROUGH)
 
 
+def is_doubted(*codings):
+    programs = {k: coding.program(coding.every_term) for k, coding in enumerate(codings)}
+    return bool(overdispersion_doubts(programs, codings[-1].data))
+
+
 def simulated_counts(family, mean, spread, seed):
     generator = np.random.default_rng(seed)
     x, noise = generator.normal(size=(2, 60))
@@ -174,14 +179,13 @@ def simulated_counts(family, mean, spread, seed):
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
-def test_the_check_of_dispersion_keeps_its_level_and_has_power(family):
+def test_the_check_of_dispersion_keeps_its_level_and_has_power(family, monkeypatch):
+    assert all(is_doubted(simulated_counts(family, 10.0, 0.8, seed)) for seed in range(5))
+    monkeypatch.setattr(dispersion, "_LEVEL", 0.1)
+    monkeypatch.setattr(dispersion, "_LEAST_RATIO", 0.0)
     for mean in (0.3, 30.0):
-        p = np.array(
-            [dispersion(simulated_counts(family, mean, 0.0, s)).p_value for s in range(60)]
-        )
-        assert np.mean(p < 0.1) < 0.1 + 3 * np.sqrt(0.1 * 0.9 / 60)
-    for seed in range(5):
-        assert overdispersion_doubts([simulated_counts(family, 10.0, 0.8, seed)])
+        alarms = [is_doubted(simulated_counts(family, mean, 0.0, seed)) for seed in range(60)]
+        assert np.mean(alarms) < 0.1 + 3 * np.sqrt(0.1 * 0.9 / 60)
 
 
 def test_groups_that_explain_the_spread_leave_no_doubt():
@@ -189,7 +193,7 @@ def test_groups_that_explain_the_spread_leave_no_doubt():
     g, x = np.repeat(np.arange(20), 4), generator.normal(size=80)
     frame = {"y": generator.poisson(np.exp(generator.normal(3, 1, 20))[g]), "x": x, "g": g}
     pooled, grouped = (coded(text, frame, "poisson") for text in ("y ~ x", "y ~ x + (1 | g)"))
-    assert overdispersion_doubts([pooled]) and not overdispersion_doubts([pooled, grouped])
+    assert is_doubted(pooled) and not is_doubted(pooled, grouped)
 
 
 @pytest.mark.parametrize(

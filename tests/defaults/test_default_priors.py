@@ -57,6 +57,10 @@ def centred():
     observe(effects[G] + normal("b") * X)
 
 
+def saturating(half_point):
+    observe(normal("top", 6)[G] * X / (half_point + X))
+
+
 def nested():
     outer = sample("outer", dist.Normal(normal("mu"), positive("omega")).expand([3]))
     observe(sample("inner", dist.Laplace(outer[np.arange(6) // 2], positive("tau")))[G])
@@ -124,7 +128,8 @@ PROGRAMS = {
         lambda: rows(dist.RightCensoredDistribution(dist.LogNormal(line(), positive("s")), G > 3)),
         "a b", "s",
     ),
-    "a curve": (lambda: observe(normal("top", 6)[G] * X / (positive("k") + X)), "top", "sigma"),
+    "a curve": (lambda: saturating(sample("k", dist.Uniform(0.5, 2.0))), "top", "sigma"),
+    "one that can vanish": (lambda: saturating(positive("k")), "", "sigma"),
     "an exponent": (lambda: observe(normal("a") + X ** normal("b")), "a", "sigma"),
     "a product": (lambda: observe(normal("c") + normal("d") * line()), "c", "sigma"),
     "centred": (centred, "mu b", "sigma"),
@@ -255,7 +260,7 @@ REDUNDANT = {
     "a full basis": (lambda: observe(normal("a") + SPLINES @ normal("w", 4)), ["w[3]"], 4),
     "a whole site": (lambda: observe(normal("a", 6)[G] + normal("b") * (G > 2)), ["b"], 6),
     "units far apart": (lambda: observe(np.c_[1e9 * X, 1e-9 * G] @ normal("b", 2)), [], 2),
-    "a hinge": (hinge, [], 3),
+    "a hinge, whose bend can vanish": (hinge, [], 2),
     "a scale among the coefficients": (scale_among_coefficients, [], 3),
     "a sum of zero": (lambda: observe(normal("a") + zero_sum("b", 6)[G]), [], 6),
     "rates": (lambda: rows(dist.Poisson(positive("a") * positive("b", 6)[G]), COUNTS), ["b[5]"], 6),

@@ -120,7 +120,7 @@ def test_puromycin_under_default_priors():
 
 
 @pytest.mark.slow
-def test_a_decay_leaves_its_flat_amplitude_unbounded_and_the_remedy_works():
+def test_a_decay_keeps_its_amplitude_and_warns_if_that_is_made_flat():
     x = np.linspace(0.5, 10.0, 25)
     data = {"y": 10.0 * np.exp(-0.3 * x) + np.random.default_rng(0).normal(0.0, 0.5, 25)}
 
@@ -132,8 +132,8 @@ def test_a_decay_leaves_its_flat_amplitude_unbounded_and_the_remedy_works():
         sample("y", dist.Normal(mean, sample("sigma", dist.HalfNormal(2.0))), obs=y)
 
     with pytest.warns(ji.AccuracyWarning, match=r"curve can vanish.*keep=\['a'\]"):
-        ji.compare([level, ji.default_priors(decay)], data, tol=0.05)
-    result = ji.compare([level, ji.default_priors(decay, keep=["a"])], data, tol=0.05)
+        ji.compare([level, ji.default_priors(decay, replace=["a"])], data, tol=0.05)
+    result = ji.compare([level, ji.default_priors(decay)], data, tol=0.05)
     assert not result.warnings and result.probabilities["decay"] > 0.999
 
 

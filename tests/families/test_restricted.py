@@ -21,7 +21,7 @@ def test_a_second_bound_that_is_far_away_changes_nothing():
         return lambda y: sample("y", dist.Normal(line(ji.Flat(low), ji.Flat(0.0)), scale()), obs=y)
 
     one, two = (
-        ji.compare({"level": level, "rising": rising(low)}, {"y": REAL}, tol=0.02)
+        ji.compare({"level": level, "rising": rising(low)}, {"y": REAL}, tol=0.02, copies="always")
         for low in (None, -1e9)
     )
     assert "with bounds on 'a', 'b'" in two.samplers["rising"]
@@ -29,9 +29,10 @@ def test_a_second_bound_that_is_far_away_changes_nothing():
 
 
 @pytest.mark.slow
-def test_two_bounds_that_the_data_contradict_give_a_finite_factor():
-    model = model_and_data("restricted line")[0]
-    result = ji.compare({"level": level, "both": model}, {"y": REAL / 10 - 5 - 3 * X}, tol=0.05)
+@pytest.mark.parametrize("copies", ["auto", "always"])
+def test_two_bounds_that_the_data_contradict_give_a_finite_factor(copies):
+    models = {"level": level, "both": model_and_data("restricted line")[0]}
+    result = ji.compare(models, {"y": REAL / 10 - 5 - 3 * X}, tol=0.05, copies=copies)
     assert -100 < result.log_bayes_factor("both", "level") < -5
 
 

@@ -55,7 +55,7 @@ def test_counts_agree_with_one_row_for_each_trial(models, g):
     assert_same(ji.compare(models, counts), ji.compare(models, as_rows(**counts), seed=1), orders)
 
 
-def test_rows_stay_whole_beside_a_beta_binomial():
+def test_a_beta_binomial_hands_on_single_trials():
     def dispersed(k, n):
         numpyro.sample("k", dist.BetaBinomial(2.0, 3.0, n), obs=k)
 
@@ -63,8 +63,7 @@ def test_rows_stay_whole_beside_a_beta_binomial():
     result = ji.compare(
         {"equal": GROUPS["equal"], "dispersed": dispersed}, {"k": k, "n": n, "g": np.zeros(4, int)}
     )
-    z = np.arange(n + 1)
-    anchor = special.comb(n, z) * special.beta(z + 2, n - z + 3) / special.beta(2, 3)
-    fits = special.beta(k.sum() + z + 1, 5 * n - k.sum() - z + 1) / special.beta(z + 1, n - z + 1)
+    z, anchor = np.arange(2), np.array([3 / 5, 2 / 5])
+    fits = special.beta(k.sum() + z + 1, 4 * n - k.sum() - z + 2) / special.beta(z + 1, 2 - z)
     expected = np.log(special.comb(n, k).prod() * anchor @ fits)
     assert abs(result.log_evidence["equal"] - expected) < 4 * result.mcse["equal"]

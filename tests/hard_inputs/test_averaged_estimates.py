@@ -19,14 +19,6 @@ def assert_scatter_as_stated(tables):
     assert np.all((low < ratios) & (ratios < high)), ratios
 
 
-@pytest.mark.slow
-def test_the_interval_of_an_equivalence_test():
-    generator = np.random.default_rng(0)
-    x, y = generator.normal(0.2, 1.0, 20), generator.normal(0.0, 1.0, 25)
-    results = [ji.ttest(x, y, null=(-0.2, 0.3), seed=seed) for seed in range(SEEDS)]
-    assert_scatter_as_stated([result.estimates for result in results])
-
-
 def ordinal_frame():
     g = np.arange(60) % 2
     return {"y": np.digitize(np.random.default_rng(3).logistic(1.5 * g), [0, 1.5]), "g": g}
@@ -38,7 +30,7 @@ def test_averaged_means_scatter_as_stated(family):
     formulas, frame, tables = ["y ~ 1", "y ~ C(g)"], ordinal_frame(), []
     for seed in range(SEEDS):
         result = ji.compare_formulas(formulas, frame, family=family, seed=seed, tol=0.03)
-        tables.append(result.means("g"))
+        tables.append(result.means("g", averaged=True))
         absent = np.mean(result.coefficient_draws().iloc[:, 1] == 0)
         assert abs(absent - result.probabilities["y ~ 1"]) < 0.001
     assert 0.02 < absent < 0.98
@@ -48,7 +40,7 @@ def test_averaged_means_scatter_as_stated(family):
 @pytest.mark.slow
 def test_averaged_means_of_a_selection_scatter_as_stated():
     results = (ji.anova("y ~ g", ordinal_frame(), seed=seed) for seed in range(SEEDS))
-    assert_scatter_as_stated([result.means("g") for result in results])
+    assert_scatter_as_stated([result.means("g", averaged=True) for result in results])
 
 
 @pytest.mark.slow

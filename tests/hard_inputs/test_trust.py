@@ -4,7 +4,9 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,8 +16,10 @@ import xarray
 from numpyro import sample
 
 import jaxintegral as ji
+from jaxintegral._defaults.replacing import describe
 from jaxintegral._evidence.safety import checked
 from jaxintegral._results.report import as_factor, with_interval
+from jaxintegral._staging.compiling import default_platform
 
 COARSE = jnp.asarray(1e6 + np.linspace(0, 1, 12), jnp.float32)
 Y = np.random.default_rng(0).normal(size=12)
@@ -118,7 +122,7 @@ def test_abilities_stay_effects_under_default_priors():
 
 @pytest.mark.slow
 def test_default_priors_never_make_two_models_one():
-    with pytest.raises(ji.ModelError, match="become one model.*`keep`"):
+    with pytest.raises(ji.ModelError, match=r"become one model.*`keep`"):
         ji.compare(rasch_models(1.5), rasch_data())
     kept = ji.compare(rasch_models(1.5, keep=["z"]), rasch_data(), tol=0.1)
     assert kept.bayes_factor("differ", "same") > 5
@@ -181,3 +185,44 @@ def test_an_interval_is_printed_with_the_digits_that_it_needs(figures, text):
 
 def test_a_factor_is_never_printed_at_length():
     assert as_factor(-9e299) == "exp(-9e+299)"
+
+
+def test_the_remedy_for_a_vague_prior_is_never_a_wrapper_that_is_there_already():
+    x = np.linspace(-1.0, 1.0, 12)
+
+    def level(y):
+        sample("y", dist.Normal(sample("a", ji.Flat()), 1.0), obs=y)
+
+    def line(width, y):
+        mean = sample("a", ji.Flat()) + sample("b", dist.Normal(0.0, width)) * x
+        sample("y", dist.Normal(mean, 1.0), obs=y)
+
+    def compared(width):
+        kept = ji.default_priors(lambda y: line(width, y), keep=["b"])
+        return ji.compare({"level": level, "line": kept}, {"y": Y}, tol=0.1)
+
+    with pytest.warns(ji.AccuracyWarning, match=r"rows \d\.?\d*e\+\d+ times as widely.*Narrow it"):
+        vague = compared(1e5)
+    assert "wrap" not in " ".join(vague.warnings)
+    assert not compared(1.0).warnings
+
+
+def test_a_message_lists_few_of_many_elements():
+    fixed = tuple(f"b[{number}]" for number in range(1000))
+    choice = SimpleNamespace(
+        replaces=True,
+        coefficients=("b",),
+        scales=(),
+        log_scales=(),
+        kept=(),
+        discrete=False,
+        fixed=fixed,
+    )
+    assert len(describe("m", choice)) < 400
+
+
+def test_the_guard_against_deadlock_asks_the_chosen_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert default_platform() == "gpu"
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert default_platform() == "cpu"

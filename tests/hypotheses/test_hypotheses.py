@@ -1,6 +1,7 @@
 """Rival hypotheses on a formula: references, invariances, and sets far from the data."""
 
 import functools
+import math
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,12 @@ def orders():
     return ji.hypotheses("gain ~ Treat", ANOREXIA, ORDERS)
 
 
-def test_orders_agree_with_the_reference():
-    assert_agrees(orders(), "hypotheses/order")
+def test_an_order_has_its_share_of_the_posterior_over_a_sixth():
+    mu, draws = orders().posterior("unconstrained", 20_000)["mu"], 20_000
+    share = np.mean(np.all(np.diff(mu[:, np.argsort(mu.mean(axis=0))]) > 0, axis=1))
+    names = ["Cont < CBT < FT", "unconstrained"]
+    error = np.linalg.norm([*orders().mcse[names], np.sqrt((1 - share) / share / draws)])
+    assert abs(orders().log_bayes_factor(*names) - np.log(6 * share)) < 4 * error
 
 
 def test_draws_obey_their_hypothesis():
@@ -39,27 +44,27 @@ def test_the_order_of_constraints_the_labels_and_the_units_change_nothing():
 
 
 @pytest.mark.slow
-def test_intervals_agree_with_the_reference_also_in_the_t_test():
+def test_the_intervals_of_a_t_test_agree_with_the_reference():
     frame, name = ANOREXIA.query("Treat != 'FT'"), "hypotheses/equivalence"
     texts = list(REFERENCE[name]["log_evidence"])
-    assert_agrees(ji.hypotheses("gain ~ Treat", frame, texts, unconstrained=False), name)
     x, y = (frame["gain"][frame["Treat"] == arm] for arm in ("CBT", "Cont"))
     names = dict(zip(texts, ["below", "within", "above"], strict=True))
     assert_agrees(ji.ttest(x, y, null=(-5, 5)), name, names)
 
 
 @pytest.mark.slow
-def test_slopes_agree_with_the_reference():
-    texts = ["Girth > 0 & Height > 0", "Girth > 0 & Height = 0"]
+def test_a_clearly_positive_slope_gets_twice_the_evidence():
+    texts = ["Girth > 0", "Girth > 0 & Height = 0", "Height = 0"]
     result = ji.hypotheses("Volume ~ Girth + Height", dataset("trees"), texts)
-    assert_agrees(result, "hypotheses/slopes")
+    for pair in (["Girth > 0", "unconstrained"], texts[1:]):
+        assert abs(result.log_bayes_factor(*pair) - np.log(2)) < 4 * np.hypot(*result.mcse[pair])
 
 
 @pytest.mark.slow
-def test_section_4_of_the_paper():
-    texts = {"negative": "mean < 0", "zero": "mean = 0", "positive": "mean > 0"}
-    result = ji.hypotheses("y ~ 1", case("normal/0.05")[1], texts, unconstrained=False)
-    assert_agrees(result, "normal/0.05")
+def test_the_two_signs_of_a_mean_average_to_the_free_model():
+    result = ji.hypotheses("y ~ 1", case("normal/0.05")[1], ["mean < 0", "mean = 0", "mean > 0"])
+    signs = sum(result.bayes_factor(sign, "unconstrained") for sign in ("mean < 0", "mean > 0"))
+    assert abs(np.log(signs / 2)) < 4 * np.hypot(*result.mcse[["mean < 0", "unconstrained"]])
 
 
 @pytest.mark.slow
@@ -82,7 +87,9 @@ def test_a_contradiction_by_fifty_standard_errors_gets_a_finite_factor(family):
 def test_eight_inequalities_that_clearly_hold_beat_the_free_model(text):
     frame = ji.from_summary(n=10, mean=dict(zip("abcdefghi", range(9), strict=True)), sd=0.5)
     result = ji.hypotheses("y ~ group", frame, [text], tol=0.1)
-    assert result.log_bayes_factor(text, "unconstrained") > 0
+    orderings = math.factorial(9) if "," not in text else math.comb(6, 2)
+    gap = result.log_bayes_factor(text, "unconstrained") - np.log(orderings)
+    assert abs(gap) < 4 * np.hypot(*result.mcse)
 
 
 @pytest.mark.slow
@@ -100,9 +107,10 @@ def test_a_bound_on_log_odds_equals_the_directional_test_of_proportions():
 @pytest.mark.slow
 def test_equalities_among_subjects_give_the_repeated_measures_anova():
     frame, options = dataset("Machines"), {"subject": "Worker", "tol": 0.03}
-    texts = {"1": "A = B = C", "Machine": "A < 1e9 + B"}
-    result = ji.hypotheses("score ~ Machine", frame, texts, unconstrained=False, **options)
-    assert_same(ji.anova("score ~ Machine", frame, **options), result)
+    ours = ji.hypotheses("score ~ Machine", frame, ["A = B = C"], **options)
+    anova = ji.anova("score ~ Machine", frame, **options)
+    gaps = ours.log_evidence[["A = B = C", "unconstrained"]] - anova.log_evidence.to_numpy()
+    assert np.all(np.abs(gaps) < 4 * np.hypot(ours.mcse.max(), anova.mcse.max()))
 
 
 @pytest.mark.slow

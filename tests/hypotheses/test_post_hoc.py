@@ -21,9 +21,9 @@ def test_partitions_agree_with_the_reference():
 def test_pairs_add_up_the_partitions_that_part_them():
     pair, p = anorexia().pairs.loc["Cont", "FT"], anorexia().probabilities
     together = p["CBT = Cont = FT"] + p["CBT, Cont = FT"]
-    assert pair["prior"] == pytest.approx(1 - 1 / 3 - 1 / 9)
+    assert pair["prior"] == pytest.approx(1 / 2)
     assert pair["posterior"] == pytest.approx(1 - together)
-    assert pair["bayes_factor"] == pytest.approx((1 - together) / together / (5 / 4))
+    assert pair["bayes_factor"] == pytest.approx((1 - together) / together)
     assert "Cont, FT" in repr(anorexia())
 
 

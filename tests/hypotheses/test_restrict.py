@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import assert_agrees, dataset
+from cases import assert_same, dataset
 from numpyro import deterministic, sample
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
@@ -35,10 +35,11 @@ MEANS = ji.default_priors(ordinary)
 
 
 @pytest.mark.slow
-def test_restricted_programs_agree_with_the_reference():
+def test_restricted_programs_agree_with_the_formula():
     models = {name: ji.restrict(MEANS, text) for name, text in TEXTS.items()}
     result = ji.compare(models | {"unconstrained": MEANS}, DATA)
-    assert_agrees(result, "hypotheses/order")
+    frame = {"y": DATA["y"], "g": np.array(["Cont", "CBT", "FT"])[DATA["g"]]}
+    assert_same(result, ji.hypotheses("y ~ g", frame, list(TEXTS), seed=1))
     for mu in (draw("Cont = CBT < FT")["mu"].T for draw in (result.prior, result.posterior)):
         assert np.all((mu[0] == mu[1]) & (mu[1] < mu[2]))
     assert set(result.compact_sets["Cont = CBT < FT"]) == {"mu", "sigma"}

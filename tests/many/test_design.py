@@ -43,7 +43,8 @@ def test_models_and_their_analysis_give_one_plan():
     plan = ji.design_analysis(lambda f: ji.anova("y ~ arm", f), arms, [5, 20], **options)
 
     def coded(generator, n):
-        return ji.anova("y ~ arm", arms(generator, n), num_draws=2000).data
+        y = arms(generator, n)["y"].to_numpy()
+        return {"y": y, "group": np.repeat([0, 1], n), "levels": ["a", "b"]}
 
     models = ji.anova("y ~ arm", arms(np.random.default_rng(0), 5)).models
     own = ji.design_analysis(models, coded, [5, 20], **options)
@@ -53,7 +54,8 @@ def test_models_and_their_analysis_give_one_plan():
 
 def test_the_tables_of_four_known_studies():
     factors = pd.DataFrame(np.log([[20, 1, 1], [1, 0.01, 20], [np.nan, 1, 20], [1, 1, 1]]))
-    plan = DesignAnalysis(factors.set_axis([10, 20, 40], axis=1), 10.0, "a", None, [])
+    factors = factors.set_axis([10, 20, 40], axis=1)
+    plan = DesignAnalysis(factors, 10.0, "a", None, [], [], factors)
     assert (4 * plan.fixed).to_numpy().tolist() == [[1, 3, 0], [0, 3, 1], [2, 2, 0]]
     expected = [[1, 3, 0, 40], [1, 2, 1, 70], [2, 1, 1, 110]]
     assert (4 * plan.sequential).to_numpy().tolist() == expected
@@ -67,8 +69,8 @@ def test_groups_grow_together_and_subjects_stay_whole():
         return design | {"y": generator.normal(size=6 * n), "n": n}
 
     generator = np.random.default_rng(0)
-    whole, wanted = repeated(generator, 12), repeated(generator, 4)
-    early = Growth(repeated, [4, 12], generator).cut(whole, 4)
+    studies = {n: [repeated(generator, n) for _ in range(3)] for n in (4, 12)}
+    whole, wanted, early = studies[12][0], studies[4][0], Growth(studies).earlier(4)[0]
     assert all(np.array_equal(early[name], wanted[name]) for name in ("time", "subject", "n"))
     assert np.array_equal(early["y"], whole["y"][whole["subject"] < 4])
 
@@ -77,8 +79,12 @@ def test_totals_cannot_be_cut():
     def totals(generator, n):
         return {"k": generator.binomial(n, 0.7), "n": n}
 
-    with pytest.raises(ji.DataError, match="count them in the analysis"):
-        ji.design_analysis(lambda d: ji.proportions(d["k"], d["n"]), totals, [9, 99], truth="equal")
+    plan = ji.design_analysis(
+        lambda d: ji.proportions(d["k"], d["n"]), totals, [9, 99], truth="equal", studies=20
+    )
+    assert plan.fixed.loc[99, "misleading"] > plan.fixed.loc[9, "misleading"]
+    with pytest.raises(ji.DataError, match="return one value for each unit"):
+        _ = plan.sequential
 
 
 @pytest.mark.slow

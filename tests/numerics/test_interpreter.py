@@ -145,7 +145,7 @@ def test_a_batch_of_factorisations_goes_to_lapack_one_matrix_at_a_time():
     generator = np.random.default_rng(0)
     inputs = generator.normal(size=(5, 3, 3)), generator.normal(size=(5, 3))
     with jax.enable_x64(True):
-        safe = without_deadlock(jax.jit, function, *inputs)
+        safe = without_deadlock(jax.jit, "cpu", function, *inputs)
         for found, expected in zip(safe(*inputs), function(*inputs), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-10)
         programs = [own.lower(*inputs).as_text() for own in (safe, jax.jit(function))]

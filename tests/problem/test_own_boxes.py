@@ -11,8 +11,6 @@ from scipy import special, stats
 
 import jaxintegral as ji
 
-FREE_OR_RANDOM = "cannot decide between free and random effects.*scale is zero.*proper priors"
-
 
 def weight_gains():
     frame = dataset("anorexia")
@@ -51,7 +49,7 @@ def test_the_gain_of_a_mean_against_a_proper_null_is_known():
 def test_every_estimator_of_an_anova_finds_one_gain(groups):
     data = groups_with([5] * groups, np.linspace(0, 1.5, groups))
     chain = ji.compare(ANOVA, data, estimator="conditional", sampler={"equal": "auto"})
-    masked = ji.anova("y ~ g", data, seed=1)
+    masked = ji.anova("y ~ g", data, seed=1, copies="always")
     gains = [own.diagnostics["own_box_gain"].to_numpy() for own in (chain, masked)]
     assert np.all(np.abs(np.subtract(*gains)) < 4 * 2 * np.hypot(chain.mcse.values, masked.mcse))
 
@@ -75,13 +73,12 @@ def frogs(*kinds, wrap=ji.default_priors):
 
 
 @pytest.mark.slow
-def test_free_logits_against_random_ones_warn():
-    with pytest.warns(ji.AccuracyWarning, match=FREE_OR_RANDOM):
-        frogs("free", "random")
+def test_free_logits_against_random_ones_are_hard_to_tell_apart():
+    assert "hard to tell apart" in " ".join(str(frogs("free", "random")).split())
 
 
 @pytest.mark.slow
-def test_both_questions_that_the_warning_names_can_be_asked():
+def test_the_two_questions_that_the_data_can_answer():
     assert frogs("pooled", "random").log_bayes_factor("random", "pooled") > 50
     result = frogs("free", "random", wrap=lambda model: model)
     frame, logits = dataset("reedfrogs"), np.linspace(-12, 14, 800)
@@ -94,15 +91,13 @@ def test_both_questions_that_the_warning_names_can_be_asked():
 
 
 @pytest.mark.slow
-def test_free_means_against_random_ones_get_both_warnings_and_the_copies_remedy_works():
+def test_free_means_against_random_ones_warn_if_they_get_a_copy_and_the_remedy_works():
     generator = np.random.default_rng(0)
     g = np.arange(40) // 5
     frame = {"g": g, "y": generator.normal(generator.normal(0, 3, 8)[g])}
     formulas = {"free": "y ~ C(g)", "random": "y ~ (1 | g)"}
-    with pytest.warns(ji.AccuracyWarning, match=FREE_OR_RANDOM):
-        result = ji.compare_formulas(formulas, frame, tol=0.05)
-    assert any("own box" in text and "copies=['random']" in text for text in result.warnings)
-    with pytest.warns(ji.AccuracyWarning, match=FREE_OR_RANDOM):
-        fairer = ji.compare_formulas(formulas, frame, tol=0.1, copies=["random"])
-    assert not any("own box" in text for text in fairer.warnings)
+    with pytest.warns(ji.AccuracyWarning, match="Leave `copies` and `constrain` out"):
+        result = ji.compare_formulas(formulas, frame, tol=0.05, copies="always")
+    fairer = ji.compare_formulas(formulas, frame, tol=0.1)
+    assert not fairer.warnings and fairer.log_bayes_factor("free", "random") < 2.5
     assert fairer.log_bayes_factor("free", "random") < result.log_bayes_factor("free", "random") - 5

@@ -256,14 +256,14 @@ def test_faulty_options_are_named(name, value):
         ji.compare([zero, normal_mean], {"y": Y}, **{name: value})
 
 
-def test_a_factor_that_reads_other_data_warns():
+def test_a_factor_that_reads_other_data_is_refused():
     def censored(y, limits):
         rate = numpyro.sample("rate", ji.LogFlat())
         numpyro.factor("survived", jnp.sum(-rate * limits))
         numpyro.sample("y", dist.Exponential(rate), obs=y)
 
     data = {"y": Y**2, "limits": np.array([3.0, 4.0, 4.5])}
-    with jax.enable_x64(True), pytest.warns(ji.AccuracyWarning, match="'survived' reads.*'limits'"):
+    with jax.enable_x64(True), pytest.raises(ji.ModelError, match=r"'survived' reads.*'limits'"):
         read_model("censored", censored, data)
 
 

@@ -70,4 +70,4 @@ def test_rival_methods_compare_the_others(result):
 )
 def test_no_verdict_without_two_models(failing, verdict):
     with pytest.warns(ji.AccuracyWarning):
-        assert str(sign_test(failing)).startswith(verdict)
+        assert f"\n{verdict}" in str(sign_test(failing))

@@ -26,8 +26,10 @@ def simulated(rows, terms, slopes, seed=0, correlation=0.5):
     return pd.DataFrame(x).add_prefix("x"), x[:, : len(slopes)] @ slopes, generator
 
 
-def on_crime(key, **options):
-    return ji.select_variables("y ~ " + " + ".join(REFERENCE[key]["inclusion"]), CRIME, **options)
+def on_crime(key):
+    """The reference is of the chain's evidence, though the data are crowded."""
+    formula = "y ~ " + " + ".join(REFERENCE[key]["inclusion"])
+    return ji.select_variables(formula, CRIME, copies="always", model_prior="uniform")
 
 
 def assert_agree(values, errors, other, other_errors):
@@ -56,7 +58,13 @@ def ten():
 @pytest.fixture(scope="module")
 def ten_searched():
     formula = "y ~ " + " + ".join(REFERENCE["search/crime_ten"]["inclusion"])
-    return searched(pytest.MonkeyPatch(), formula, CRIME)
+    return searched(pytest.MonkeyPatch(), formula, CRIME, copies="always")
+
+
+def test_a_search_among_crowded_models_warns_and_enumeration_mends_it(monkeypatch):
+    with pytest.warns(ji.AccuracyWarning, match="a search has no exact factors"):
+        searched(monkeypatch, "y ~ .", dataset("hald"), tol=0.05)
+    assert not ji.select_variables("y ~ .", dataset("hald"), tol=0.05).warnings
 
 
 def test_ten_terms_match_the_reference(ten):
@@ -75,7 +83,7 @@ def test_all_fifteen_terms_match_the_reference():
 
 
 def test_every_evidence_of_hald_matches_the_reference():
-    result = ji.select_variables("y ~ x1 + x2 + x3 + x4", dataset("hald"), num_draws=4000)
+    result = ji.select_variables("y ~ .", dataset("hald"), num_draws=4000, copies="always")
     assert_meets(result.log_evidence, result.mcse, REFERENCE["regression/hald"], "log_evidence")
     assert (result.diagnostics["draws"] == 4000).all()
 

@@ -117,7 +117,7 @@ class QuadratureLikelihood:
     def confirm(self, t: np.ndarray) -> None:
         """Hold censored or gated rows against the program's, at a point with no effects."""
         predictor, model = self._predictor, self._predictor.model
-        if model.trains_as_written:
+        if model.trains_as_written or model.shares_chances:
             return
         at = self._points(t[None])
         shapes = tuple(shape[0] for shape in self._shapes(at.parts, np.arange(self._y.size)))
