@@ -9,6 +9,7 @@ from jaxintegral._analyses.allocation import FEW_MODELS
 from jaxintegral._analyses.coding import Coding
 from jaxintegral._analyses.selection import subset_of
 from jaxintegral._evidence.estimators import Estimate, model_probabilities
+from jaxintegral._evidence.loop import Doubt, out_of_time
 from jaxintegral._inputs.options import Options
 from jaxintegral._nested.nesting import Nesting, is_crowded
 from jaxintegral._nested.pair import Pair
@@ -53,7 +54,7 @@ def nesting_of(
 
 def refine_factors(
     nesting: Nesting, estimates: list[Estimate], log_prior: np.ndarray, options: Options, each: bool
-) -> None:
+) -> list[Doubt]:
     """Spend samples on the factors that carry probability; if `each`, for every evidence's sake."""
     carried = np.clip(
         nesting.up(model_probabilities(nesting.applied(estimates), log_prior)), 1e-12, 1
@@ -61,7 +62,8 @@ def refine_factors(
     limits = np.where(carried > 1e-4, 0.4, 4.0) if each else 0.7 / np.sqrt(carried)
     if nesting.parents.size <= FEW_MODELS:
         limits = np.minimum(limits, 2.0)
-    nesting.refine(options.tol * limits / np.sqrt(nesting.depth), options.time_limit)
+    late = nesting.refine(options.tol * limits / np.sqrt(nesting.depth), options.time_limit)
+    return [out_of_time(options)] if late else []
 
 
 def errors_of_sets(nesting: Nesting, table: pd.DataFrame, holds: np.ndarray) -> np.ndarray:

@@ -265,7 +265,8 @@ def compare_masked(
         estimates, doubts = tally.estimates(np.arange(len(names))), rounds.doubts(tally)
         sampler.log_prior, masks = log_prior(sampler.masks), sampler.masks
         if nesting:
-            refine_factors(nesting, estimates, sampler.log_prior, options, each_evidence)
+            late = refine_factors(nesting, estimates, sampler.log_prior, options, each_evidence)
+            doubts = list(dict.fromkeys(doubts + late))
     posterior = tally.inclusion, tally.inclusion_errors, tally.listed_mass
     parents: dict[str, str] = {}
     if nesting:

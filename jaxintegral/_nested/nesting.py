@@ -63,10 +63,11 @@ class Nesting:
         self._samples[models] = samples = by_sample.shape[1]
         self.errors[models] = spread * np.sqrt(samples) * (not geometry.is_saturated)
 
-    def refine(self, limits: Numbers, time_limit: float | None) -> None:
+    def refine(self, limits: Numbers, time_limit: float | None) -> bool:
         """Estimate afresh those factors whose errors exceed their limits, while time allows.
 
         Samples grow by steps, so that no one step can take much longer than all before it.
+        Return whether `time_limit` stopped it short of the limits.
         """
         counts = {0: 0}
         while counts and time_left(time_limit):
@@ -78,6 +79,7 @@ class Nesting:
                 count = 1 << int(min(wanted[model], most)).bit_length()
                 counts |= {model: count} if count > self._samples[model] else {}
             self._estimate(counts)
+        return bool(counts) and bool(np.any(self.errors > limits))
 
     def down(self, values: np.ndarray) -> np.ndarray:
         """For each model, the sum of some values over it and its ancestors."""

@@ -156,7 +156,7 @@ def test_the_summary_tells_the_whole_story(hald):
 
 
 def test_the_programs_and_data_on_a_result_can_be_run_again(hald):
-    assert_same(hald, ji.compare(hald.models, hald.data, tol=0.05, seed=1))
+    assert_same(hald, ji.compare(hald.models, hald.data, tol=0.05, seed=1, copies="always"))
 
 
 def test_logistic_regression_matches_the_reference():

@@ -17,12 +17,16 @@ from jaxintegral._evidence import loop
 
 ANALYSES = {
     "chain": lambda **options: ji.compare(*case("normal/0.05"), **options),
-    "search": lambda **options: ji.select_variables("y ~ .", HALD, **options),
+    "search": lambda **options: ji.select_variables("y ~ .", HALD, copies="always", **options),
     "table": lambda **options: ji.contingency([[12, 5, 3], [4, 9, 8]], **options),
 }
 
 
-@pytest.mark.parametrize("analysis", ANALYSES.values(), ids=ANALYSES)
+def exact_factors(**options):
+    return ji.select_variables("y ~ .", HALD, **options)
+
+
+@pytest.mark.parametrize("analysis", [*ANALYSES.values(), exact_factors], ids=[*ANALYSES, "exact"])
 def test_a_time_limit_gives_what_there_is_with_its_true_error(analysis):
     with pytest.warns(ji.AccuracyWarning, match=r"stopped at time_limit=1e-06.*raise time_limit"):
         cut = analysis(time_limit=1e-6, tol=1e-4)
