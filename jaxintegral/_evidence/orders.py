@@ -74,12 +74,13 @@ def _log_share(
     member = problem.members[listed.slot]
     axes, kernel = member.family.axes, member.family.kernel
     kind = "costly" if kernel.costly else "exact" if kernel.exact else "resampling"
-    step: Step = step_of(member, generator)
+    step: Step
     if problem.nesting and (pair := problem.nesting.pairs.get(listed.slot)):
         points = pair.posterior(generator).draw(_CENTRES, generator)
         step = functools.partial(_step_on_the_host, pair, axes, generator)
     else:
         points = member.family.posterior_points(_CENTRES, generator)
+        step = step_of(member, generator)
     unbounded = (axes.kind == IDENTITY)[np.argsort(axes.order)]
     starts = centres(axes.declared(points), listed.order, unbounded)
     return log_prior_share(starts, step, listed.order, tol, _MOST_STEPS[kind])

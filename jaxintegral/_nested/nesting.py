@@ -22,6 +22,7 @@ _MOST_WORK = 2**30  # samples times rows times coefficients squared, for one pai
 
 
 def is_crowded(rows: float, training_rows: Numbers) -> Numbers:
+    """Whether the data are so few, beside a training sample, that the chain would overfit them."""
     return rows < ROWS_FOR_EACH_TRAINING_ROW * training_rows
 
 
@@ -30,7 +31,8 @@ class Nesting:
 
     Attributes:
         pairs: By a crowded model's number, it and its parent. Parents come before their children.
-        parents: Of every model; one that keeps the chain's evidence is its own.
+        parents: Of every model; one that keeps the chain's evidence is its own. Following parents
+            leads to such a model, which is called the root.
         log_factors: Of every model against its parent.
         errors: Their Monte Carlo errors, which come from the training rows alone.
     """
@@ -103,10 +105,14 @@ class Nesting:
 
     @property
     def depth(self) -> float:
+        """The most exact factors that are multiplied into one evidence, and so share its error."""
         return float(self.down(self.roots != np.arange(self.roots.size)).max())
 
     def folded(self, log_prior: np.ndarray) -> np.ndarray:
-        """Prior probabilities under which each root is as probable as all its descendants."""
+        """Log prior weights that give each root the posterior mass of all its descendants too.
+
+        The chain estimates only the roots' evidences, and shares out its draws by these weights.
+        """
         totals = np.full(log_prior.size, -np.inf)
         np.logaddexp.at(totals, self.roots, log_prior + self.down(self.log_factors))
         return np.maximum(totals, totals.max() - 600.0)
