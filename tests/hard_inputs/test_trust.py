@@ -226,3 +226,14 @@ def test_the_guard_against_deadlock_asks_the_chosen_device(monkeypatch):
     assert default_platform() == "gpu"
     with jax.default_device(jax.devices("cpu")[0]):
         assert default_platform() == "cpu"
+
+
+@pytest.mark.slow
+def test_a_clear_order_of_two_gamma_means_beside_a_covariate_gets_a_factor_of_two():
+    generator, second = np.random.default_rng(0), np.arange(60) % 2
+    x = generator.normal(size=60)
+    y = generator.gamma(5.0, np.exp(0.8 * second + 0.3 * x) / 5.0)
+    frame = {"y": y, "x": x, "g": np.array(["a", "b"])[second]}
+    result = ji.hypotheses("y ~ g + x", frame, ["a < b"], family="gamma", tol=0.05)
+    gap = result.log_bayes_factor("a < b", "unconstrained") - np.log(2)
+    assert abs(gap) < 4 * np.hypot(*result.mcse)
